@@ -1,0 +1,18 @@
+// The instruction sets that this build has and this processor runs.
+#pragma once
+
+#include "model/call.hpp"
+
+namespace pnc::cpu {
+
+struct Level {
+  const char* name;
+  void (*run)(const Call& call, int threads);
+  // Runs multiply-adds at the processor's peak rate, and returns how many flops they were.
+  double (*burn)(bool float64, Index rounds, int threads);
+};
+
+// The best comes first, and a null name ends the list.
+const Level* levels();
+
+}  // namespace pnc::cpu

@@ -1,0 +1,72 @@
+// The CPU kernels of one instruction set. The build compiles this file once for each.
+#include "cpu/dispatch.hpp"
+#include "cpu/gram.hpp"
+#include "cpu/pointwise.hpp"
+#include "cpu/residual.hpp"
+
+namespace pnc::PNC_ISA {
+namespace {
+
+template <class L, int W>
+void run_kernel(const Call& call, int threads) {
+  switch (call.kernel) {
+    case Kernel::jet:
+      return JetKernel<L, W>{call}.run(threads);
+    case Kernel::jacobian:
+      return JacobianKernel<L, W>{call}.run(threads);
+    case Kernel::gram:
+      return GramKernel<L, W>{call}.run(threads);
+    case Kernel::residual:
+      return ResidualKernel<L, W>{call}.run(threads);
+  }
+}
+
+template <class L>
+void run_width(const Call& call, int threads) {
+  switch (call.shape.width) {
+    case 8:
+      return run_kernel<L, 8>(call, threads);
+    case 10:
+      return run_kernel<L, 10>(call, threads);
+    case 12:
+      return run_kernel<L, 12>(call, threads);
+    case 16:
+      return run_kernel<L, 16>(call, threads);
+    default:
+      return run_kernel<L, 0>(call, threads);
+  }
+}
+
+// Independent multiply-adds on registers alone, as a job's task.
+template <class L>
+void multiply_add(const void* context, Index, Index, void* scratch) {
+  using T = typename L::T;
+  typename L::V sum[L::kSums];
+  const Index rounds = *static_cast<const Index*>(context);
+  const auto factor = L::splat(T(1) - T(1) / T(rounds)), term = L::splat(T(1) / T(rounds));
+  for (int i = 0; i < L::kSums; ++i) sum[i] = L::splat(T(i + 2));
+  for (Index n = 0; n < rounds; ++n) {
+#pragma GCC unroll 24
+    for (int i = 0; i < L::kSums; ++i) sum[i] = sum[i] * factor + term;
+  }
+  for (int i = 0; i < L::kSums; ++i) static_cast<typename L::V*>(scratch)[i] = sum[i];
+}
+
+template <class L>
+double burn_lanes(Index rounds, int threads) {
+  cpu::run_job({threads, 1, L::kSums * kVectorBytes, &rounds, multiply_add<L>, nullptr}, threads);
+  return 2.0 * L::kSums * L::kCount * double(rounds) * threads;
+}
+
+}  // namespace
+
+void run(const Call& call, int threads) {
+  call.float64 ? run_width<Lanes<double>>(call, threads) : run_width<Lanes<float>>(call, threads);
+}
+
+double burn(bool float64, Index rounds, int threads) {
+  return float64 ? burn_lanes<Lanes<double>>(rounds, threads)
+                 : burn_lanes<Lanes<float>>(rounds, threads);
+}
+
+}  // namespace pnc::PNC_ISA

@@ -1,0 +1,162 @@
+// The SIMD lane type: one point per lane, through the compiler's vector extension.
+//
+// This header is compiled once per instruction set, with PNC_ISA naming the namespace. Nothing in
+// it may be shared between two of them: the linker would keep one copy for both.
+#pragma once
+
+#include <type_traits>
+#include <utility>
+
+#include "model/shape.hpp"
+
+namespace pnc::PNC_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+
+constexpr double inverse_factorial(int n) { return n < 2 ? 1.0 : inverse_factorial(n - 1) / n; }
+
+template <class Scalar>
+struct Lanes {
+  using T = Scalar;
+  static constexpr bool kSingle = sizeof(T) == 4;
+  using Integer = std::conditional_t<kSingle, std::uint32_t, std::uint64_t>;
+  typedef T V __attribute__((vector_size(kVectorBytes)));
+  typedef Integer Bits __attribute__((vector_size(kVectorBytes)));
+  using State = V*;
+
+  static constexpr int kCount = kVectorBytes / sizeof(T);
+  static constexpr int kSums = kRegisters * 3 / 4;
+  static constexpr int kMantissa = kSingle ? 23 : 52;
+  // Adding this rounds to an integer, and leaves that integer in the low bits.
+  static constexpr T kRound = T(1.5) * T(Integer(1) << kMantissa);
+
+  static PNC_INLINE V splat(T value) { return value - V{}; }
+
+  // The first `count` lanes from memory, or all if there are more; the rest are 0.
+  static PNC_INLINE V load(const T* from, Index count = kCount) {
+    if (count < kCount) return load_part(from, count);
+    V v;
+    __builtin_memcpy(&v, from, sizeof v);
+    return v;
+  }
+
+  static PNC_INLINE void store(T* to, V v, Index count = kCount) {
+    if (count >= kCount)
+      __builtin_memcpy(to, &v, sizeof v);
+    else
+      store_part(to, v, count);
+  }
+
+  static __attribute__((noinline, cold)) V load_part(const T* from, Index count) {
+    V v{};
+    for (int i = 0; i < count; ++i) v[i] = from[i];
+    return v;
+  }
+
+  static __attribute__((noinline, cold)) void store_part(T* to, V v, Index count) {
+    for (int i = 0; i < count; ++i) to[i] = v[i];
+  }
+
+  static PNC_INLINE V sqrt(V v) {
+    for (int i = 0; i < kCount; ++i) v[i] = kSingle ? __builtin_sqrtf(v[i]) : __builtin_sqrt(v[i]);
+    return v;
+  }
+
+  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!.
+  template <int First, int Last, int Step>
+  static PNC_INLINE V series(V x) {
+    constexpr T coefficient = T(inverse_factorial(First));
+    if constexpr (First >= Last)
+      return splat(coefficient);
+    else
+      return series<First + Step, Last, Step>(x) * x + coefficient;
+  }
+
+  // tanh x = e / (e + 2) with e = exp(2x) - 1, which keeps its relative accuracy near 0.
+  template <int N>
+  static PNC_INLINE void tanh(V (&x)[N]) {
+    const V limit = splat(kSingle ? 10 : 20);  // beyond it, tanh rounds to 1
+    V r[N], power[N], e[N];
+    PNC_UNROLL
+    for (int i = 0; i < N; ++i) {
+      V y = limit < x[i] ? limit : x[i];  // in this order, a NaN stays one
+      y = -limit > y ? -limit : y;
+      y += y;
+      const V rounded = y * T(1.4426950408889634) + kRound, k = rounded - kRound;
+      r[i] = (y - k * T(0.693145751953125)) - k * T(1.4286068203094173e-6);
+      power[i] = (V)(((Bits)rounded << kMantissa) + (Bits)splat(1));
+    }
+    PNC_UNROLL
+    for (int i = 0; i < N; ++i) e[i] = series<1, kSingle ? 7 : 13, 1>(r[i]) * r[i];
+    PNC_UNROLL
+    for (int i = 0; i < N; ++i) {
+      e[i] = power[i] * e[i] + (power[i] - T(1));
+      x[i] = e[i] / (e[i] + T(2));
+    }
+  }
+
+  // The cosine and sine of 2 pi t. The reduction is in half turns, so it is exact.
+  static PNC_INLINE void turn(V t, V& cosine, V& sine) {
+    // Whole turns go first; adding 2^mantissa with t's sign rounds t at any size.
+    const Bits sign = (Bits)t & (Integer(1) << (8 * sizeof(T) - 1));
+    const V big = (V)((Bits)splat(T(Integer(1) << kMantissa)) | sign);
+    t -= (t + big) - big;
+    const V rounded = t * T(2) + kRound;
+    const V angle = (t * T(2) - (rounded - kRound)) * T(3.14159265358979323846);
+    const V square = -angle * angle;
+    const Bits flip = (Bits)rounded << (8 * sizeof(T) - 1);
+    cosine = (V)((Bits)series<0, kSingle ? 12 : 22, 2>(square) ^ flip);
+    sine = (V)((Bits)(series<1, kSingle ? 13 : 21, 2>(square) * angle) ^ flip);
+  }
+
+  template <int Half, std::size_t... I>
+  static PNC_INLINE V interleave(V a, V b, std::index_sequence<I...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, (Half * kCount / 2 + I / 2 + I % 2 * kCount)...);
+#else
+    return __builtin_shuffle(a, b, Bits{Integer(Half * kCount / 2 + I / 2 + I % 2 * kCount)...});
+#endif
+  }
+
+  // Transposes a square of vectors, by log2(kCount) perfect shuffles.
+  static PNC_INLINE void transpose(V (&rows)[kCount]) {
+    constexpr auto lanes = std::make_index_sequence<kCount>();
+    PNC_UNROLL
+    for (int stage = 0; stage < __builtin_ctz(kCount); ++stage) {
+      V next[kCount];
+      PNC_UNROLL
+      for (int i = 0; i < kCount / 2; ++i) {
+        next[2 * i] = interleave<0>(rows[i], rows[i + kCount / 2], lanes);
+        next[2 * i + 1] = interleave<1>(rows[i], rows[i + kCount / 2], lanes);
+      }
+      PNC_UNROLL
+      for (int i = 0; i < kCount; ++i) rows[i] = next[i];
+    }
+  }
+
+  // Lane i of the result is the sum of the lanes of rows[i].
+  static PNC_INLINE V sums(const V* rows) {
+    constexpr auto lanes = std::make_index_sequence<kCount>();
+    V v[kCount];
+    PNC_UNROLL
+    for (int i = 0; i < kCount; ++i) v[i] = rows[i];
+    PNC_UNROLL
+    for (int stage = 1; stage <= __builtin_ctz(kCount); ++stage) {
+      const int half = kCount >> stage;
+      PNC_UNROLL
+      for (int i = 0; i < half; ++i)
+        v[i] = interleave<0>(v[i], v[i + half], lanes) + interleave<1>(v[i], v[i + half], lanes);
+    }
+    return v[0];
+  }
+};
+
+}  // namespace pnc::PNC_ISA

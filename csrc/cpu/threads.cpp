@@ -1,0 +1,106 @@
+#include "cpu/threads.hpp"
+
+#include <dlfcn.h>
+#include <sys/mman.h>
+
+#include <atomic>
+#include <memory>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+namespace pnc::cpu {
+namespace {
+
+// PyTorch's OpenMP workers spin for a while after each of its operations, and would take cores from
+// a second pool. So if that runtime is loaded we borrow its threads, without linking to it.
+void run_team(void (*work)(void*), void* data, int threads) {
+  if (threads == 1) return work(data);
+  using Parallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+  static const auto openmp = reinterpret_cast<Parallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  if (openmp) return openmp(work, data, unsigned(threads), 0);
+  std::vector<std::thread> team;
+  team.reserve(threads);
+  try {
+    for (int i = 1; i < threads; ++i) team.emplace_back(work, data);
+  } catch (const std::system_error&) {  // the threads that did start share all the tasks
+  }
+  work(data);
+  for (auto& thread : team) thread.join();
+}
+
+struct alignas(64) Line {
+  char bytes[64];
+};
+
+struct Team {
+  const Job& job;
+  Index whole;  // the members before this are one task each; the rest, one per segment
+  int workers;
+  Line* scratch;
+  std::size_t lines;
+  std::atomic<Index>* committed;
+  std::atomic<Index> next_task{0};
+  std::atomic<int> next_worker{0};
+
+  void work() {
+    const int worker = next_worker++;
+    if (worker >= workers) return;
+    void* mine = scratch + lines * worker;
+    const Index tasks = whole + (job.batch - whole) * job.segments;
+    for (Index task; (task = next_task++) < tasks;) {
+      if (task < whole) {
+        for (Index segment = 0; segment < job.segments; ++segment) {
+          job.compute(job.context, task, segment, mine);
+          if (job.commit) job.commit(job.context, task, segment, mine);
+        }
+        continue;
+      }
+      const Index split = (task - whole) / job.segments, segment = (task - whole) % job.segments;
+      job.compute(job.context, whole + split, segment, mine);
+      if (!job.commit) continue;
+      // Tasks are taken in order, so the segment before this one is under way.
+      while (committed[split].load(std::memory_order_acquire) != segment) std::this_thread::yield();
+      job.commit(job.context, whole + split, segment, mine);
+      committed[split].store(segment + 1, std::memory_order_release);
+    }
+  }
+};
+
+// Ordinary calls reuse their thread's scratch, whose pages are then already mapped.
+constexpr std::size_t kKeptLines = (32 << 20) / sizeof(Line);
+
+}  // namespace
+
+void run_job(const Job& job, int threads) {
+  const int workers = int(lesser(threads, job.batch * job.segments));
+  if (workers < 1) return;
+  const std::size_t lines = job.scratch_bytes / sizeof(Line) + 2, needed = lines * workers;
+  thread_local std::unique_ptr<Line[]> scratch;
+  thread_local std::size_t capacity = 0;
+  if (needed > capacity) {
+    scratch.reset(new Line[needed]);
+    capacity = needed;
+  }
+  const Index whole = job.batch - job.batch % workers;
+  std::vector<std::atomic<Index>> committed(job.batch - whole);
+  for (auto& count : committed) count = 0;
+  Team team{job, whole, workers, scratch.get(), lines, committed.data()};
+  // Always the full team: OpenMP ends the threads that a smaller one leaves idle.
+  run_team([](void* data) { static_cast<Team*>(data)->work(); }, &team, workers > 1 ? threads : 1);
+  if (capacity > kKeptLines) {
+    scratch.reset();
+    capacity = 0;
+  }
+}
+
+void advise_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t huge = 2 << 20;
+  const auto address = reinterpret_cast<std::uintptr_t>(start);
+  const auto first = (address + huge - 1) / huge * huge, last = (address + bytes) / huge * huge;
+  if (last > first) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
+}  // namespace pnc::cpu

@@ -1,0 +1,26 @@
+// Sharing work among threads, so that a result's bits do not depend on their number.
+#pragma once
+
+#include <cstddef>
+
+#include "model/shape.hpp"
+
+namespace pnc::cpu {
+
+// Each member of a batch has its points cut into segments, by a rule that sees only their number.
+struct Job {
+  Index batch, segments;
+  std::size_t scratch_bytes;  // per thread, aligned to 64 and not cleared
+  const void* context;
+  // Works on one segment, in any order and on any thread.
+  void (*compute)(const void* context, Index member, Index segment, void* scratch);
+  // If not null, follows `compute` on its thread, in the order of the member's segments.
+  void (*commit)(const void* context, Index member, Index segment, void* scratch);
+};
+
+void run_job(const Job& job, int threads);
+
+// Asks for huge pages behind a large, fresh output. Faulting it in costs more than filling it.
+void advise_huge_pages(void* start, std::size_t bytes);
+
+}  // namespace pnc::cpu

@@ -1,0 +1,63 @@
+// One kernel call, as every back end receives it. Python has checked and allocated everything.
+#pragma once
+
+#include "model/shape.hpp"
+
+namespace pnc {
+
+enum class Kernel : int { jet, jacobian, gram, residual };
+
+// All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
+//
+//   kernel     out[0]          out[1]                      out[2]
+//   jet        value [B,N]     gradient [B,d,N] or null    second [B,sums,N] or null
+//   jacobian   J [B,m,N]
+//   gram       G [B,m,m]       p [B,m]                     q [B]
+//   residual   loss [B]        slope [B,m]
+struct Call {
+  Kernel kernel;
+  bool float64;
+  Shape shape;
+  Index batch, points;
+  bool shared_points;
+  int terms, sums;
+
+  const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
+  const void* theta;     // [B,m]
+  const void* x;         // [N,d] if shared_points, else [B,N,d]
+  const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum
+  const void* target;    // [B,N]: the values of F
+  const void* weights;   // [N] or null
+  const void* velocity;  // [B,m]
+  void* out[3];
+};
+
+constexpr int kCallSizes = 12, kCallPointers = 10;
+
+// The flat form in which a call leaves Python: the fields above, in their order.
+inline Call unpack_call(const Index* n, void* const* p) {
+  const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
+  return Call{Kernel(n[0]), n[1] != 0, shape, n[7], n[8], n[9] != 0, int(n[10]), int(n[11]),
+              p[0], p[1], p[2], p[3], p[4], p[5], p[6], {p[7], p[8], p[9]}};
+}
+
+// A call's arrays with their types, moved to member `b` of the batch.
+template <class T>
+struct Member {
+  const T *box, *theta, *x, *table, *target, *weights, *velocity;
+
+  PNC_INLINE Member(const Call& c, Index b)
+      : box(at(c.box, 0)),
+        theta(at(c.theta, b * c.shape.parameters())),
+        x(at(c.x, c.shared_points ? 0 : b * c.points * c.shape.dim)),
+        table(at(c.table, 0)),
+        target(at(c.target, b * c.points)),
+        weights(at(c.weights, 0)),
+        velocity(at(c.velocity, b * c.shape.parameters())) {}
+
+  static PNC_INLINE const T* at(const void* array, Index offset) {
+    return array ? static_cast<const T*>(array) + offset : nullptr;
+  }
+};
+
+}  // namespace pnc

@@ -1,0 +1,128 @@
+// The gradient of u in the parameters at one lane of points, in factored form.
+//
+// Every entry of a row of J is the product of two slots: a weight's entry is its neuron's delta
+// times its input. The heat model's 768 entries need 143 slots, so J itself is never stored.
+#pragma once
+
+#include "model/network.hpp"
+
+namespace pnc {
+
+// Entry `offset + i * columns + j` of J's row is slot[left + i] * slot[right + j].
+struct Block {
+  int offset, rows, columns, left, right;
+};
+
+// Where each quantity starts among a lane's slots. Those before `factors` make up J.
+struct FactorSlots {
+  int one, seed, extra, input, z, delta, shift, factors, x, adjoint, pulled, count;
+
+  PNC_INLINE explicit FactorSlots(const Shape& s) {
+    one = 0;
+    seed = 1;   // alpha times the caller's factor
+    extra = 2;  // the caller's own: F, or the residual
+    input = 3;
+    z = input + s.inputs();
+    delta = z + s.depth * s.width;
+    shift = delta + s.depth * s.width;
+    factors = shift + (s.periodic() ? s.dim : 0);
+    x = factors;
+    adjoint = x + s.dim;
+    pulled = adjoint + s.width;
+    count = pulled + (s.periodic() ? s.inputs() : 0);
+  }
+
+  PNC_INLINE int layer_input(const Shape& s, int layer) const {
+    return layer ? z + (layer - 1) * s.width : input;
+  }
+
+  static PNC_INLINE int blocks(const Shape& s) { return 2 * s.depth + (s.periodic() ? 2 : 1); }
+
+  // The blocks in the order of theta: each layer's matrix and bias, the head, the shift.
+  PNC_INLINE Block block(const Shape& s, int n) const {
+    const int layer = n / 2, w = s.width;
+    if (layer == s.depth)
+      return n % 2 ? Block{s.shift(), 1, s.dim, one, shift}
+                   : Block{s.head(), 1, w, seed, layer_input(s, layer)};
+    const int columns = s.columns(layer), deltas = delta + layer * w;
+    return n % 2 ? Block{s.offset(layer) + w * columns, 1, w, one, deltas}
+                 : Block{s.offset(layer), w, columns, deltas, layer_input(s, layer)};
+  }
+
+  // The two slots of entry p. Entry m, one past the parameters, is the slot `extra`.
+  PNC_INLINE Pair<int> entry(const Shape& s, int p) const {
+    if (p >= s.parameters()) return {one, extra};
+    const int layer = p < s.offset(1) ? 0 : 1 + (p - s.offset(1)) / (s.width * (s.width + 1));
+    Block b = block(s, 2 * (p >= s.head() ? s.depth : layer));
+    if (p >= b.offset + b.rows * b.columns) b = block(s, 2 * (p >= s.head() ? s.depth : layer) + 1);
+    return {b.left + (p - b.offset) / b.columns, b.right + (p - b.offset) % b.columns};
+  }
+};
+
+template <class L, int W>
+struct FactorPass : Network<L, W> {
+  using Base = Network<L, W>;
+  using Base::kPi, Base::shape, Base::state, Base::theta, Base::width;
+  using T = typename L::T;
+  using V = typename L::V;
+
+  FactorSlots at;
+
+  PNC_INLINE FactorPass(const Shape& s, const T* bounds, const T* parameters,
+                        typename L::State slots)
+      : Base{s, bounds, parameters, slots}, at(s) {}
+
+  // Fills the slots with `factor` times J's row at the points in the slots from `at.x`.
+  PNC_INLINE void run(V factor) const {
+    const auto s = state;
+    const int w = width(), d = shape.dim;
+    PNC_ROLLED
+    for (int k = 0; k < d; ++k) {
+      const V x = s[at.x + k];
+      this->embed(k, x, at.input);
+      if (shape.boundary == Boundary::dirichlet) factor *= this->bump(k, x);
+    }
+    s[at.one] = L::splat(1);
+    s[at.seed] = factor;
+    PNC_ROLLED
+    for (int l = 0; l < shape.depth; ++l)
+      this->template layer_forward<false>(l, at.layer_input(shape, l), at.z + l * w,
+                                          at.delta + l * w, 0);
+    PNC_ROLLED
+    for (int i = 0; i < w; ++i) s[at.adjoint + i] = theta[shape.head() + i] * factor;
+    PNC_ROLLED
+    for (int l = shape.depth - 1; l >= 0; --l) {
+      const int delta = at.delta + l * w;
+      PNC_ROLLED
+      for (int i = 0; i < w; ++i) s[delta + i] *= s[at.adjoint + i];
+      if (l) this->pull_back(l, delta, at.adjoint);
+    }
+    if (!shape.periodic()) return;
+    this->pull_back_to_input(at.delta, at.pulled);
+    PNC_ROLLED
+    for (int k = 0; k < d; ++k)
+      s[at.shift + k] = (2 * kPi) * (s[at.pulled + k] * s[at.input + d + k] -
+                                     s[at.pulled + d + k] * s[at.input + k]);
+  }
+
+  // The product of that row with v.
+  PNC_INLINE V dot(const T* v) const {
+    const auto s = state;
+    const int w = width(), top = at.layer_input(shape, shape.depth);
+    V sum = L::splat(0);
+    PNC_ROLLED
+    for (int i = 0; i < w; ++i) sum += v[shape.head() + i] * s[top + i];
+    sum *= s[at.seed];
+    PNC_ROLLED
+    for (int l = 0; l < shape.depth; ++l) {
+      const int delta = at.delta + l * w;
+      this->affine(v, l, at.layer_input(shape, l),
+                   [&](int i, V pre) PNC_LAMBDA { sum += s[delta + i] * pre; });
+    }
+    if (shape.periodic())
+      for (int k = 0; k < shape.dim; ++k) sum += v[shape.shift() + k] * s[at.shift + k];
+    return sum;
+  }
+};
+
+}  // namespace pnc

@@ -1,0 +1,49 @@
+// The sizes of a ResNet, and where each of its parts lies in the flat parameter vector.
+#pragma once
+
+#include <cstdint>
+
+// PNC_ROLLED marks loops that nvcc would otherwise unroll, for much build time and little gain.
+#if defined(__CUDACC__)
+#define PNC_INLINE __host__ __device__ __forceinline__
+#define PNC_UNROLL _Pragma("unroll")
+#define PNC_ROLLED _Pragma("unroll 1")
+#define PNC_LAMBDA
+#else
+#define PNC_INLINE inline __attribute__((always_inline))
+#define PNC_UNROLL _Pragma("GCC unroll 16")
+#define PNC_ROLLED _Pragma("GCC unroll 1")
+#define PNC_LAMBDA __attribute__((always_inline))
+#endif
+
+namespace pnc {
+
+using Index = std::int64_t;
+
+enum class Boundary : int { dirichlet, periodic, none, neumann };
+enum class Activation : int { tanh, relu };
+
+// Counts within one model fit an int: the largest has 4 million parameters. Anything that is
+// multiplied by a batch size or a number of points is an Index.
+struct Shape {
+  int dim, width, depth;
+  Boundary boundary;
+  Activation activation;
+
+  PNC_INLINE bool periodic() const { return boundary == Boundary::periodic; }
+  PNC_INLINE int inputs() const { return periodic() ? 2 * dim : dim; }
+  PNC_INLINE int columns(int layer) const { return layer == 0 ? inputs() : width; }
+  // A layer's matrix starts here, and its bias follows it.
+  PNC_INLINE int offset(int layer) const {
+    return layer == 0 ? 0 : width * (inputs() + 1) + (layer - 1) * width * (width + 1);
+  }
+  PNC_INLINE int head() const { return offset(depth); }
+  PNC_INLINE int shift() const { return head() + width; }
+  PNC_INLINE int parameters() const { return shift() + (periodic() ? dim : 0); }
+};
+
+PNC_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+PNC_INLINE Index lesser(Index a, Index b) { return a < b ? a : b; }
+PNC_INLINE Index greater(Index a, Index b) { return a < b ? b : a; }
+
+}  // namespace pnc

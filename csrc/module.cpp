@@ -1,0 +1,74 @@
+// The Python module. It trusts its arguments: pyncontrol/kernels/native.py is its only caller.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <array>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "cpu/dispatch.hpp"
+#if defined(PNC_CUDA_ARCHITECTURES)
+#include "cuda/launch.hpp"
+#endif
+
+namespace py = pybind11;
+
+namespace {
+
+using Sizes = std::array<pnc::Index, pnc::kCallSizes>;
+using Addresses = std::array<std::uintptr_t, pnc::kCallPointers>;
+
+pnc::Call make_call(const Sizes& sizes, const Addresses& addresses) {
+  void* pointers[pnc::kCallPointers];
+  for (int i = 0; i < pnc::kCallPointers; ++i) pointers[i] = reinterpret_cast<void*>(addresses[i]);
+  return pnc::unpack_call(sizes.data(), pointers);
+}
+
+const pnc::cpu::Level& find_level(const std::string& name) {
+  for (auto* level = pnc::cpu::levels(); level->name; ++level)
+    if (name == level->name) return *level;
+  throw std::invalid_argument("this processor cannot run the SIMD level " + name);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_pyncontrol, module) {
+  using Unlocked = py::call_guard<py::gil_scoped_release>;
+  module.attr("interface") = 1;  // raise it, here and in native.py, when a call's form changes
+  module.attr("compiler") = PNC_COMPILER;
+  module.def("simd_levels", [] {
+    std::vector<std::string> names;
+    for (auto* level = pnc::cpu::levels(); level->name; ++level) names.push_back(level->name);
+    return names;
+  });
+  module.def(
+      "run_cpu",
+      [](const Sizes& sizes, const Addresses& addresses, const std::string& simd, int threads) {
+        find_level(simd).run(make_call(sizes, addresses), threads);
+      },
+      Unlocked());
+  module.def(
+      "burn",
+      [](const std::string& simd, bool float64, pnc::Index rounds, int threads) {
+        return find_level(simd).burn(float64, rounds, threads);
+      },
+      Unlocked());
+#if defined(PNC_CUDA_ARCHITECTURES)
+  module.attr("cuda_architectures") = PNC_CUDA_ARCHITECTURES;
+  module.def("plan_cuda", [](const Sizes& sizes, int device) {
+    const auto plan = pnc::cuda::describe(make_call(sizes, {}), device);
+    return py::make_tuple(plan.workspace_bytes, plan.width, plan.on_chip);
+  });
+  module.def(
+      "run_cuda",
+      [](const Sizes& sizes, const Addresses& addresses, std::uintptr_t workspace, int device,
+         std::uintptr_t stream) {
+        pnc::cuda::run(make_call(sizes, addresses), reinterpret_cast<void*>(workspace), device,
+                       reinterpret_cast<void*>(stream));
+      },
+      Unlocked());
+#else
+  module.attr("cuda_architectures") = "";
+#endif
+}

@@ -1,0 +1,108 @@
+"""Checks of arguments, whose errors say what came, what was expected and what to change."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence that names the closest of `known`, or else lists them."""
+    names = list(known)
+    folded = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(word).lower(), folded, n=1, cutoff=0.6)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {', '.join(names)}." if names else "None is defined."
+
+
+def choice(name: str, value: Any, known: Iterable[str]) -> str:
+    options = list(known)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+    return value
+
+
+def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but is {value!r}")
+    if int(value) < least or (most is not None and int(value) > most):
+        span = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {span}, but is {value}")
+    return int(value)
+
+
+def real(name: str, value: Any) -> float:
+    """A finite number, also from an array with one entry."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one real number, but is {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but is {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if real(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, but is {value}")
+    return real(name, value)
+
+
+def instance(name: str, value: Any, kind: type, hint: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {hint}, but is a {type(value).__name__}")
+
+
+def tensor(name: str, value: Any) -> Tensor:
+    """A dense, real tensor from a tensor, a NumPy array or nested lists."""
+    if not isinstance(value, Tensor):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; remove or fill them")
+        try:
+            array = np.asarray(value)
+            # torch cannot view an array that is reversed, read-only or byte-swapped.
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CAW"))
+        except (TypeError, ValueError) as error:
+            kind = type(value).__name__
+            raise TypeError(f"{name} must be an array of numbers, but is a {kind}") from error
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be dense and real, but is {value.dtype} ({value.layout})")
+    return value
+
+
+def finite(name: str, values: Tensor) -> None:
+    bad = ~torch.isfinite(values)
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        kind = "NaN" if values[tuple(index)].isnan() else "an infinite value"
+        raise ValueError(f"{name} has {kind} at index {index} ({int(bad.sum())} not finite in all)")
+
+
+def device(value: Any) -> torch.device:
+    try:
+        chosen = torch.device(value)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', but is {value!r}") from error
+    if chosen.type == "cpu":
+        return torch.device("cpu")
+    if chosen.type != "cuda":
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', but is {value!r}")
+    if (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device is {value!r}, but torch sees {torch.cuda.device_count()} CUDA devices; "
+            "use device='cpu', or run `pyncontrol doctor`"
+        )
+    return chosen if chosen.index is not None else torch.device("cuda", torch.cuda.current_device())
+
+
+def listing(indices: Sequence[int], most: int = 12) -> str:
+    """Names initial values in a message."""
+    shown = ", ".join(map(str, indices[:most]))
+    more = f" and {len(indices) - most} more" if len(indices) > most else ""
+    return f"initial value{'s' if len(indices) > 1 else ''} {shown}{more}"

@@ -1,0 +1,1 @@
+"""Equations and initial values as text, and their evaluation on tensors."""

@@ -1,0 +1,243 @@
+"""Scalar expressions as graphs, with exact derivatives and evaluation on tensors.
+
+There is no simplification beyond zeros, ones and constants, so the time that any text can cost is
+bounded by a count of nodes. A computer algebra system gives no such bound.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._forms import Form, order
+
+MOST_ORDER = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """`op` is "number", "leaf", "sum" (with weights as data), "*", "/", "**" or a function.
+
+    A leaf's data is ("x", axis), ("t", None), ("coefficient", label) or ("field", (index, form)).
+    """
+
+    op: str
+    args: tuple["Node", ...] = ()
+    data: Any = None
+
+    def equals(self, value: float) -> bool:
+        return self.op == "number" and self.data == value
+
+
+def number(value: float) -> Node:
+    if not math.isfinite(value):
+        raise ArithmeticError("this is not a finite real number")
+    return Node("number", data=float(value))
+
+
+def leaf(kind: str, data: Any = None) -> Node:
+    return Node("leaf", data=(kind, data))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def _field(index: int, terms: Iterable[tuple[tuple[int, ...], float]]) -> Node:
+    weights: dict[tuple[int, ...], float] = {}
+    for axes, weight in terms:
+        weights[axes] = weights.get(axes, 0.0) + weight
+    form: Form = tuple(sorted((axes, w) for axes, w in weights.items() if number(w).data))
+    if form and order(form) > MOST_ORDER:
+        raise ArithmeticError(f"derivatives go up to order {MOST_ORDER}")
+    return leaf("field", (index, form)) if form else ZERO
+
+
+def combine(terms: Iterable[tuple[float, Node]]) -> Node:
+    """A weighted sum. A field's derivatives of one order, from 2 up, merge into one form."""
+    constant, kept = 0.0, []
+    merged: dict[tuple[int, int], list[tuple[tuple[int, ...], float]]] = {}
+    for outer, term in terms:
+        parts = zip(term.data, term.args, strict=True) if term.op == "sum" else [(1.0, term)]
+        if len(term.args) > 256:  # left nested, so that sums of sums cannot double in size
+            parts = [(1.0, term)]
+        for inner, node in parts:
+            weight = number(outer * inner).data
+            if node.op == "number":
+                constant += weight * node.data
+            elif node.op == "leaf" and node.data[0] == "field" and order(node.data[1][1]) > 1:
+                index, form = node.data[1]
+                merged.setdefault((index, order(form)), []).extend((a, weight * w) for a, w in form)
+            elif weight:
+                kept.append((weight, node))
+    kept += [(1.0, _field(index, form)) for (index, _), form in merged.items()]
+    kept = [(w, node) for w, node in [*kept, (1.0, number(constant))] if not node.equals(0)]
+    if len(kept) == 1 and kept[0][0] == 1:
+        return kept[0][1]
+    return Node("sum", tuple(n for _, n in kept), tuple(w for w, _ in kept)) if kept else ZERO
+
+
+def add(*nodes: Node) -> Node:
+    return combine((1.0, node) for node in nodes)
+
+
+def negate(a: Node) -> Node:
+    return combine([(-1.0, a)])
+
+
+def multiply(a: Node, b: Node) -> Node:
+    if b.op == "number":
+        a, b = b, a
+    return combine([(a.data, b)]) if a.op == "number" else Node("*", (a, b))
+
+
+def divide(a: Node, b: Node) -> Node:
+    if b.equals(0):
+        raise ArithmeticError("this divides by zero")
+    if b.op == "number":
+        return number(a.data / b.data) if a.op == "number" else combine([(1 / b.data, a)])
+    return ZERO if a.equals(0) else Node("/", (a, b))
+
+
+def power(a: Node, b: Node) -> Node:
+    if b.equals(0) or b.equals(1):
+        return a if b.data else ONE
+    return apply("**", a, b)
+
+
+def apply(op: str, *args: Node) -> Node:
+    if all(a.op == "number" for a in args):
+        return number(float(_RULES[op](*(torch.tensor(a.data, dtype=torch.float64) for a in args))))
+    return Node(op, args)
+
+
+def _one_plus(sign: float, a: Node) -> Node:
+    return combine([(1.0, ONE), (sign, multiply(a, a))])
+
+
+# Each function of one argument, with its derivative from the argument a and the result r.
+FUNCTIONS: dict[str, Callable[[Node, Node], Node]] = {
+    "sin": lambda a, r: apply("cos", a),
+    "cos": lambda a, r: negate(apply("sin", a)),
+    "tan": lambda a, r: _one_plus(1, r),
+    "exp": lambda a, r: r,
+    "log": lambda a, r: divide(ONE, a),
+    "sqrt": lambda a, r: divide(number(0.5), r),
+    "sinh": lambda a, r: apply("cosh", a),
+    "cosh": lambda a, r: apply("sinh", a),
+    "tanh": lambda a, r: _one_plus(-1, r),
+    "asin": lambda a, r: power(_one_plus(-1, a), number(-0.5)),
+    "acos": lambda a, r: negate(power(_one_plus(-1, a), number(-0.5))),
+    "atan": lambda a, r: divide(ONE, _one_plus(1, a)),
+    "erf": lambda a, r: combine([(2 / math.pi**0.5, apply("exp", negate(multiply(a, a))))]),
+    "abs": lambda a, r: apply("sign", a),
+    "sign": lambda a, r: ZERO,
+}
+_RULES: dict[str, Callable[..., Tensor]] = {
+    **{name: getattr(torch, name) for name in FUNCTIONS},
+    "*": torch.mul,
+    "/": torch.div,
+    "**": torch.pow,
+}
+
+
+def nodes(roots: Sequence[Node]) -> list[Node]:
+    """Every node under the roots once, each after its arguments."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            done[node] = None
+        elif node not in done:
+            stack.append((node, True))
+            stack.extend((a, False) for a in reversed(node.args))
+    return list(done)
+
+
+def leaves(roots: Sequence[Node], kind: str) -> list[Any]:
+    found = (n.data[1] for n in nodes(roots) if n.op == "leaf" and n.data[0] == kind)
+    return list(dict.fromkeys(found))
+
+
+def _differentiate(root: Node, of_leaf: Callable[[tuple[str, Any]], Node]) -> Node:
+    slopes: dict[Node, Node] = {}
+    for node in nodes([root]):
+        d = [slopes[a] for a in node.args]
+        if node.op == "leaf":
+            slope = of_leaf(node.data)
+        elif all(s.equals(0) for s in d):
+            slope = ZERO
+        elif node.op == "sum":
+            slope = combine(zip(node.data, d, strict=True))
+        elif node.op in FUNCTIONS:
+            slope = multiply(FUNCTIONS[node.op](node.args[0], node), d[0])
+        else:
+            a, b = node.args
+            if node.op == "*":
+                slope = add(multiply(d[0], b), multiply(a, d[1]))
+            elif node.op == "/":
+                slope = divide(add(d[0], negate(multiply(node, d[1]))), b)
+            else:
+                slope = multiply(multiply(b, power(a, add(b, number(-1)))), d[0])
+                if not d[1].equals(0):
+                    slope = add(slope, multiply(multiply(node, apply("log", a)), d[1]))
+        slopes[node] = slope
+    return slopes[root]
+
+
+def partial(root: Node, kind: str, data: Any = None) -> Node:
+    """The derivative in one leaf, with the others held."""
+    return _differentiate(root, lambda found: ONE if found == (kind, data) else ZERO)
+
+
+def along(root: Node, axis: int) -> Node:
+    """The total derivative along an axis, through the fields too."""
+
+    def of_leaf(found: tuple[str, Any]) -> Node:
+        if found[0] == "field":
+            index, form = found[1]
+            return _field(index, ((tuple(sorted((*axes, axis))), w) for axes, w in form))
+        return ONE if found == ("x", axis) else ZERO
+
+    return _differentiate(root, of_leaf)
+
+
+def form_of(root: Node, form: Form) -> Node:
+    terms = []
+    for axes, weight in form:
+        node = root
+        for axis in axes:
+            node = along(node, axis)
+        terms.append((weight, node))
+    return combine(terms)
+
+
+class Program:
+    """Evaluates expressions on tensors. The results broadcast to [B,N] but may be smaller."""
+
+    def __init__(self, roots: Sequence[Node]) -> None:
+        self.roots, self._steps = tuple(roots), nodes(roots)
+
+    def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
+        """x is [N,d] or [B,N,d] and t [B,1]; `field` and `coefficient` give the other leaves."""
+        known: dict[Node, Tensor] = {}
+        for node in self._steps:
+            args = [known[a] for a in node.args]
+            if node.op == "number":
+                value = x.new_full((), node.data)
+            elif node.op == "leaf":
+                kind, data = node.data
+                value = x[..., data] if kind == "x" else t if kind == "t" else given[kind][data]
+            elif node.op == "sum":
+                value = args[0] if node.data[0] == 1 else args[0] * node.data[0]
+                for weight, term in zip(node.data[1:], args[1:], strict=True):
+                    value = torch.add(value, term, alpha=weight)
+            elif node.op == "**" and node.args[1].op == "number":
+                value = args[0] ** node.args[1].data
+            else:
+                value = _RULES[node.op](*args)
+            known[node] = value
+        return [known[root] for root in self.roots]

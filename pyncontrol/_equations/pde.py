@@ -1,0 +1,200 @@
+"""The right-hand side F of u_t = F[u]."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _forms
+from .._box import ends
+from .._forms import Form, Need, Values
+from .._models.base import Model
+from . import graph
+from .build import build, check_constants
+from .jet import Jet
+from .syntax import Syntax, check_length, check_name, located
+
+_LEFT_SIDE = re.compile(r"(?:^|(?<=[;\n]))[ \t]*([^\W\d]\w*?)_(tt?)\s*=(?!=)")
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A PDE in a known dimension."""
+
+    needs: tuple[Need, ...]  # always with each field's value
+    uses_time: bool
+    evaluate: Callable[[Values, Tensor, Tensor], list[Tensor]]  # values, x, t [B,1] -> F per field
+    roots: tuple[graph.Node, ...] | None  # if it came from text
+
+
+class PDE:
+    """u_t = F[u], from an expression such as "nu*lap(u) - u*u_x" or from a function of the jet.
+
+    Text may hold several equations, parted by semicolons or new lines, each led by `u_t =` or
+    `u_tt =`. `constants` gives numbers, vectors and matrices by name. A function gets one jet per
+    name in `fields`, and returns F [B,N] for each; it must treat each point on its own.
+    """
+
+    def __init__(
+        self,
+        equation: str | Callable[..., Any],
+        *,
+        constants: Mapping[str, Any] | None = None,
+        fields: Sequence[str] | None = None,
+    ) -> None:
+        self._equation, self._constants = equation, check_constants(constants)
+        self._bound: dict[int, Equations] = {}
+        if isinstance(equation, str):
+            if fields is not None:
+                raise ValueError("text names its own fields, as in 'u_t = v; v_t = lap(u)'")
+            spans = _split(equation)
+            names = list(spans)
+            self._syntax = {
+                name: Syntax(equation, names, self._constants, span)
+                for name, span in spans.items()
+                if span
+            }
+        elif callable(equation):
+            if constants:
+                raise ValueError("constants are for expressions; a function holds its own")
+            names = [check_name("field", name) for name in (("u",) if fields is None else fields)]
+            if not names or len(set(names)) < len(names):
+                raise ValueError(f"fields must be different names, but are {fields!r}")
+        else:
+            kind = type(equation).__name__
+            raise TypeError(f"a PDE is an expression or a function of the jet, not a {kind}")
+        if both := set(names) & set(self._constants):
+            raise ValueError(f"{both.pop()!r} names both a field and a constant")
+        self.fields: tuple[str, ...] = tuple(names)
+        """The unknown functions. An equation for u_tt has the two fields u and u_t."""
+
+    def __repr__(self) -> str:
+        return f"PDE({self._equation!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_bound": {}}
+
+    def _describe(self) -> dict[str, Any]:
+        text = self._equation if isinstance(self._equation, str) else None
+        return {"equation": text, "constants": self._constants, "fields": list(self.fields)}
+
+    def _bind(self, model: Model) -> Equations:
+        dim = model.box.dim
+        if dim not in self._bound:
+            text = isinstance(self._equation, str)
+            self._bound[dim] = self._from_text(dim) if text else self._from_function(model)
+        bound = self._bound[dim]
+        if not model._smooth and any(_forms.order(form) > 1 for _, form in bound.needs):
+            raise ValueError(
+                "the PDE takes a second derivative, but a ReLU model is piecewise linear: all its "
+                "curvature lies in kinks, which no point sees. Use activation='tanh'"
+            )
+        return bound
+
+    def _with_values(self, needs: Sequence[Need]) -> tuple[Need, ...]:
+        return tuple(dict.fromkeys([*((k, _forms.VALUE) for k in range(len(self.fields))), *needs]))
+
+    def _from_text(self, dim: int) -> Equations:
+        roots = tuple(
+            build(self._syntax[name], dim, self.fields, self._constants)
+            if name in self._syntax
+            else graph.leaf("field", (k + 1, _forms.VALUE))
+            for k, name in enumerate(self.fields)
+        )
+        program = graph.Program(roots)
+        return Equations(
+            self._with_values(graph.leaves(roots, "field")),
+            bool(graph.leaves(roots, "t")),
+            lambda values, x, t: program(x, t, field=values),
+            roots,
+        )
+
+    def _from_function(self, model: Model) -> Equations:
+        """Calls the function once on stand-in values, to learn what it reads."""
+        needs: list[Need] = []
+        times: list[Tensor] = []
+        values = torch.full((2, 131), 0.5, dtype=torch.float64)
+        x = (sum(ends(model.box, values)) / 2 + values.new_zeros(131, 1)).clone()
+
+        def read(need: Need) -> Tensor:
+            needs.append(need)
+            return values.clone()
+
+        def time() -> Tensor:
+            times.append(values[:, :1].clone())
+            return times[-1]
+
+        self._call(read, x, time, values.shape)
+
+        def evaluate(given: Values, x: Tensor, t: Tensor) -> list[Tensor]:
+            def read_given(need: Need) -> Tensor:
+                if need not in given:
+                    raise ValueError("the PDE's function must read the same derivatives each time")
+                return given[need].clone()  # the function may work in place
+
+            return self._call(read_given, x, lambda: t, given[0, _forms.VALUE].shape)
+
+        return Equations(self._with_values(needs), bool(times), evaluate, None)
+
+    def _call(
+        self,
+        read: Callable[[Need], Tensor],
+        x: Tensor,
+        time: Callable[[], Tensor],
+        shape: torch.Size,
+    ) -> list[Tensor]:
+        def attempt(dtype: torch.dtype) -> Any:
+            def jet(k: int) -> Jet:
+                def read_form(form: Form) -> Tensor:
+                    return read((k, form)).to(dtype)
+
+                return Jet(read_form, x.to(dtype), lambda: time().to(dtype))
+
+            return self._equation(*map(jet, range(len(self.fields))))  # type: ignore[operator]
+
+        try:
+            result = attempt(x.dtype)
+        except RuntimeError as error:  # its own tensors may be of the other precision
+            try:
+                result = attempt(torch.float32 if x.dtype == torch.float64 else torch.float64)
+            except RuntimeError:
+                raise error from None
+        parts = list(result) if isinstance(result, tuple | list) else [result]
+        if len(parts) != len(self.fields):
+            raise ValueError(f"the PDE's function gave {len(parts)} results for {self.fields}")
+        checked = []
+        for part in parts:
+            value = _checks.tensor("the result of the PDE's function", part).to(x)
+            if value.ndim and value.shape[-1] == 1 and value.shape[:-1] in (shape, shape[1:]):
+                value = value[..., 0]
+            if value.shape not in (shape, shape[1:], (), (shape[0], 1)):
+                raise ValueError(
+                    f"the PDE's function must return the shape [B,N] of jet.value, here "
+                    f"{list(shape)}, but gave {list(value.shape)}"
+                )
+            checked.append(value)
+        return checked
+
+
+def _split(text: str) -> dict[str, tuple[int, int] | None]:
+    """Where each field's right-hand side lies. None marks u, where the text has u_tt."""
+    check_length(text)
+    sides = list(_LEFT_SIDE.finditer(text))
+    if not sides:
+        if "=" in text:
+            raise located(text, text.index("="), "the left side must be like u_t or u_tt")
+        return {"u": (0, len(text))}
+    if text[: sides[0].start()].strip():
+        raise located(text, 0, "in a system, each equation starts like 'u_t ='")
+    spans: dict[str, tuple[int, int] | None] = {}
+    for side, end in zip(sides, [*(s.start() for s in sides[1:]), len(text)], strict=True):
+        name = check_name("field", side[1])
+        names = [name, name + "_t"][: len(side[2])]
+        if any(n in spans for n in names):
+            raise located(text, side.start(1), f"{name} has two equations")
+        spans[name] = None
+        spans[names[-1]] = (side.end(), max(side.end(), len(text[:end].rstrip("; \t\r\n"))))
+    return spans

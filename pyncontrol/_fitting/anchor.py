@@ -1,0 +1,121 @@
+"""The anchor: one trunk whose features span a whole set of functions, with a head for each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._models.base import Model
+from .._points import Quadrature
+from .._runtime import generator, progress_bar
+from ..kernels._backend import Backend
+from .levenberg import Descent, minimise
+from .whole import linear_fit
+
+GOAL = 3e-4  # a relative error that is not worth lowering
+_SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
+_RIDGE = 1e-10  # keeps heads from growing to cancel each other
+
+
+class Anchor(NamedTuple):
+    theta: Tensor  # [m], with a zero head
+    error: float  # relative, over the whole set
+
+
+def principal_parts(values: Tensor, points: Quadrature, most: int) -> Tensor:
+    """At most `most` rows that pose the same least-squares problem as the rows of values [M,N].
+
+    Each row first gets norm 1, so that errors are relative; the results' squares sum to 1.
+    """
+    norms = points.mean_square(values).sqrt()
+    if not norms.max() > 0:
+        raise ValueError("every member of the family is 0, so there is nothing to fit; use pc.march")
+    rows = values / norms.clamp_min(0.05 * norms.mean())[:, None]
+    spectrum, vectors = torch.linalg.eigh((rows * points.weights) @ rows.T)
+    count = min(most, int((spectrum.cumsum(0) > 1e-10 * spectrum.sum()).sum()))
+    parts = vectors.flip(1)[:, :count].T @ rows
+    return parts / points.mean_square(parts).sum().sqrt()
+
+
+class _Projection:
+    """Variable projection: the cost of a trunk is what its best heads leave over."""
+
+    def __init__(self, model: Model, points: Quadrature, targets: Tensor, seed: int) -> None:
+        self.model, self.backend, self.points, self.targets = model, Backend(model), points, targets
+        self.trunk = model._trunk_indices(targets.device)
+        self._rng = generator(seed, "sketch")
+
+    def whole(self, trunk: Tensor) -> Tensor:
+        return trunk.new_zeros(self.model.num_parameters).index_copy(0, self.trunk, trunk)
+
+    def _solve(self, trunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The heads, what they miss, and the ridge's share of the cost."""
+        features = self.model._features(self.whole(trunk), self.points.x)
+        weighted = features * (self.points.weights / len(self.points.x))
+        gram = weighted @ features.T
+        ridge = _RIDGE * gram.diagonal().mean()
+        gram.diagonal().add_(ridge)
+        factor = torch.linalg.cholesky_ex(gram)[0]
+        heads = torch.cholesky_solve(weighted @ self.targets.T, factor).T
+        return heads, heads @ features - self.targets, ridge * heads.square().sum()
+
+    def cost(self, trunks: Tensor, members: Tensor | None = None) -> Tensor:
+        parts = (self._solve(trunk) for trunk in trunks)
+        return torch.stack([self.points.mean_square(miss).sum() + ridge for _, miss, ridge in parts])
+
+    def normal(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        matrices, slopes = zip(*map(self._normal, trunks), strict=True)
+        return torch.stack(matrices), torch.stack(slopes)
+
+    def _normal(self, trunk: Tensor) -> tuple[Tensor, Tensor]:
+        """Kaufman's matrix: the sum over heads of G's trunk block, less what the head can absorb."""
+        model, (x, weights), head = self.model, self.points, self.model._head
+        heads, misses, _ = self._solve(trunk)
+        thetas = model._with_heads(self.whole(trunk), heads)
+        slope = self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)
+        if len(heads) > _SKETCH:  # the matrix is quadratic in the heads, so random sums will do
+            signs = 2 * torch.randint(2, (_SKETCH, len(heads)), generator=self._rng).to(heads) - 1
+            thetas = model._with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
+        grams = self.backend.gram(thetas, x, misses[: len(thetas)], weights)[0]
+        block = grams[0, head, head].clone()
+        block.diagonal().add_(_RIDGE * block.diagonal().mean())
+        factor = torch.linalg.cholesky_ex(block)[0]
+        absorbed = torch.linalg.solve_triangular(factor, grams[:, head], upper=False).flatten(0, 1)
+        matrix = torch.addmm(grams.sum(0), absorbed.T, absorbed, alpha=-1)
+        return matrix[self.trunk][:, self.trunk], slope[self.trunk]
+
+
+def fit_anchor(
+    model: Model,
+    points: Quadrature,
+    values: Tensor,
+    seed: int,
+    flops: float,
+    progress: bool,
+    previous: Tensor | None = None,
+) -> Anchor:
+    """Fits a trunk to the rows of values [M,N], spending about `flops` on it."""
+    targets = principal_parts(values, points, 2 * model._head_size)
+    problem = _Projection(model, points, targets, seed)
+    starts = [start.to(values) for start in model._starts(generator(seed, "starts"))]
+    trunks = torch.stack(starts + ([] if previous is None else [previous]))[:, problem.trunk]
+    cost, m = problem.cost(trunks), model.num_parameters
+    state = Descent(trunks, cost, torch.full_like(cost, 1e-2))
+    iterations = min(400, int(flops / (min(len(targets), _SKETCH) * len(points.x) * m * m + m**3)))
+
+    if cost.min() > GOAL**2 and iterations >= 20 and len(problem.trunk):
+        # A race: the best starts get a few iterations each, and the winner gets the rest.
+        runners, heat = min(3, len(cost)), iterations // 12
+        with progress_bar("anchor", iterations - (runners - 1) * heat, progress) as bar:
+            for count, steps in ((runners, heat), (1, iterations - runners * heat)):
+                best = state.cost.argsort()[:count]
+                state = Descent(*(part[best] for part in state))
+                blocks = torch.zeros_like(problem.trunk)
+                state = minimise(
+                    state, problem.cost, problem.normal, blocks, steps, GOAL**2, 20, 0.03, bar.update
+                )
+    # Of trunks that fit about as well, the sharpest leaves most room for what the solution develops.
+    chosen = int((state.cost <= max(1.2 * float(state.cost.min()), GOAL**2)).nonzero().max())
+    theta = problem.whole(state.theta[chosen])
+    fit = linear_fit(model, theta, points)
+    return Anchor(theta, float(points.mean_square(fit.heads(targets) @ fit.features - targets).sum()) ** 0.5)

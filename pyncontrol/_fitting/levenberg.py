@@ -1,0 +1,75 @@
+"""Levenberg–Marquardt for a batch of independent least-squares problems."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3
+_TRIES = 6
+
+
+class Descent(NamedTuple):
+    theta: Tensor  # [B,n]
+    cost: Tensor  # [B]
+    damping: Tensor  # [B], relative to the normal matrix's diagonal
+
+
+def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """The diagonal of [B,n,n], averaged within the blocks that number its entries.
+
+    Damping by it makes a fit independent of the data's amplitude, which scales the trunk's
+    columns and not the head's. Unlike the plain diagonal, it leaves a dead neuron damped.
+    """
+    member = torch.nn.functional.one_hot(blocks).to(matrix)
+    means = matrix.diagonal(dim1=1, dim2=2) @ member / member.sum(0).clamp_min(1)
+    return means[:, blocks].clamp_min(1e-280)
+
+
+def minimise(
+    start: Descent,
+    cost: Callable[[Tensor, Tensor], Tensor],
+    normal: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    blocks: Tensor,
+    iterations: int,
+    goal: Tensor | float,
+    patience: int = 10,
+    gain: float = 0.03,
+    tick: Callable[[], object] = lambda: None,
+) -> Descent:
+    """Lowers each member's mean square until it meets the goal, or stalls.
+
+    cost(θ, members) gives it, and normal(θ, members) the Gauss-Newton matrix and half the
+    gradient. A member stalls when `patience` iterations lower it by less than the share `gain`.
+    """
+    theta, value, damping = (part.clone() for part in start)
+    active, history = value > goal, [value.clone()]
+    for _ in range(iterations):
+        members = active.nonzero()[:, 0]
+        if not len(members):
+            break
+        matrix, slope = normal(theta[members], members)
+        scale = block_scale(matrix, blocks)
+        for _ in range(_TRIES):
+            ridge = damping[members, None] * scale
+            factor, failed = torch.linalg.cholesky_ex(matrix + ridge.diag_embed())
+            step = torch.cholesky_solve(-slope[..., None], factor)[..., 0]
+            trial = theta[members] + step
+            drop = value[members] - cost(trial, members)
+            better = (drop > 0) & (failed == 0)
+            # Nielsen's rule: damp less the closer the drop is to the one predicted.
+            ratio = drop / (step * (ridge * step - slope)).sum(1)
+            change = torch.where(better, (1 - (2 * ratio - 1) ** 3).clamp_min(0.2), 5.0)
+            damping[members] = (damping[members] * change).clamp(LEAST_DAMPING, _MOST_DAMPING)
+            theta[members[better]] = trial[better]
+            value[members[better]] -= drop[better]
+            if better.all():
+                break
+            members, matrix, slope, scale = (a[~better] for a in (members, matrix, slope, scale))
+        history.append(value.clone())
+        active &= value > goal
+        if len(history) > patience:
+            active &= value < (1 - gain) * history[-1 - patience]
+        tick()
+    return Descent(theta, value, damping)

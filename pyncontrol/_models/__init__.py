@@ -1,0 +1,1 @@
+"""Reduced models: the networks that stand for a solution."""

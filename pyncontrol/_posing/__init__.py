@@ -1,0 +1,1 @@
+"""How a user states a problem: its data, its family and its boundary values."""

@@ -1,0 +1,255 @@
+"""Reads any form of initial value into checked numbers at points."""
+
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._box import ends, points_inside
+from .._points import Quadrature, enough_points, sobol
+from .._runtime import derive_seed
+from .family import Expression, ModelFunction, columns
+from .problem import Problem
+from .samples import Samples, as_rows
+
+_WALL_POINTS = 64
+_NEUMANN_STEP = 1e-3  # of the box's side
+# A g may miss its boundary condition by this share of its largest value; the fit error shows it.
+_ALLOWED = {"dirichlet": 0.05, "periodic": 0.05, "neumann": 0.5}
+
+
+class Data(NamedTuple):
+    """One field of B initial values, less the boundary data. Samples have no separate check."""
+
+    points: Quadrature
+    values: Tensor  # [B,N]
+    check_points: Quadrature | None
+    check_values: Tensor | None
+
+    def members(self, chosen: Tensor) -> "Data":
+        check = None if self.check_values is None else self.check_values[chosen]
+        return self._replace(values=self.values[chosen], check_values=check)
+
+
+class Initial(NamedTuple):
+    fields: list[Data]
+    single: bool  # whether the user gave no batch axis
+    norm: Tensor  # [B], of g itself
+    coefficients: Tensor  # [B,C]
+    theta: Tensor | None  # [B,K,m], if g is the model's own
+
+    def members(self, chosen: Tensor) -> "Initial":
+        fields = [data.members(chosen) for data in self.fields]
+        theta = None if self.theta is None else self.theta[chosen]
+        return Initial(fields, False, self.norm[chosen], self.coefficients[chosen], theta)
+
+
+class Reader:
+    """Holds the points at which a problem's initial values are read: to fit, to check the fit, and
+    in pairs on opposite walls."""
+
+    def __init__(self, problem: Problem, seed: int, device: torch.device, count: int = 0) -> None:
+        self.problem, self.device = problem, device
+        model = problem.model
+        count = count or enough_points(model)
+        self.points = sobol(model, count, derive_seed(seed, "fit")).to(device)
+        self.check_points = sobol(model, count, derive_seed(seed, "check")).to(device)
+        wall = self.points.x[: max(_WALL_POINTS, model.box.dim)]
+        self._axes = torch.arange(len(wall), device=device) % model.box.dim
+        across = torch.nn.functional.one_hot(self._axes, model.box.dim).bool()
+        lower, upper = ends(model.box, wall)
+        depths = (0, _NEUMANN_STEP, 2 * _NEUMANN_STEP) if model.boundary == "neumann" else (0,)
+        sides = [(lower + d * (upper - lower), upper - d * (upper - lower)) for d in depths]
+        self._walls = torch.cat([torch.where(across, end, wall) for pair in sides for end in pair])
+        self._all = torch.cat([self.points.x, self.check_points.x, self._walls])
+
+    def read(self, g: Any, theta: Any = None, coefficients: Any = None) -> Initial:
+        if (g is None) == (theta is None):
+            raise TypeError("give either an initial value g or its parameters theta=, not both")
+        problem = self.problem
+        sources = self._sources(g) if theta is None else self._own(theta)
+        parts = [self._read_field(source) for source in sources]
+        batches = {len(data.values) for data, _, single in parts if not single}
+        if len(batches) > 1:
+            raise ValueError(f"the fields hold different numbers of initial values: {batches}")
+        count = max(batches, default=1)
+        every = torch.arange(count, device=self.device)
+        fields = [data.members(0 * every) if single else data for data, _, single in parts]
+        walls = [(x, values.expand(count, -1)) for _, (x, values), _ in parts]
+        squares = torch.stack([data.points.mean_square(data.values) for data in fields]).sum(0)
+        if not squares.isfinite().any():
+            data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
+            point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
+            raise ValueError(f"{'g' if theta is None else 'theta'} gives NaN or inf at x = {point}")
+
+        known = self._coefficients(sources, coefficients, walls, count).to(self.device)
+        own = all(isinstance(s, ModelFunction) and s.model == problem.model for s in sources)
+        largest = [data.values.abs().amax(1) for data in fields]
+        if (boundary := problem._dynamics.boundary) and theta is None:
+
+            def less(k: int, x: Tensor, values: Tensor) -> Tensor:
+                data = boundary.value(x, squares.new_zeros(count), known)[:, k]
+                _checks.finite("boundary_data", data)
+                return values - data
+
+            for k, (points, values, check, check_values) in enumerate(fields):
+                if check is not None and check_values is not None:
+                    check_values = less(k, check.x, check_values)
+                fields[k] = Data(points, less(k, points.x, values), check, check_values)
+                walls[k] = (walls[k][0], less(k, *walls[k]))
+            own = False
+        for source, (x, values), size in zip(sources, walls, largest, strict=True):
+            if not isinstance(source, ModelFunction) or source.model != problem.model:
+                self._check_boundary(x, values, size, isinstance(source, Samples))
+        exact = None
+        if own:
+            exact = torch.stack([s.theta.to(squares).expand(count, -1) for s in sources], 1)
+        return Initial(fields, not batches, squares.sqrt(), known, exact)
+
+    def _sources(self, g: Any) -> list[Any]:
+        names = self.problem.pde.fields
+        given = g if isinstance(g, Mapping) else {names[0]: g}
+        for name in given:
+            _checks.choice("a field of g", name, names)
+        if missing := [name for name in names if name not in given]:
+            example = ", ".join(f"{n!r}: {'g' if n in given else 0}" for n in names)
+            raise ValueError(f"there is no initial value for {missing[0]}; give {{{example}}}")
+        sources = []
+        for source in (given[name] for name in names):
+            if isinstance(source, numbers.Real):
+                source = repr(_checks.real("g", source))
+            if isinstance(source, str):
+                source = Expression(source, self.problem.pde._constants)
+            if not callable(source) and not isinstance(source, Samples):
+                raise TypeError(
+                    "g must be a function of x, an expression or pc.Samples(x, values), but is a "
+                    f"{type(source).__name__}; parameters go in theta="
+                )
+            sources.append(source)
+        return sources
+
+    def _own(self, theta: Any) -> list[ModelFunction]:
+        model, fields = self.problem.model, len(self.problem.pde.fields)
+        values, size = _checks.tensor("theta", theta).detach(), fields * model.num_parameters
+        if values.ndim not in (1, 2) or values.shape[-1] != size or not values.numel():
+            raise ValueError(
+                f"theta must have shape [{size}] or [B, {size}] for this {model}, but has "
+                f"{list(values.shape)}"
+            )
+        return [ModelFunction(model, part) for part in values.double().chunk(fields, -1)]
+
+    def _read_field(self, source: Any) -> tuple[Data, tuple[Tensor, Tensor], bool]:
+        """The data, its points and values on the walls, and whether it has no batch axis."""
+        if isinstance(source, Samples):
+            box = self.problem.model.box
+            x = points_inside(box, "the samples' x", source.x).to(self._all)
+            values = torch.atleast_2d(source.values).to(x)
+            lower, upper = ends(box, x)
+            on_wall = (torch.minimum(x - lower, upper - x) <= 1e-7 * (upper - lower)).any(1)
+            data = Data(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
+            return data, (x[on_wall], values[:, on_wall]), source.values.ndim == 1
+        values = call_anyhow(source, self._all)
+        count = len(self.points.x)
+        fit, check, walls = torch.atleast_2d(values).split([count, count, len(self._walls)], 1)
+        return Data(self.points, fit, self.check_points, check), (self._walls, walls), values.ndim == 1
+
+    def _coefficients(
+        self, sources: list[Any], given: Any, walls: list[tuple[Tensor, Tensor]], count: int
+    ) -> Tensor:
+        boundary = self.problem._dynamics.boundary
+        if not boundary or not boundary.labels:
+            if given:
+                raise ValueError("coefficients were given, but the boundary data has none")
+            return torch.zeros(count, 0, dtype=torch.float64)
+        known: dict[str, Tensor] = {}
+        for source in sources:
+            if isinstance(source, Expression):
+                known |= columns(source.coefficients)
+        if any(isinstance(source, ModelFunction) for source in sources):
+            walls = [(x[:0], values[:, :0]) for x, values in walls]  # θ says nothing about them
+        return boundary.infer(known | boundary.stated(given or {}), walls, count)
+
+    def _check_boundary(self, x: Tensor, values: Tensor, largest: Tensor, scattered: bool) -> None:
+        kind = self.problem.model.boundary
+        if kind == "none" or not len(x):
+            return
+        if kind == "dirichlet":
+            gap, fault = values, "differs from the Dirichlet boundary value by"
+        elif kind == "periodic":
+            first, second = _opposite(self.problem, x)
+            x, gap = x[first], values[:, first] - values[:, second]
+            fault = "is not periodic: it differs from the opposite wall by"
+        elif scattered:
+            return  # samples give no slope; a wrong one shows in the fit error
+        else:
+            wall, near, far = values.chunk(3, 1)
+            gap = (4 * near - 3 * wall - far) / (2 * _NEUMANN_STEP)
+            fault = "has a normal slope, times the box's side, of"
+        broken = gap.abs() > _ALLOWED[kind] * largest[:, None] + 1e-12
+        if broken.any():
+            members = broken.any(1).nonzero()[:, 0].tolist()
+            n = int(gap[members[0]].abs().argmax())
+            point = [round(value, 6) for value in x[n].tolist()]
+            raise ValueError(
+                f"g breaks the {kind} boundary condition ({_checks.listing(members)}): at x = "
+                f"{point} it {fault} {abs(gap[members[0], n]):.3g}. Change g, the model's "
+                "boundary, or the problem's boundary_data"
+            )
+
+
+def _opposite(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Pairs of the wall points x that are one point of the periodic box."""
+    lower, upper = ends(problem.model.box, x)
+    cells = ((x - lower) / (upper - lower) * 2**20).round().long() % 2**20
+    group = torch.unique(cells, dim=0, return_inverse=True)[1]
+    index = torch.arange(len(x), device=x.device)
+    return index, index.new_zeros(len(x)).scatter_reduce(0, group, index, "amax")[group]
+
+
+def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
+    """g(x) as [N] or [B,N] in float64, whichever of torch or NumPy, and precision, g is written in."""
+    first: Exception | None = None
+    forms: list[Callable[[], Any]] = [x.clone, x.float]
+    if not x.is_cpu:
+        forms += [x.cpu, lambda: x.float().cpu()]
+    for form in [*forms, lambda: x.cpu().numpy().copy()]:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*__array_wrap__", DeprecationWarning)
+                result = g(form())
+        except (RuntimeError, TypeError, AttributeError) as error:
+            first = first or error
+        else:
+            return as_rows("g(x)", result, len(x)).to(x.device)
+    assert first
+    raise first
+
+
+def draw(reader: Reader, count: int, generator: torch.Generator) -> Initial:
+    """`count` members of the problem's family."""
+    family = reader.problem.initials
+    if family is None:
+        raise ValueError(
+            "this needs a family of initial values: give the Problem initials=pc.Family(...), or "
+            "solve one initial value with pc.march"
+        )
+    if isinstance(family, Samples):
+        # Blends of two rows, mostly close to one of them, fill the gaps between the rows.
+        rows = torch.atleast_2d(family.values).cpu()
+        first, second = rows[torch.randint(len(rows), (2, count), generator=generator)]
+        angle = torch.rand(count, 1, generator=generator, dtype=rows.dtype) * torch.pi / 2
+        g: Any = Samples(family.x, torch.lerp(first, second, angle.sin() ** 2))
+    else:
+        g = family(count, generator)
+    initial = reader.read(g)
+    if len(initial.norm) != count:
+        raise ValueError(
+            f"initials({count}, generator) must return a g of {count} initial values, with shape "
+            f"[{count}, N], but it has {len(initial.norm)}"
+        )
+    _checks.finite("the norm of the family's members", initial.norm)
+    return initial

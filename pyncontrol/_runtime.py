@@ -1,0 +1,107 @@
+"""Threads, seeds, progress bars and warnings."""
+
+import contextlib
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class AccuracyWarning(UserWarning):
+    """An answer may be less accurate than expected. The message names the cause and a remedy."""
+
+
+def warn(message: str) -> None:
+    """Warns from the line of the user's own code."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def _started_by_fork() -> bool:
+    """Linux marks a process that forked without exec, even if it imports us only later."""
+    try:
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return False
+    return bool(flags & 0x40)
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+_forked = _started_by_fork()
+os.register_at_fork(after_in_child=_note_fork)
+_lent_threads: ContextVar[int | None] = ContextVar("lent_threads", default=None)
+
+
+def kernel_threads() -> int:
+    return 1 if _forked else _lent_threads.get() or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def serial_torch() -> Iterator[None]:
+    """Runs torch on one thread, while the kernels keep theirs.
+
+    torch's sums depend on its number of threads, and the kernels' do not.
+    """
+    before, token = torch.get_num_threads(), _lent_threads.set(kernel_threads())
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+        _lent_threads.reset(token)
+
+
+def fork_safe(function: Callable[P, R]) -> Callable[P, R]:
+    """In a forked child OpenMP's threads are gone, and a parallel operation would wait for ever."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not _forked:
+            return function(*args, **kwargs)
+        with serial_torch():
+            return function(*args, **kwargs)
+
+    return guarded
+
+
+def entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """Marks a public call that is safe in a forked child and records no gradients."""
+
+    @functools.wraps(function)
+    def plain(*args: P.args, **kwargs: P.kwargs) -> R:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return fork_safe(plain)
+
+
+def derive_seed(seed: int, *path: int | str) -> int:
+    """An independent seed for each path under `seed`."""
+    key = [int.from_bytes(p.encode(), "little") if isinstance(p, str) else p for p in path]
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0] >> 1)
+
+
+def generator(seed: int, *path: int | str) -> torch.Generator:
+    return torch.Generator().manual_seed(derive_seed(seed, *path))
+
+
+def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> tqdm:
+    """A bar that appears once the work has taken a second."""
+    return tqdm(desc=title, total=total, initial=done, disable=not shown, delay=1.0, leave=False)

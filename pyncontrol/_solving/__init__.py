@@ -1,0 +1,1 @@
+"""From an initial value to a solution: by a trained control field, or by marching."""

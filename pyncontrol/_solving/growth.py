@@ -1,0 +1,96 @@
+"""The rate c at which two solutions can part: (F[u] - F[v], u - v) ≤ c‖u - v‖².
+
+For F = A:∇²u + b·∇u + f(u), with A and b free of u, integration by parts gives
+c = sup(∂f/∂u - ∇·b/2 + ∇·∇·A/2) - λ·λ₁, where λ bounds A from below and λ₁ is the box's first
+eigenvalue. It is the paper's L_f + B/2 - λ/C_p, with signs kept where they help.
+"""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._box import ends
+from .._equations import graph
+from .._points import sobol
+from .._posing.problem import Problem
+
+_POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
+
+
+class Growth:
+    """Derives c for a problem. `known` is False if F is not of that form, or a wall lets energy in."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.known = problem, problem.growth_rate is not None
+        roots = problem._dynamics.equations.roots
+        if self.known or roots is None or len(roots) > 1 or problem.model.boundary == "none":
+            return
+        try:
+            self.known = self._derive(roots[0])
+        except ArithmeticError:
+            self.known = False
+
+    def _derive(self, root: graph.Node) -> bool:
+        model = self.problem.model
+        if any(node.op == "sign" for node in graph.nodes([root])):
+            return False  # F jumps
+        terms = [(1.0, graph.partial(root, "field", (0, _forms.VALUE)))]
+        diffusion: list[tuple[tuple[int, ...], float, graph.Node]] = []
+        for need in self.problem._dynamics.needs[1:]:
+            factor, form = graph.partial(root, "field", need), need[1]
+            order = _forms.order(form)
+            varies = bool(graph.leaves([factor], "x"))
+            if graph.leaves([factor], "field") or (order > 2 and (varies or order % 2 == 0)):
+                return False
+            if order > 2 and model.boundary != "periodic":
+                return False  # else an odd derivative with a constant factor conserves the norm
+            plain = order == 2 and not varies and all(a == b for (a, b), _ in form)
+            if model.boundary == "neumann" and not plain:
+                return False
+            if order <= 2:
+                terms.append((0.5 if order == 2 else -0.5, graph.form_of(factor, form)))
+            if order == 2:
+                diffusion += [(axes, weight, factor) for axes, weight in form]
+        self._pointwise = graph.Program([graph.combine(terms)])
+
+        x = sobol(model, _POINTS, 0).x
+        lower, upper = ends(model.box, x)
+        corners = torch.where(x[:32] < (lower + upper) / 2, lower, upper)  # extremes often lie there
+        self._x = torch.cat([x, corners])
+        self._times = torch.linspace(0, self.problem.horizon, _TIMES, dtype=x.dtype)
+        least = self._least_diffusion(diffusion)
+        first = math.pi**2 * float((upper - lower).pow(-2).sum())
+        self._damping = max(least, 0) * first if model.boundary == "dirichlet" else 0.0
+        return least >= -1e-12
+
+    def _least_diffusion(self, entries: list[tuple[tuple[int, ...], float, graph.Node]]) -> float:
+        factors = [factor for _, _, factor in entries]
+        x = self._x if graph.leaves(factors, "x") else self._x[:1]
+        least, dim = [], x.shape[1]
+        for t in self._times if graph.leaves(factors, "t") else self._times[:1]:
+            matrix = x.new_zeros(len(x), dim, dim)
+            for ((i, j), weight, _), value in zip(entries, graph.Program(factors)(x, t), strict=True):
+                matrix[:, i, j] += weight * value / 2
+                matrix[:, j, i] += weight * value / 2
+            if not matrix.isfinite().all():
+                return -math.inf
+            least.append(float(torch.linalg.eigvalsh(matrix).min()))
+        return min(least)
+
+    def rate(self, low: Tensor, high: Tensor) -> Tensor:
+        """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
+        if self.problem.growth_rate is not None or not self.known:
+            return torch.full_like(low, self.problem.growth_rate or 0.0)
+        roots = self._pointwise.roots
+        shares = torch.linspace(-0.1, 1.1, _LEVELS) if graph.leaves(roots, "field") else [0.5]
+        times = self._times if graph.leaves(roots, "t") else self._times[:1]
+        best, x = torch.full_like(low, -math.inf), self._x.to(low)
+        for share, t in itertools.product(shares, times.to(low)):
+            level = (low + float(share) * (high - low))[:, None]
+            value = self._pointwise(x, t, field={(0, _forms.VALUE): level})[0]
+            value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
+            best = torch.maximum(best, value.amax(-1) if value.ndim else value)
+        return best - self._damping

@@ -1,0 +1,105 @@
+"""Checks a public kernel call, so that nothing wrong reaches native code."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._equations.pde import PDE
+from .._models.base import Model, check_model
+from .._models.resnet import ResNet
+from . import _cuda
+from ._backend import Backend
+from ._gradients import refuse
+
+
+class Arguments:
+    """The call's tensors, with a batch axis on θ and v. `fields` is K, and θ holds K·m entries."""
+
+    def __init__(
+        self,
+        model: Model,
+        theta: Any,
+        x: Any,
+        backend: str,
+        fields: int = 1,
+        **optional: Any,
+    ) -> None:
+        check_model(model)
+        given = {"theta": theta, "x": x} | {k: v for k, v in optional.items() if v is not None}
+        tensors = {name: _checks.tensor(name, value) for name, value in given.items()}
+        theta, x = tensors["theta"], tensors["x"]
+        for name, value in tensors.items():
+            if value.dtype not in (torch.float32, torch.float64):
+                raise TypeError(f"{name} has dtype {value.dtype}; kernels take float32 or float64")
+            if value.dtype != theta.dtype:
+                raise TypeError(f"theta is {theta.dtype} but {name} is {value.dtype}; use one dtype")
+            if value.device != theta.device:
+                raise ValueError(
+                    f"theta is on {theta.device} but {name} is on {value.device}; use one device"
+                )
+        _check_shapes(model, fields, tensors)
+        self.backend = Backend(model, _is_native(model, theta.device, backend))
+        self.single, self.fields = theta.ndim == 1, fields
+        self._sources: dict[str, Tensor | None] = {k: t for k, t in tensors.items() if k != "v"}
+        self.theta, self.x = torch.atleast_2d(theta), x
+        self.v = torch.atleast_2d(tensors.get("v", theta))
+        self.weights = tensors.get("weights")
+
+    def block(self, members: slice, points: slice) -> tuple[Tensor, Tensor, Tensor | None]:
+        """θ, x and the weights of one of the back end's blocks."""
+        x = self.x[points] if self.x.ndim == 2 else self.x[members, points]
+        return self.theta[members], x, None if self.weights is None else self.weights[points]
+
+    def depends_on(self, name: str, source: Tensor) -> None:
+        if source.requires_grad:
+            self._sources.setdefault(name, source)
+
+    def finish(self, *results: Tensor) -> list[Tensor]:
+        tied = refuse(results, self._sources) if self.backend.resnet else results
+        return [result[0] if self.single else result for result in tied]
+
+
+def fields_of(pde: Any) -> int:
+    _checks.instance("pde", pde, PDE, "a pc.PDE, such as pc.PDE('lap(u)')")
+    return len(pde.fields)
+
+
+def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None:
+    theta, x = tensors["theta"], tensors["x"]
+    m, dim = model.num_parameters, model.box.dim
+    if theta.ndim not in (1, 2):
+        raise ValueError(f"theta must have shape [m] or [B, m], but has {list(theta.shape)}")
+    if theta.shape[-1] != fields * m:
+        each = f" for each of the {fields} fields" if fields > 1 else ""
+        raise ValueError(f"theta has {theta.shape[-1]} entries, but this {model} has {m}{each}")
+    per_member = theta.ndim == 2 and x.ndim == 3 and len(x) == len(theta)
+    if not (x.ndim == 2 or per_member) or x.shape[-1] != dim:
+        batched = f" or [{len(theta)}, N, {dim}]" if theta.ndim == 2 else ""
+        raise ValueError(f"x must have shape [N, {dim}]{batched}, but has {list(x.shape)}")
+    if "v" in tensors and tensors["v"].shape != theta.shape:
+        found = list(tensors["v"].shape)
+        raise ValueError(f"v must have theta's shape {list(theta.shape)}, but has {found}")
+    if (weights := tensors.get("weights")) is not None:
+        if weights.shape != x.shape[-2:-1]:
+            found = list(weights.shape)
+            raise ValueError(f"weights must have shape [{x.shape[-2]}], but has {found}")
+        # Reading them on a GPU would synchronise; there, a negative weight makes G NaN.
+        if weights.is_cpu and len(weights) and not weights.detach().min() >= 0:
+            raise ValueError("weights must not be negative or NaN")
+
+
+def _is_native(model: Model, device: torch.device, backend: str) -> bool:
+    _checks.choice("backend", backend, ("auto", "cpu", "cuda", "torch"))
+    if backend == "torch" or (backend == "auto" and not isinstance(model, ResNet)):
+        return False
+    if not isinstance(model, ResNet):
+        raise ValueError(f"backend {backend!r} serves only pc.ResNet; use backend='torch'")
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"there are no kernels for the device {device}; use backend='torch'")
+    if "cuda" in (backend, device.type):
+        _cuda.require_build()
+    if backend not in ("auto", device.type):
+        raise ValueError(f"backend is {backend!r}, but the tensors are on the device {device}")
+    return True

@@ -1,0 +1,94 @@
+"""The torch back end: the oracle of the tests, and the way to other models and high derivatives."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.func import grad, vjp
+
+from .. import _forms
+from .._forms import Form
+from .._models.base import Model
+
+Function = Callable[[Tensor], Tensor]
+_ELEMENTS = 1 << 23  # a rough limit on one intermediate result
+
+
+def _directional(function: Function, direction: Tensor) -> Function:
+    """The derivative along `direction`. J·e is the derivative in u of e·Jᵀu, for any u."""
+
+    def derivative(at: Tensor) -> Tensor:
+        value, pull = vjp(function, at)
+        _, push = vjp(pull, torch.zeros_like(value))
+        return push((direction.expand_as(at),))[0]
+
+    return derivative
+
+
+def differentiate(function: Function, x: Tensor, forms: Sequence[Form], size: int) -> list[Tensor]:
+    """Forms of a function that treats each of the points x on its own.
+
+    `size` is about how many numbers the function handles at once.
+    """
+    unit = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+    def along(directions: Tensor) -> Tensor:
+        result = function
+        for direction in directions:
+            result = _directional(result, direction)
+        return result(x)
+
+    found: dict[tuple[int, ...], Tensor] = {}
+    for order in {_forms.order(form) for form in forms}:
+        wanted = sorted({axes for form in forms for axes, _ in form if len(axes) == order})
+        if order == 0:
+            found[()] = function(x)
+            continue
+        chunk = max(1, _ELEMENTS // (max(size, 1) * 4**order))
+        results = torch.vmap(along, chunk_size=chunk)(unit[torch.tensor(wanted, device=x.device)])
+        found.update(zip(wanted, results, strict=True))
+    return [torch.stack([w * found[axes] for axes, w in form]).sum(0) for form in forms]
+
+
+def _values(model: Model, theta: Tensor, x: Tensor) -> Tensor:
+    return torch.vmap(model._evaluate, (0, 0 if x.ndim == 3 else None))(theta, x)
+
+
+def derivatives(model: Model, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
+    if not len(theta) or not x.shape[-2]:
+        return [theta.new_zeros(len(theta), x.shape[-2]) for _ in forms]
+    size = len(theta) * x.shape[-2] * int(model.num_parameters**0.5)
+    return differentiate(lambda points: _values(model, theta, points), x, forms, size)
+
+
+def jacobian(model: Model, theta: Tensor, x: Tensor) -> Tensor:
+    if not len(theta) or not x.shape[-2]:
+        return theta.new_zeros(len(theta), x.shape[-2], model.num_parameters)
+    row = grad(lambda parameters, point: model._evaluate(parameters, point[None])[0])
+    return torch.vmap(torch.vmap(row, (None, 0)), (0, 0 if x.ndim == 3 else None))(theta, x)
+
+
+def gram(
+    model: Model, theta: Tensor, x: Tensor, target: Tensor, weights: Tensor | None, out: Tensor
+) -> tuple[Tensor, Tensor]:
+    count = x.shape[-2]
+    weights = (target.new_ones(count) if weights is None else weights) / count
+    step = max(1, _ELEMENTS // max(1, theta.numel()))
+    matrix, p = torch.zeros_like(out), torch.zeros_like(theta)
+    for start in range(0, count, step):
+        part = slice(start, start + step)
+        rows = jacobian(model, theta, x[..., part, :])
+        weighted = rows.mT * weights[part]
+        matrix, p = matrix + weighted @ rows, p + (weighted @ target[:, part, None])[..., 0]
+    out.copy_(matrix)
+    return p, target.square() @ weights
+
+
+def residual(
+    model: Model, theta: Tensor, v: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    value, pull = vjp(lambda parameters: _values(model, parameters, x), theta)
+    _, push = vjp(pull, torch.zeros_like(value))
+    difference = push((v,))[0] - target
+    weighted = (difference if weights is None else weights * difference) / x.shape[-2]
+    return (weighted * difference).sum(1), pull(weighted)[0]
