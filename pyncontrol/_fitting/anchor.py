@@ -1,5 +1,6 @@
 """The anchor: one trunk whose features span a whole set of functions, with a head for each."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from .._models.base import Model
 from .._points import Quadrature
 from .._runtime import generator, progress_bar
 from ..kernels._backend import Backend
-from .levenberg import Descent, minimise
+from .levenberg import Descent, minimise, ridged_factor
 from .whole import linear_fit
 
 GOAL = 3e-4  # a relative error that is not worth lowering
@@ -54,14 +55,14 @@ class _Projection:
         weighted = features * (self.points.weights / len(self.points.x))
         gram = weighted @ features.T
         ridge = _RIDGE * gram.diagonal().mean()
-        gram.diagonal().add_(ridge)
-        factor = torch.linalg.cholesky_ex(gram)[0]
+        factor = ridged_factor(gram, ridge)
         heads = torch.cholesky_solve(weighted @ self.targets.T, factor).T
         return heads, heads @ features - self.targets, ridge * heads.square().sum()
 
-    def cost(self, trunks: Tensor, members: Tensor | None = None) -> Tensor:
+    def settle(self, trunks: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         parts = (self._solve(trunk) for trunk in trunks)
-        return torch.stack([self.points.mean_square(miss).sum() + ridge for _, miss, ridge in parts])
+        costs = [self.points.mean_square(miss).sum() + ridge for _, miss, ridge in parts]
+        return trunks, torch.stack(costs)
 
     def normal(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         matrices, slopes = zip(*map(self._normal, trunks), strict=True)
@@ -78,8 +79,7 @@ class _Projection:
             thetas = model._with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
         grams = self.backend.gram(thetas, x, misses[: len(thetas)], weights)[0]
         block = grams[0, head, head].clone()
-        block.diagonal().add_(_RIDGE * block.diagonal().mean())
-        factor = torch.linalg.cholesky_ex(block)[0]
+        factor = ridged_factor(block, _RIDGE * block.diagonal().mean())
         absorbed = torch.linalg.solve_triangular(factor, grams[:, head], upper=False).flatten(0, 1)
         matrix = torch.addmm(grams.sum(0), absorbed.T, absorbed, alpha=-1)
         return matrix[self.trunk][:, self.trunk], slope[self.trunk]
@@ -93,13 +93,17 @@ def fit_anchor(
     flops: float,
     progress: bool,
     previous: Tensor | None = None,
+    drift: Callable[[Tensor], float] = lambda theta: 0.0,
 ) -> Anchor:
-    """Fits a trunk to the rows of values [M,N], spending about `flops` on it."""
+    """Fits a trunk to the rows of values [M,N], spending about `flops` on it.
+
+    If that leaves the model's starts as they are, `drift` joins the error in choosing among them.
+    """
     targets = principal_parts(values, points, 2 * model._head_size)
     problem = _Projection(model, points, targets, seed)
     starts = [start.to(values) for start in model._starts(generator(seed, "starts"))]
     trunks = torch.stack(starts + ([] if previous is None else [previous]))[:, problem.trunk]
-    cost, m = problem.cost(trunks), model.num_parameters
+    cost, m = problem.settle(trunks)[1], model.num_parameters
     state = Descent(trunks, cost, torch.full_like(cost, 1e-2))
     iterations = min(400, int(flops / (min(len(targets), _SKETCH) * len(points.x) * m * m + m**3)))
 
@@ -112,10 +116,9 @@ def fit_anchor(
                 state = Descent(*(part[best] for part in state))
                 blocks = torch.zeros_like(problem.trunk)
                 state = minimise(
-                    state, problem.cost, problem.normal, blocks, steps, GOAL**2, 20, 0.03, bar.update
+                    state, problem.settle, problem.normal, blocks, steps, GOAL**2, 20, 0.03, bar.update
                 )
-    # Of trunks that fit about as well, the sharpest leaves most room for what the solution develops.
-    chosen = int((state.cost <= max(1.2 * float(state.cost.min()), GOAL**2)).nonzero().max())
-    theta = problem.whole(state.theta[chosen])
+    ranked = [(float(c) ** 0.5, problem.whole(t)) for c, t in zip(state.cost, state.theta, strict=True)]
+    theta = min(ranked, key=lambda pair: pair[0] + (drift(pair[1]) if len(ranked) > 1 else 0))[1]
     fit = linear_fit(model, theta, points)
     return Anchor(theta, float(points.mean_square(fit.heads(targets) @ fit.features - targets).sum()) ** 0.5)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3
+_HEAD_DAMPING = 1e-12
+_LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3
 _TRIES = 6
 
 
@@ -17,7 +18,7 @@ class Descent(NamedTuple):
 
 
 def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
-    """The diagonal of [B,n,n], averaged within the blocks that number its entries.
+    """The diagonal of [B,n,n], averaged within the blocks that number its entries. Odd ones are heads.
 
     Damping by it makes a fit independent of the data's amplitude, which scales the trunk's
     columns and not the head's. Unlike the plain diagonal, it leaves a dead neuron damped.
@@ -29,7 +30,7 @@ def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
 
 def minimise(
     start: Descent,
-    cost: Callable[[Tensor, Tensor], Tensor],
+    settle: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
     normal: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
     blocks: Tensor,
     iterations: int,
@@ -40,8 +41,10 @@ def minimise(
 ) -> Descent:
     """Lowers each member's mean square until it meets the goal, or stalls.
 
-    cost(θ, members) gives it, and normal(θ, members) the Gauss-Newton matrix and half the
-    gradient. A member stalls when `patience` iterations lower it by less than the share `gain`.
+    settle(θ, members) gives θ with the best head for its trunk, and its mean square. Solving for
+    the head like this (variable projection) lets the trunk take far longer steps. normal(θ,
+    members) gives the Gauss-Newton matrix and half the gradient. A member stalls when `patience`
+    iterations lower its cost by less than the share `gain`.
     """
     theta, value, damping = (part.clone() for part in start)
     active, history = value > goal, [value.clone()]
@@ -52,18 +55,18 @@ def minimise(
         matrix, slope = normal(theta[members], members)
         scale = block_scale(matrix, blocks)
         for _ in range(_TRIES):
-            ridge = damping[members, None] * scale
+            ridge = torch.where(blocks % 2 == 1, _HEAD_DAMPING, damping[members, None]) * scale
             factor, failed = torch.linalg.cholesky_ex(matrix + ridge.diag_embed())
             step = torch.cholesky_solve(-slope[..., None], factor)[..., 0]
-            trial = theta[members] + step
-            drop = value[members] - cost(trial, members)
+            trial, cost = settle(theta[members] + step.nan_to_num(0, 0, 0), members)
+            drop = value[members] - cost
             better = (drop > 0) & (failed == 0)
             # Nielsen's rule: damp less the closer the drop is to the one predicted.
             ratio = drop / (step * (ridge * step - slope)).sum(1)
-            change = torch.where(better, (1 - (2 * ratio - 1) ** 3).clamp_min(0.2), 5.0)
-            damping[members] = (damping[members] * change).clamp(LEAST_DAMPING, _MOST_DAMPING)
+            change = torch.where(better, (1 - (2 * ratio - 1) ** 3).clamp_min(0.2), 8.0)
+            damping[members] = (damping[members] * change).clamp(_LEAST_DAMPING, _MOST_DAMPING)
             theta[members[better]] = trial[better]
-            value[members[better]] -= drop[better]
+            value[members[better]] = cost[better]
             if better.all():
                 break
             members, matrix, slope, scale = (a[~better] for a in (members, matrix, slope, scale))
@@ -73,3 +76,9 @@ def minimise(
             active &= value < (1 - gain) * history[-1 - patience]
         tick()
     return Descent(theta, value, damping)
+
+
+def ridged_factor(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """The Cholesky factor of a Gram matrix [n,n], to which it adds the ridge, and more for rounding."""
+    gram.diagonal().add_(ridge + 1e-15 * gram.trace() + 1e-280)
+    return torch.linalg.cholesky_ex(gram)[0]

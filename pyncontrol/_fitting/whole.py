@@ -1,6 +1,7 @@
 """Fits all of θ to initial values, each on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,12 +10,16 @@ from .. import _forms
 from .._models.base import Model
 from .._points import Quadrature
 from .._posing.initial import Data
+from .._posing.problem import Problem
 from .._runtime import generator
 from ..kernels._backend import Backend
 from .head import LinearFit, cautious_norm
-from .levenberg import Descent, minimise
+from .levenberg import Descent, minimise, ridged_factor
 
+Score = Callable[[Tensor], Tensor]
+Number = TypeVar("Number", float, Tensor)
 LARGE = 1500  # above this many parameters, a step in all of θ is slow
+_PHASE = 15  # iterations
 _HELD_OUT = 8  # one in this many samples is kept back to measure the fit
 
 
@@ -29,69 +34,117 @@ def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> LinearFit:
     return LinearFit(Backend(model).features(theta, points.x, [_forms.VALUE])[0], points)
 
 
-def best_starts(model: Model, fields: Sequence[Data], goal: Tensor, seed: int) -> Tensor:
-    """θ [B,K,m]: for each member the model's start that suits all its fields, with fitted heads.
+def drift(problem: Problem, points: Quadrature, theta: Tensor, coefficients: Tensor) -> Tensor:
+    """How far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features' span."""
+    now = torch.full_like(theta[:, 0, 0], problem.horizon / 2)
+    forcing = problem._dynamics.at(theta, points.x, now, coefficients)[1].flatten(0, 1)
+    fit = linear_fit(problem.model, theta[0, 0], points)
+    left = points.mean_square(fit.heads(forcing) @ fit.features - forcing).view(len(theta), -1)
+    return problem.horizon * left.sum(1).sqrt().nan_to_num(0)
 
-    Of starts that fit about as well, it takes the sharpest, which leaves most room for what the
-    solution will develop.
+
+def best_starts(
+    model: Model, fields: Sequence[Data], goal: Tensor, seed: int, extra: Score | None = None
+) -> Tensor:
+    """θ [B,K,m]: for each member, the model's start that suits its fields best, with fitted heads.
+
+    `extra` is added to a start's error, and is usually its `drift`.
     """
-    candidates, misfits = [], []
-    for start in model._starts(generator(seed, "starts")):
-        start, thetas, misfit = start.to(goal), [], torch.zeros_like(goal)
+    starts = [start.to(goal) for start in model._starts(generator(seed, "starts"))]
+    best = starts[0].repeat(len(goal), len(fields), 1)
+    least = torch.full_like(goal, torch.inf)
+    for start in starts if model._head_size else ():
+        heads, misfit = [], torch.zeros_like(goal)
         for data in fields:
-            if not model._head_size:
-                thetas.append(start.expand(len(goal), -1))
-                continue
             fit = linear_fit(model, start, data.points)
-            heads = fit.heads(data.values, goal)
-            misses = heads @ fit.features - data.values
             if data.check_points is None:
-                misses = fit.cross_validated(data.values)[1]
-            thetas.append(model._with_heads(start, heads))
-            misfit = misfit + data.points.mean_square(misses)
-        candidates.append(torch.stack(thetas, 1))
-        misfits.append(misfit)
-    table = torch.stack(misfits)
-    good = table <= torch.maximum(1.2 * table.amin(0), len(fields) * goal)
-    if not model._head_size:
-        return candidates[0]
-    last = len(table) - 1 - good.flip(0).int().argmax(0)
-    return torch.stack(candidates)[last, torch.arange(len(goal), device=goal.device)]
+                found, misses = fit.cross_validated(data.values)
+            else:
+                # Far below the goal: what is missed is rough, and the PDE's derivatives magnify it.
+                found = fit.heads(data.values, 1e-4 * goal)
+                misses = found @ fit.features - data.values
+            heads.append(found)
+            misfit += data.points.mean_square(misses)
+        theta = model._with_heads(start, torch.stack(heads, 1))
+        score = misfit.sqrt() + (extra(theta) if extra else 0)
+        best, least = torch.where((score < least)[:, None, None], theta, best), least.fmin(score)
+    return best
+
+
+def head_ridge(misfit: Number, heads: Number, scale: Number) -> Number:
+    """A ridge that costs about as much as the misfit, so that heads grow only for a like gain.
+
+    `heads` is their norm, and `scale` the one that the function's own size calls for. Without a
+    ridge, neurons drift together, their heads grow to cancel, and the trunk can no longer move.
+    """
+    return (2 * misfit / (heads + scale + 1e-150)) ** 2
+
+
+def unit_size(model: Model, points: Quadrature) -> Tensor:
+    """The norm of α: that of the model, if its network gives 1."""
+    return points.mean_square(model._times_alpha(torch.ones_like(points.weights), points.x)).sqrt()
+
+
+class _Refinement:
+    """The least-squares problem of some members, with a ridge [B] on their heads."""
+
+    def __init__(self, model: Model, points: Quadrature, values: Tensor, ridge: Tensor) -> None:
+        self.model, self.points, self.values, self.ridge = model, points, values, ridge
+        self.backend, self.blocks = Backend(model), head_blocks(model, 1, values.device)
+
+    def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
+        return self.backend.value(theta, self.points.x) - self.values[members]
+
+    def settle(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        theta, head, (x, weights) = theta.clone(), self.model._head, self.points
+        for row, n in zip(theta, members, strict=True) if self.model._head_size else ():
+            features = self.model._features(row, x)
+            weighted = features * (weights / len(x))
+            factor = ridged_factor(weighted @ features.T, self.ridge[n])
+            row[head] = torch.cholesky_solve(weighted @ self.values[n, :, None], factor)[:, 0]
+        penalty = self.ridge[members] * theta[:, head].square().sum(1)
+        return theta, self.points.mean_square(self._misses(theta, members)) + penalty
+
+    def normal(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        x, weights = self.points
+        gram, slope, _ = self.backend.gram(theta, x, self._misses(theta, members), weights)
+        ridge = self.ridge[members, None] * (self.blocks % 2)
+        return gram + ridge.diag_embed(), slope + ridge * theta
 
 
 def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal: Tensor) -> Tensor:
-    """Levenberg–Marquardt from θ [B,m] towards values [B,N]."""
-    backend, m = Backend(model), model.num_parameters
+    """Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the goal.
+
+    It runs in phases, each with the ridge that suits the misfit so far.
+    """
+    m, theta, squares = model.num_parameters, theta.clone(), points.mean_square(values)
     if m > LARGE and model._head_size:
-        goal = torch.maximum(goal, 1e-4 * points.mean_square(values))
-    iterations = int(min(200, max(10, 3e11 / (len(points.x) * m * m))))
-    blocks, results = head_blocks(model, 1, theta.device), []
-    for chosen in torch.arange(len(theta), device=theta.device).split(max(1, 2**22 // m**2)):
-
-        def misses(trial: Tensor, members: Tensor, wanted: Tensor = values[chosen]) -> Tensor:
-            return backend.value(trial, points.x) - wanted[members]
-
-        def cost(trial: Tensor, members: Tensor) -> Tensor:
-            return points.mean_square(misses(trial, members))
-
-        def normal(trial: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-            return backend.gram(trial, points.x, misses(trial, members), points.weights)[:2]
-
-        first = cost(theta[chosen], chosen - chosen[0])
-        start = Descent(theta[chosen], first, torch.full_like(first, 1e-4))
-        results.append(minimise(start, cost, normal, blocks, iterations, goal[chosen]).theta)
-    return torch.cat(results)
+        goal = torch.maximum(goal, 1e-4 * squares)
+    phases = int(min(8, max(1, 1e10 / (len(points.x) * m * m))))
+    scale = squares.sqrt() / unit_size(model, points)
+    for _ in range(phases if model._head_size < m else 0):
+        misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
+        ridge = head_ridge(misfit.sqrt(), theta[:, model._head].norm(dim=1), scale) / 4
+        for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, 2**22 // m**2)):
+            if not len(chosen):
+                return theta
+            problem = _Refinement(model, points, values[chosen], ridge[chosen])
+            first = problem.settle(theta[chosen], torch.arange(len(chosen), device=theta.device))
+            start = Descent(*first, torch.full_like(first[1], 1e-5))
+            theta[chosen] = minimise(
+                start, problem.settle, problem.normal, problem.blocks, _PHASE, goal[chosen], 4
+            ).theta
+    return theta
 
 
 def fit_whole(
-    model: Model, fields: Sequence[Data], goal: Tensor, seed: int, start: Tensor | None = None
+    model: Model, fields: Sequence[Data], goal: Tensor, seed: int, extra: Score | None = None
 ) -> tuple[Tensor, Tensor]:
     """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
     that the fit did not see."""
     split = [_hold_out(data, seed) for data in fields]
-    if start is None:
-        unchecked = [part._replace(check_points=d.check_points) for part, d in zip(split, fields, strict=True)]
-        start = best_starts(model, unchecked, goal, seed)
+    marked = [p._replace(check_points=d.check_points) for p, d in zip(split, fields, strict=True)]
+    start = best_starts(model, marked, goal, seed, extra)
     thetas, errors = [], []
     for theta, data, part in zip(start.unbind(1), fields, split, strict=True):
         assert part.check_points is not None

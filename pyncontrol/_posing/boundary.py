@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _forms
+from .. import _checks
 from .._equations import graph
 from .._equations.build import build
 from .._equations.pde import PDE
 from .._equations.syntax import Syntax
-from .._forms import Need
+from .._forms import Need, Values
 from .family import Family, coefficient_leaves, columns
 
 
@@ -22,7 +22,7 @@ class BoundaryData:
     """
 
     def __init__(
-        self, given: Any, pde: PDE, dim: int, needs: Sequence[Need], family: Any
+        self, given: Any, pde: PDE, dim: int, family: Any
     ) -> None:
         texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
         ranges = family._ranges if isinstance(family, Family) else {}
@@ -39,12 +39,9 @@ class BoundaryData:
         data = list(roots.values())
         self.labels: list[str] = graph.leaves(data, "coefficient")
         self.uses_time = bool(graph.leaves(data, "t"))
-        self._needs = needs
         self._values = graph.Program(data)
-        self._forms = graph.Program(
-            [*(graph.form_of(data[k], form) for k, form in needs)]
-            + [graph.partial(root, "t") for root in data]
-        )
+        self._rates = graph.Program([graph.partial(root, "t") for root in data])
+        self._forms: dict[tuple[Need, ...], graph.Program] = {}
 
     def _run(self, program: graph.Program, x: Tensor, t: Tensor, known: Tensor) -> list[Tensor]:
         given = {label: known[:, n, None].to(x) for n, label in enumerate(self.labels)}
@@ -55,12 +52,15 @@ class BoundaryData:
         parts = self._run(self._values, x, t, coefficients)
         return torch.stack([part.expand(len(t), len(x)) for part in parts], 1)
 
-    def forms(
-        self, x: Tensor, t: Tensor, coefficients: Tensor
-    ) -> tuple[_forms.Values, list[Tensor]]:
-        """What the equations need of φ, and each field's φ_t."""
-        results = self._run(self._forms, x, t, coefficients)
-        return dict(zip(self._needs, results, strict=False)), results[len(self._needs) :]
+    def rates(self, x: Tensor, t: Tensor, coefficients: Tensor) -> list[Tensor]:
+        """Each field's φ_t."""
+        return self._run(self._rates, x, t, coefficients)
+
+    def forms(self, x: Tensor, t: Tensor, coefficients: Tensor, needs: tuple[Need, ...]) -> Values:
+        if needs not in self._forms:
+            roots = self._values.roots
+            self._forms[needs] = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
+        return dict(zip(needs, self._run(self._forms[needs], x, t, coefficients), strict=True))
 
     def stated(self, given: Mapping[str, Any]) -> dict[str, Tensor]:
         """A user's coefficients as columns [B,1] or [1,1] by label."""

@@ -26,10 +26,11 @@ class Dynamics:
         """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
         shape = values[0, _forms.VALUE].shape
         if self.boundary:
-            extra, rates = self.boundary.forms(x, t, coefficients)
+            extra = self.boundary.forms(x, t, coefficients, self.needs)
             values = {need: value + extra[need] for need, value in values.items()}
         parts = self.equations.evaluate(values, x, t.to(x)[:, None])
         if self.boundary:
+            rates = self.boundary.rates(x, t, coefficients)
             parts = [part - rate for part, rate in zip(parts, rates, strict=True)]
         return by_field([part.expand(shape) for part in parts])
 

@@ -33,7 +33,7 @@ def columns(coefficients: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 class Expression:
-    """g(x) from text, at t = 0. With coefficients, each [B] or [B,size], it is B functions."""
+    """g(x) from text. With coefficients, each [B] or [B,size], it is B functions."""
 
     def __init__(
         self,
@@ -46,13 +46,13 @@ class Expression:
         self._names = {**constants, **coefficient_leaves(sizes)}
         self._syntax = Syntax(text, (), self._names)
 
-    def __call__(self, x: Any) -> Tensor:
+    def __call__(self, x: Any, t: float = 0.0) -> Tensor:
         points = _checks.tensor("x", x)
         points = points.reshape(len(points), -1)
         given = {label: value.to(points) for label, value in columns(self.coefficients).items()}
         program = graph.Program([build(self._syntax, points.shape[1], (), self._names)])
         batch = [len(value) for value in given.values()][:1]
-        result = program(points, points.new_zeros(()), coefficient=given)[0]
+        result = program(points, points.new_full((), t), coefficient=given)[0]
         return result.expand(*batch, len(points))
 
 

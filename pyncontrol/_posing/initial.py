@@ -1,8 +1,10 @@
 """Reads any form of initial value into checked numbers at points."""
 
 import numbers
+import os
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._box import ends, points_inside
+from .._files.point_data import SUFFIXES, read_samples
 from .._points import Quadrature, enough_points, sobol
 from .._runtime import derive_seed
 from .family import Expression, ModelFunction, columns
@@ -119,14 +122,17 @@ class Reader:
             example = ", ".join(f"{n!r}: {'g' if n in given else 0}" for n in names)
             raise ValueError(f"there is no initial value for {missing[0]}; give {{{example}}}")
         sources = []
-        for source in (given[name] for name in names):
+        for name in names:
+            source = given[name]
+            if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(SUFFIXES)):
+                source = read_samples(Path(source), self.problem.model.box.dim, name, list(given.values()).count(source) == 1)
             if isinstance(source, numbers.Real):
                 source = repr(_checks.real("g", source))
             if isinstance(source, str):
                 source = Expression(source, self.problem.pde._constants)
             if not callable(source) and not isinstance(source, Samples):
                 raise TypeError(
-                    "g must be a function of x, an expression or pc.Samples(x, values), but is a "
+                    "g must be a function of x, an expression, a data file or pc.Samples, but is a "
                     f"{type(source).__name__}; parameters go in theta="
                 )
             sources.append(source)
@@ -229,9 +235,9 @@ def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
     raise first
 
 
-def draw(reader: Reader, count: int, generator: torch.Generator) -> Initial:
-    """`count` members of the problem's family."""
-    family = reader.problem.initials
+def members(problem: Problem, count: int, generator: torch.Generator) -> Any:
+    """A g of `count` members of the problem's family."""
+    family = problem.initials
     if family is None:
         raise ValueError(
             "this needs a family of initial values: give the Problem initials=pc.Family(...), or "
@@ -242,10 +248,12 @@ def draw(reader: Reader, count: int, generator: torch.Generator) -> Initial:
         rows = torch.atleast_2d(family.values).cpu()
         first, second = rows[torch.randint(len(rows), (2, count), generator=generator)]
         angle = torch.rand(count, 1, generator=generator, dtype=rows.dtype) * torch.pi / 2
-        g: Any = Samples(family.x, torch.lerp(first, second, angle.sin() ** 2))
-    else:
-        g = family(count, generator)
-    initial = reader.read(g)
+        return Samples(family.x, torch.lerp(first, second, angle.sin() ** 2))
+    return family(count, generator)
+
+
+def draw(reader: Reader, count: int, generator: torch.Generator) -> Initial:
+    initial = reader.read(members(reader.problem, count, generator))
     if len(initial.norm) != count:
         raise ValueError(
             f"initials({count}, generator) must return a g of {count} initial values, with shape "

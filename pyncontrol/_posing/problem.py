@@ -51,9 +51,24 @@ class Problem:
             if self.model.boundary != "dirichlet":
                 raise ValueError(f"boundary_data needs boundary='dirichlet', not {self.model}")
             dim = self.model.box.dim
-            boundary = BoundaryData(self.boundary_data, self.pde, dim, equations.needs, given)
+            boundary = BoundaryData(self.boundary_data, self.pde, dim, given)
         dynamics = Dynamics(self.model, len(self.pde.fields), equations, boundary)
         object.__setattr__(self, "_dynamics", dynamics)
+
+    def _time(self, t: Any) -> float:
+        time = _checks.real("t", t)
+        if not 0 <= time <= self.horizon * (1 + 1e-6):
+            raise ValueError(f"t is {time:g}, but solutions run from 0 to the horizon {self.horizon:g}")
+        return min(time, self.horizon)
+
+    def _times(self, times: Any) -> list[float]:
+        """Checked times; by default five, from 0 to the horizon."""
+        if times is None:
+            return [self.horizon * n / 4 for n in range(5)]
+        listed = _checks.tensor("times", times).flatten().tolist()
+        if not listed:
+            raise ValueError("times is empty")
+        return [self._time(t) for t in listed]
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"boundary_data": self.boundary_data, "growth_rate": self.growth_rate}

@@ -85,12 +85,15 @@ def euler_term(
     times, states, slopes, _ = path.rollout
     rng, lipschitz = torch.Generator().manual_seed(0), torch.zeros_like(states[0, :, 0])
     for n in range(0, len(times), max(1, len(times) // 8)):
-        s, now = states[n], torch.full_like(lipschitz, times[n])
-        _, pull = torch.func.vjp(lambda at, now=now: velocity(at, now, coefficients), s)
-        _, push = torch.func.vjp(pull, torch.zeros_like(s))
+        s, now = states[n].clone().requires_grad_(), torch.full_like(lipschitz, times[n])
+        probe = torch.zeros_like(s, requires_grad=True)
+        with torch.enable_grad():
+            slope = velocity(s, now, coefficients) + 0 * s
+            (pulled,) = torch.autograd.grad(slope, s, probe, create_graph=True)
         direction = torch.randn(s.shape[1], generator=rng, dtype=s.dtype).to(s).expand_as(s)
         for _ in range(20):
-            image = push((torch.nn.functional.normalize(direction, dim=1),))[0]
-            direction = pull(image)[0]
+            unit = torch.nn.functional.normalize(direction, dim=1)
+            (image,) = torch.autograd.grad(pulled, probe, unit, retain_graph=True)
+            (direction,) = torch.autograd.grad(slope, s, image, retain_graph=True)
         lipschitz = torch.maximum(lipschitz, image.norm(dim=1))
     return lipschitz * slopes.norm(dim=2).amax(0) * volume * step / 2 * (lipschitz * t).expm1()

@@ -1,10 +1,12 @@
-"""The control field V: the paper's gated network, added to an affine map."""
+"""The control field V: the paper's gated network, added to a part that least squares can fit."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import gelu, linear
+
+from .local import LocalNetwork
 
 
 class Layout(NamedTuple):
@@ -25,10 +27,10 @@ def chebyshev(scaled: Tensor, terms: int) -> Tensor:
 
 
 class ControlField(torch.nn.Module):
-    """V(s, t, c) = drift + Σ_k T_k(t) A_k (s, c, 1) + the network.
+    """V(s, t, c) = drift + Σ_k T_k(t) A_k (s, c, 1) + the local network + the gated network.
 
-    The network has η₀ = tanh(U₀ξ + b₀) and η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l)
-    for the scaled input ξ, and a linear output that starts at 0. It runs in float32 and the rest in
+    Adam trains the last, which has η₀ = tanh(U₀ξ + b₀) and η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l)
+    for the scaled input ξ, and a linear output that starts at 0. It runs in float32 and the affine map in
     float64, so stiff linear terms lose no accuracy to it.
     """
 
@@ -38,9 +40,9 @@ class ControlField(torch.nn.Module):
     spread: Tensor
     output_scale: Tensor
 
-    def __init__(self, layout: Layout, generator: torch.Generator) -> None:
+    def __init__(self, layout: Layout, generator: torch.Generator, local: LocalNetwork | None) -> None:
         super().__init__()
-        self.layout = layout
+        self.layout, self.local = layout, local
         size, width, depth = layout.size, layout.width, layout.depth
         inputs = size + layout.coefficients + (layout.time_terms > 1)
         coupled = layout.fields * layout.leading
@@ -68,7 +70,8 @@ class ControlField(torch.nn.Module):
         time = [t[:, None]] if self.layout.time_terms > 1 else []
         return torch.cat([s, coefficients, *time], 1)
 
-    def affine(self, s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
+    def fitted(self, s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
+        """All but the gated network."""
         layout = self.layout
         if not layout.leading:
             return self.drift.expand_as(s)
@@ -79,6 +82,8 @@ class ControlField(torch.nn.Module):
         if layout.time_terms > 1:
             weights = chebyshev(2 * t / layout.horizon - 1, layout.time_terms)
             result = (weights[:, None] @ result.view(len(s), layout.time_terms, -1))[:, 0]
+        if self.local:
+            result = result + self.local(parts[..., : layout.leading], t, coefficients).flatten(1)
         if rest := parts.shape[-1] - layout.leading:
             result = result.view(len(s), layout.fields, -1)
             result = torch.nn.functional.pad(result, (0, rest)).flatten(1)
@@ -95,7 +100,7 @@ class ControlField(torch.nn.Module):
 
     def forward(self, s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
         """s [B,n], t [B] and coefficients [B,C], in float64."""
-        return self.affine(s, t, coefficients) + self.network(s, t, coefficients)
+        return self.fitted(s, t, coefficients) + self.network(s, t, coefficients)
 
     def network_is_zero(self) -> bool:
         return not (self.exit.any() or self.exit_bias.any())

@@ -1,159 +1,114 @@
 """One implicit step in function space: the θ for which u_θ - γ·F[u_θ] is closest to a target."""
 
-import functools
-import itertools
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _forms
-from .._box import ends
-from .._fitting.levenberg import LEAST_DAMPING, Descent, minimise
-from .._fitting.whole import LARGE, head_blocks
-from .._forms import Form, Need, Values
-from .._points import Quadrature
-from .._posing.dynamics import Dynamics
+from .._fitting.levenberg import Descent, minimise, ridged_factor
+from .._fitting.whole import head_blocks
+from .._forms import Values
+from .linearisation import Linearisation
 
-_STENCIL_WORK = 3e7  # entries of J that a linearisation of F may compute
-_ITERATIONS = 8
-Offset = tuple[tuple[int, int], ...]  # (axis, steps) pairs
+_ITERATIONS, _CHORD_ITERATIONS = 12, 5
 
 
-def _stencil(form: Form) -> dict[Offset, float]:
-    """Central differences for a form, in units of the step along each axis."""
-    weights: dict[Offset, float] = {}
-    for axes, weight in form:
-        rules = []
-        for axis in sorted(set(axes)):
-            n = axes.count(axis)
-            gap = 1 + n % 2
-            rule = [((n - 2 * j) * gap // 2, (-1) ** j * math.comb(n, j) / gap**n) for j in range(n + 1)]
-            rules.append([((axis, steps), w) for steps, w in rule])
-        for picks in itertools.product(*rules):
-            offset = tuple(move for move, _ in picks if move[1])
-            weights[offset] = weights.get(offset, 0) + weight * math.prod(w for _, w in picks)
-    return weights
+class Fit(NamedTuple):
+    cost: float
+    misfit: float  # the norm of the residual
+    theta: Tensor
 
 
 class ImplicitStep:
-    """Solves steps for one member by Levenberg–Marquardt, and keeps the damping between them.
+    """For one member: θ is [1,K,m]. The residual is exact; only its linearisation is not.
 
-    The residual is exact; only its linearisation is approximate. ∇_θF comes from differences of J
-    in x. Where those would be too many, as in high dimensions, it is left out: there the model
-    holds no modes fine enough to be stiff. A large model moves only its head while that will do.
+    The cost includes `ridge` times the heads' squares.
     """
 
-    def __init__(self, dynamics: Dynamics, points: Quadrature, coefficients: Tensor) -> None:
-        self.dynamics, self.points, self.coefficients = dynamics, points, coefficients
-        model = self.model = dynamics.model
-        self.head_first = model.num_parameters > LARGE and model._head_size > 0
-        self._damping = {True: LEAST_DAMPING, False: 1e-8}
-        self._features: tuple[Tensor, Values] | None = None
-        self._root = (points.weights / len(points.x)).sqrt()
-
-        lower, upper = ends(model.box, points.x)
-        top = max(_forms.order(form) for _, form in dynamics.needs)
-        self._spacing = (upper - lower) * 0.05 * 1e-16 ** (1 / (top + 2))
-        spacing = self._spacing.tolist()
-        self._stencils = {
-            need: _stencil(tuple((a, w / math.prod(spacing[k] for k in a)) for a, w in need[1]))
-            for need in dynamics.needs
-        }
-        offsets = {offset for stencil in self._stencils.values() for offset in stencil}
-        work = len(offsets) * len(points.x) * model.num_parameters
-        self._linearise_f = len(offsets) <= 7 or work <= _STENCIL_WORK
-
-    def solve(
-        self, guesses: Sequence[Tensor], t: float, gamma: float, target: Tensor, goal: float, head: bool
-    ) -> tuple[Tensor, float]:
-        """θ [1,K,m] from the best of the guesses, and the norm of its residual."""
-        self._now, self._gamma, self._target = target.new_full((1,), t), gamma, target
-        self._head, shape = head, guesses[0].shape
-        moving = self.model._head if head else slice(None)
-        self._base = guesses[0]
-        flat = torch.cat([guess[..., moving].flatten(1) for guess in guesses])
-        costs = torch.cat([self._cost(row[None]) for row in flat]).nan_to_num(math.inf, math.inf)
-        best = int(costs.argmin())
-        blocks = head_blocks(self.model, shape[1], target.device).view(shape)[..., moving].flatten()
-        start = Descent(flat[best, None], costs[best, None], costs.new_full((1,), self._damping[head]))
-        # The head's problem is close to linear, so it stalls as soon as a step fails to halve it.
-        found = minimise(
-            start, self._cost, self._normal, blocks, _ITERATIONS, goal**2, 1, 0.99 if head else 0.2
-        )
-        self._damping[head] = min(float(found.damping), 1e-10 if head else 1e-4)
-        return self._theta(found.theta), math.sqrt(max(float(found.cost), 0))
-
-    def _theta(self, flat: Tensor) -> Tensor:
-        if not self._head:
-            return flat.view(self._base.shape)
-        theta = self._base.clone()
-        theta[..., self.model._head] = flat.view(1, theta.shape[1], -1)
-        return theta
-
-    def _head_features(self) -> Values:
-        trunks = self._base[0].clone()
-        trunks[:, self.model._head] = 0
-        if self._features is None or not torch.equal(self._features[0], trunks):
-            found: Values = {}
-            for k, trunk in enumerate(trunks):
-                mine = [need for need in self.dynamics.needs if need[0] == k]
-                parts = self.dynamics.backend.features(trunk, self.points.x, [f for _, f in mine])
-                found.update(zip(mine, (part.contiguous() for part in parts), strict=True))
-            self._features = trunks, found
-        return self._features[1]
-
-    def _values(self, flat: Tensor) -> Values:
-        if self._head:
-            heads = flat.view(1, self.dynamics.fields, -1)
-            return {need: heads[:, need[0]] @ f for need, f in self._head_features().items()}
-        return self.dynamics.backend.values(self._theta(flat), self.points.x, self.dynamics.needs)
+    def __init__(
+        self, linear: Linearisation, coefficients: Tensor, t: float, gamma: float, target: Tensor, ridge: float
+    ) -> None:
+        self.linear, self.dynamics, self.points = linear, linear.dynamics, linear.points
+        self.coefficients, self.gamma, self.target = coefficients, gamma, target
+        self.now = target.new_full((1,), t)
+        self._root = (self.points.weights / len(self.points.x)).sqrt()
+        self._ridge = ridge
 
     def _misses(self, values: Values) -> Tensor:
-        forcing = self.dynamics.forcing(values, self.points.x, self._now, self.coefficients)
-        return (self.dynamics.plain(values) - self._gamma * forcing - self._target)[0]
+        """[K,N], weighted so that their squares sum to the cost."""
+        forcing = self.dynamics.forcing(values, self.points.x, self.now, self.coefficients)
+        return (self.dynamics.plain(values) - self.gamma * forcing - self.target)[0] * self._root
 
-    def _cost(self, flat: Tensor, members: Tensor | None = None) -> Tensor:
-        return self.points.mean_square(self._misses(self._values(flat))).sum()[None]
-
-    def _normal(self, flat: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        values, theta = self._values(flat), self._theta(flat)[0]
-        x, weights = self.points
-        if not self._head and not self._linearise_f:
-            grams, slopes, _ = self.dynamics.backend.gram(theta, x, self._misses(values), weights)
-            return torch.block_diag(*grams)[None], slopes.flatten()[None]
+    def _partials(self, values: Values) -> tuple[Tensor, list[Values]]:
+        """The misses, and each field's derivatives in the values, point by point."""
         with torch.enable_grad():
-            inputs = [value.detach().requires_grad_() for value in values.values()]
-            misses = self._misses(dict(zip(values, inputs, strict=True)))
-            slopes_by_field = [
-                torch.autograd.grad(row.sum(), inputs, retain_graph=True, materialize_grads=True)
-                for row in misses
-            ]
-        jacobian = functools.cache(lambda k, offset: self._shifted_jacobian(theta[k], offset))
-        matrix, slope = flat.new_zeros(flat.shape[1], flat.shape[1]), torch.zeros_like(flat[0])
-        for miss, partials in zip(misses.detach(), slopes_by_field, strict=True):
-            rows = flat.new_zeros(len(theta), flat.shape[1] // len(theta), len(x))
-            factors: dict[tuple[int, Offset], Tensor] = {}
-            for need, partial in zip(values, partials, strict=True):
-                factor = partial[0].nan_to_num(0, 0, 0) * self._root
-                if self._head:
-                    rows[need[0]].addcmul_(self._head_features()[need], factor)
-                elif factor.any():
-                    self._spread(need, factor, factors)
-            for (k, offset), factor in factors.items():
-                rows[k].addcmul_(jacobian(k, offset), factor)
-            rows = rows.flatten(0, 1)
-            matrix.addmm_(rows, rows.T)
-            slope += rows @ (miss * self._root)
-        return matrix[None], slope[None]
+            inputs = {need: value.detach().requires_grad_() for need, value in values.items()}
+            misses, partials = self._misses(inputs), []
+            for row in misses:
+                slopes = torch.autograd.grad(
+                    row.sum(), list(inputs.values()), retain_graph=True, materialize_grads=True
+                )
+                partials.append({n: s[0].nan_to_num(0, 0, 0) for n, s in zip(inputs, slopes, strict=True)})
+        return misses.detach(), partials
 
-    def _spread(self, need: Need, factor: Tensor, factors: dict[tuple[int, Offset], Tensor]) -> None:
-        for offset, weight in self._stencils[need].items():
-            factors[need[0], offset] = factors.get((need[0], offset), 0) + weight * factor
+    def _values(self, theta: Tensor) -> Values:
+        return self.dynamics.backend.values(theta, self.points.x, self.dynamics.needs)
 
-    def _shifted_jacobian(self, theta: Tensor, offset: Offset) -> Tensor:
-        x = self.points.x.clone()
-        for axis, steps in offset:
-            x[:, axis] += steps * self._spacing[axis]
-        return self.dynamics.backend.jacobian(theta[None], x)[0].T
+    def _fit(self, theta: Tensor, misses: Tensor) -> Fit:
+        square = float(misses.square().sum().nan_to_num(math.inf, math.inf))
+        penalty = self._ridge * float(theta[..., self.dynamics.model._head].square().sum())
+        return Fit(square + penalty if math.isfinite(penalty) else math.inf, square**0.5, theta)
+
+    def with_head(self, theta: Tensor) -> Fit:
+        """The best head for θ's trunk, by the chord method."""
+        head = self.dynamics.model._head
+        if head.start == head.stop:
+            return self._fit(theta, self._misses(self._values(theta)))
+        features = self.linear.features(theta[0])
+
+        def values(at: Tensor) -> Values:
+            return {need: at[:, need[0], head] @ part for need, part in features.items()}
+
+        misses, partials = self._partials(values(theta))
+        parts = [self.linear.head_rows(theta[0], factors) for factors in partials]
+        rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        factor, best = ridged_factor(rows @ rows.T, self._ridge), self._fit(theta, misses)
+        for _ in range(_CHORD_ITERATIONS):
+            trial, before = best.theta.clone(), best.cost
+            slope = rows @ misses.view(-1, 1) + self._ridge * trial[0, :, head].reshape(-1, 1)
+            trial[0, :, head] -= torch.cholesky_solve(slope, factor).view(theta.shape[1], -1)
+            misses = self._misses(values(trial))
+            best = min(best, self._fit(trial, misses), key=lambda fit: fit.cost)
+            if not best.cost < 0.9 * before:
+                break
+        return best
+
+    def with_all(self, fit: Fit, goal: float, damping: float) -> tuple[Fit, float]:
+        """Levenberg–Marquardt from that fit. Also returns the damping, for the next step."""
+        shape, fits = fit.theta.shape, [fit]
+        blocks = head_blocks(self.dynamics.model, shape[1], fit.theta.device)
+        ridge = self._ridge * (blocks % 2).to(fit.theta)
+
+        def settle(flat: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+            fits.append(self.with_head(flat.view(shape)))
+            return fits[-1].theta.flatten(1), flat.new_tensor([fits[-1].cost])
+
+        def normal(flat: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+            matrix, slope = self._normal(flat.view(shape))
+            return (matrix + ridge.diag())[None], slope + ridge * flat
+
+        start = Descent(fit.theta.flatten(1), *ridge.new_tensor([[fit.cost], [damping]]))
+        found = minimise(start, settle, normal, blocks, _ITERATIONS, goal * goal, 2, 0.1)
+        return min(fits, key=lambda fit: fit.cost), float(found.damping)
+
+    def _normal(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        values, (x, weights) = self._values(theta), self.points
+        if not self.linear.affordable:
+            # ∇_θF is left out: in many dimensions the model holds no modes fine enough to be stiff.
+            misses = self._misses(values) / self._root
+            grams, slopes, _ = self.dynamics.backend.gram(theta[0], x, misses, weights)
+            return torch.block_diag(*grams), slopes.flatten()
+        misses, partials = self._partials(values)
+        rows = torch.cat([self.linear.rows(theta[0], factors) for factors in partials], 1)
+        return rows @ rows.T, rows @ misses.flatten()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 Velocity = Callable[[Tensor, Tensor, Tensor], Tensor]  # s [B,n], t [B], coefficients [B,C]
 INTEGRATORS = ("rk4", "euler")
+ROUGH = 5e-3  # the roughness up to which RK4 counts as resolved
 
 
 class Rollout(NamedTuple):

@@ -6,20 +6,23 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._fitting.whole import LARGE, fit_whole
+from .._fitting.whole import LARGE, drift, fit_whole
 from .._points import Quadrature, enough_points
 from .._posing.initial import Initial, Reader
 from .._posing.problem import Problem, check_problem
 from .._runtime import entry_point, progress_bar
-from .backward import march_backward
+from .backward import BackwardMarch, magnification
 from .chart import Chart
 from .explicit import least_squares_velocity, march_adaptively
+from .growth import Growth
 from .integrators import INTEGRATORS, roll_out
 from .paths import ChartPath, Path
 from .solution import POOR_FIT, Part, Solution, flags
 
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
+SHORT = "the estimate exceeds tol even after marching"
 REMEDIES = {
+    SHORT: "The model is the limit; use a wider one, or a larger tol.",
     _POOR: f"Its error is over {POOR_FIT:.0%} from the start; use a wider model.",
     _BROKE: "The solution turned NaN, blew up or grew too stiff, and is NaN from there on; check "
     "g and the PDE, or shorten the horizon.",
@@ -30,6 +33,7 @@ class Method(NamedTuple):
     name: str = "robust"
     tolerance: float = 1e-3
     steps: int = 200
+    growth: float = 0.0
 
 
 def marching_points(problem: Problem) -> int:
@@ -45,7 +49,7 @@ def march_one(
     """From θ [1,K,m]."""
     dynamics, horizon = problem._dynamics, problem.horizon
     if method.name == "robust" and problem.model._smooth:
-        return march_backward(dynamics, theta, coefficients, points, horizon, method.tolerance)
+        return BackwardMarch(dynamics, theta, coefficients, points, horizon, method.tolerance, method.growth).run()
     chart = Chart.identity(problem.model, dynamics.fields, torch.zeros_like(theta[0, 0]))
     start = chart.coordinates(theta)
     if method.name == "robust":
@@ -65,16 +69,19 @@ def march_members(
     problem, count = reader.problem, len(indices)
     theta, error = initial.theta, torch.zeros_like(initial.norm)
     parts, broke = [], []
+    low, high = initial.fields[0].values.aminmax(dim=1)
+    growths = Growth(problem).rate(low, high).nan_to_num(0, 0, 0).tolist()
     with progress_bar("marching", count, progress) as bar:
         if theta is None:
             shape = (count, len(initial.fields), problem.model.num_parameters)
             theta, usable = error.new_full(shape, torch.nan), initial.norm.isfinite()
             fields = initial.members(usable).fields
-            goal = (0.2 * method.tolerance * initial.norm[usable]) ** 2
-            theta[usable], error[usable] = fit_whole(problem.model, fields, goal, seed)
+            factors = error.new_tensor([magnification(c, problem.horizon) for c in growths])
+            goal = (0.2 * method.tolerance * initial.norm / factors)[usable] ** 2
+            theta[usable], error[usable] = fit_whole(problem.model, fields, goal, seed, lambda at: drift(problem, reader.points, at, initial.coefficients[usable]))
         for n in range(count):
             one = slice(n, n + 1)
-            path = march_one(problem, theta[one], initial.coefficients[one], reader.points, method)
+            path = march_one(problem, theta[one], initial.coefficients[one], reader.points, method._replace(growth=growths[n]))
             parts.append(Part(indices[one], path, error[one]))
             last = path.on(reader.points.x[:8], problem._dynamics.needs)[0](problem.horizon)
             broke.append(not all(value.isfinite().all() for value in last.values()))

@@ -79,7 +79,8 @@ class ChartPath(Path):
 
         def rate(t: float) -> Tensor:
             s, slope = self.state(t)
-            h = 1e-6 * self.times[-1]  # a central difference, good to 1e-10 in float64
+            # A central difference, too short to step over a kink if the model has any.
+            h = (1e-6 if chart.model._smooth else 1e-10) * self.times[-1]
             ahead, behind = (backend.value(chart.theta(s + e * slope), x) for e in (h, -h))
             return (ahead - behind) / (2 * h)
 

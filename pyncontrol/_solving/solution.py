@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _forms
 from .._box import points_inside
+from .._files.results import write_results
 from .._points import enough_points, sobol
 from .._posing.problem import Problem
 from .._runtime import derive_seed, entry_point, warn
@@ -54,12 +56,6 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution({len(self._coefficients)} initial value(s), {len(self.flagged)} flagged)"
 
-    def _time(self, t: Any) -> float:
-        time, horizon = _checks.real("t", t), self.problem.horizon
-        if not 0 <= time <= horizon * (1 + 1e-6):
-            raise ValueError(f"t is {time:g}, but the solution runs from 0 to the horizon {horizon:g}")
-        return min(time, horizon)
-
     def _shaped(self, values: Tensor) -> Tensor:
         return values[0] if self._single else values
 
@@ -69,7 +65,7 @@ class Solution:
         its device. For a system, `field` names the field; by default it is the first."""
         names, dynamics = self.problem.pde.fields, self.problem._dynamics
         k = 0 if field is None else names.index(_checks.choice("field", field, names))
-        given, time = points_inside(self.problem.model.box, "x", x), self._time(t)
+        given, time = points_inside(self.problem.model.box, "x", x), self.problem._time(t)
         points, need = given.to(self._coefficients), (k, _forms.VALUE)
         result = given.new_empty(len(self._coefficients), len(given))
         for start in range(0, len(points), _CHUNK):
@@ -88,7 +84,7 @@ class Solution:
 
     @property
     def estimate_kind(self) -> str:
-        """"bound" if the growth rate is known, and else "indicator": it then takes that rate as 0."""
+        """Is "bound" if the growth rate is known, and else "indicator": it then takes that rate as 0."""
         return "bound" if self._growth.known else "indicator"
 
     @functools.cached_property
@@ -108,6 +104,9 @@ class Solution:
             result[members] = estimate.relative(t)
         return result
 
+    def _worst_estimate(self) -> Tensor:
+        return torch.stack([self._estimate(t) for t in self.problem._times(None)]).amax(0)
+
     @entry_point
     def error_estimate(self, t: Any) -> Tensor:
         """The relative L2 error at time t for each initial value, with no reference solution.
@@ -115,7 +114,7 @@ class Solution:
         See `estimate_kind`. It covers all fields together, and is computed on first use. Above 1
         it says only that the answer cannot be trusted.
         """
-        return self._shaped(self._estimate(self._time(t)))
+        return self._shaped(self._estimate(self.problem._time(t)))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:
@@ -124,7 +123,7 @@ class Solution:
         `step` is by default the rollout's own. It is NaN for a marched initial value, which has no
         control field. `error_estimate` already covers the steps that were taken.
         """
-        time, box = self._time(t), self.problem.model.box
+        time, box = self.problem._time(t), self.problem.model.box
         volume = math.prod(b - a for a, b in zip(box.lower, box.upper, strict=True))
         result = self._coefficients.new_full((len(self._coefficients),), math.nan)
         for members, path, _, field in self._parts:
@@ -133,6 +132,10 @@ class Solution:
                 known = self._coefficients[members]
                 result[members] = euler_term(field, path, known, volume, time, h)
         return self._shaped(result)
+
+    def save(self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None) -> None:
+        """Writes every field's values at the points and times to a .npz or .csv file."""
+        write_results(self, Path(path), x, self.problem._times(times))
 
     def plot(
         self,
@@ -148,7 +151,7 @@ class Solution:
         figure, after saving it to `path` if there is one."""
         from .._plots import plot_solution
 
-        return plot_solution(self, path, times, index, field, exact)
+        return plot_solution(self, path, self.problem._times(times), index, field, exact)
 
     def _warn(self, remedies: dict[str, str]) -> None:
         for reason, remedy in remedies.items():

@@ -49,7 +49,8 @@ class Backend:
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
         """Forms [w,N] of the functions that the head of θ [m] combines."""
         model, size = self.model, self.model._head_size
-        if self.resnet and size <= 48:  # a pass per function still beats autograd
+        low = all(_forms.order(form) <= 2 for form in forms)
+        if self.resnet and low and size <= 96:  # a pass per function still beats autograd
             unit = torch.eye(size, dtype=theta.dtype, device=theta.device)
             return self.derivatives(model._with_heads(theta, unit), x, forms)
         return _autograd.differentiate(lambda at: model._features(theta, at), x, forms, size * len(x))

@@ -1,0 +1,160 @@
+"""What each command does."""
+
+import json
+import os
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .._box import slice_points
+from .._demo.references import CASES, Exact, unseen
+from .._files.container import check_writable
+from .._files.descriptions import describe
+from .._files.operators import load
+from .._files.point_data import read_points
+from .._files.problem_file import ProblemFile, read_problem
+from .._files.results import check_result_path
+from .._posing.family import Expression
+from .._posing.problem import Problem
+from .._sampling import job
+from .._solving.marching import march
+from .._training import train as training
+
+
+def _problem(name: str, dim: int | None = None) -> ProblemFile:
+    if (key := name.lower().replace("_", "-")) in CASES:
+        return ProblemFile(CASES[key].problem(*([] if dim is None else [dim])), {}, None)
+    if not Path(name).is_file():
+        hint = "" if Path(name).suffix else f" {_checks.suggestion(name, CASES)}"
+        raise FileNotFoundError(f"there is no file or built-in problem {name}.{hint}")
+    if dim is not None:
+        raise ValueError(f"--dim is for built-in problems; {name} states its own")
+    return read_problem(Path(name))
+
+
+def _pairs(flag: str, texts: list[str]) -> dict[str, Any]:
+    found = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise ValueError(f"{flag} takes NAME=VALUE, not {text!r}")
+        try:
+            found[name] = json.loads(value.lower())
+        except ValueError:
+            found[name] = value
+    return found
+
+
+def _common(arguments: Namespace) -> dict[str, Any]:
+    return {"device": arguments.device, "progress": not arguments.quiet}
+
+
+def _leader() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+def demo(arguments: Namespace) -> None:
+    from .._demo.run import run_demo
+
+    count, out = _checks.integer("--count", arguments.count, 1), arguments.out or Path()
+    if not out.suffix or not arguments.problem:
+        out.mkdir(parents=True, exist_ok=True)
+    options = _pairs("--set", arguments.set) | _common(arguments)
+    for name in [arguments.problem] if arguments.problem else CASES:
+        run_demo(name, out / f"{name}.png" if out.is_dir() else out, count, arguments.seed or 0, **options)
+
+
+def train(arguments: Namespace) -> None:
+    problem, options, _ = _problem(arguments.problem, arguments.dim)
+    out = arguments.out or Path(Path(arguments.problem).stem + ".safetensors")
+    check_writable(out)
+    flags = {name: getattr(arguments, name) for name in ("seed", "preset", "steps", "samples")}
+    options = options | _pairs("--set", arguments.set) | {k: v for k, v in flags.items() if v is not None}
+    checkpoint = arguments.checkpoint or out.with_name(out.name + ".checkpoint")
+    log = arguments.loss_log or out.with_name(out.stem + "-loss.csv")
+    if len({path.resolve() for path in (out, checkpoint, log)}) < 3:
+        raise ValueError("--out, --checkpoint and --loss-log must be three different files")
+    start = time.perf_counter()
+    operator = training.train(problem, checkpoint=checkpoint, loss_log=log, **options, **_common(arguments))
+    if _leader():
+        operator.save(out)
+        if not arguments.checkpoint:
+            checkpoint.unlink()
+        print(f"trained in {time.perf_counter() - start:.1f} s; operator: {out}; losses: {log}")
+
+
+def solve(arguments: Namespace) -> None:
+    if arguments.out:
+        check_result_path(arguments.out)
+    if arguments.plot:
+        check_writable(arguments.plot)
+    source, operator = Path(arguments.source), None
+    if source.suffix.lower() == ".toml" or not (source.suffix or source.is_file()):
+        problem = _problem(arguments.source, arguments.dim).problem
+    else:
+        operator = load(source, device=arguments.device)
+        problem = operator.problem
+    g = {}
+    for text in arguments.initial:
+        name, equals, rest = (part.strip() for part in text.partition("="))
+        name, value = (name, rest) if equals and name.isidentifier() else (problem.pde.fields[0], text)
+        if name in g:
+            raise ValueError(f"--initial gives {name} twice; for a batch, use a file with several columns")
+        g[name] = value
+    box, times = problem.model.box, problem._times(arguments.times)
+    x = read_points(arguments.points, box.dim) if arguments.points else slice_points(box, 201 if box.dim == 1 else 51)
+    options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
+    options |= _common(arguments)
+    solution = operator.solve(g, **options) if operator else march(problem, g, seed=arguments.seed or 0, **options)
+    if arguments.out:
+        solution.save(arguments.out, x, times)
+    if arguments.plot:
+        solution.plot(arguments.plot, times=times)
+    for t in times:
+        size = torch.atleast_2d(solution(x, t)).square().mean().sqrt()
+        worst = 100 * solution.error_estimate(t).max()
+        print(f"t = {t:<10.6g} root mean square {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
+    if operator and solution.marched:
+        print(f"solved again by marching: {_checks.listing(solution.marched)}")
+
+
+def _built_in(problem: Problem) -> str | None:
+    """The name of the paper's problem that this is, whatever its family."""
+    for name, case in CASES.items():
+        if problem.model.box.dim > 1 and describe(case.problem(problem.model.box.dim)) == describe(problem):
+            return name
+    return None
+
+
+def evaluate(arguments: Namespace) -> None:
+    from .._demo.run import report
+
+    operator = load(arguments.operator, device=arguments.device)
+    problem, text, name = operator.problem, arguments.exact, _built_in(operator.problem)
+    if stated := arguments.problem or name:
+        found = _problem(stated, None if Path(stated).is_file() else problem.model.box.dim)
+        operator = load(arguments.operator, problem=found.problem, device=arguments.device)
+        problem, text = found.problem, text or found.exact
+    if problem.initials is None:
+        raise ValueError(f"{arguments.operator} does not hold its family; name the problem's file too")
+    g = unseen(problem, _checks.integer("--count", arguments.count, 1), arguments.seed or 0)
+    first = next(iter(g.values())) if isinstance(g, dict) else g
+    exact: Exact | None = None
+    if text:
+        exact = Expression(text, problem.pde._constants, getattr(first, "coefficients", None))
+    elif name and not Path(stated).is_file() and (name != "allen-cahn" or problem.model.box.dim == 2):
+        exact = CASES[name].exact(g)
+    report(operator.solve(g, progress=not arguments.quiet), exact)
+
+
+def sample(arguments: Namespace) -> None:
+    names = ("count", "points", "sampler", "centres", "radius", "gram", "velocity", "trajectory_steps")
+    options = {name: getattr(arguments, name) for name in names} | _common(arguments)
+    problem = _problem(arguments.problem, arguments.dim).problem
+    samples = job.sample(problem, arguments.out, seed=arguments.seed or 0, **options)
+    if _leader():
+        print(f"{arguments.out} is complete, with {len(samples)} samples")

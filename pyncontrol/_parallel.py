@@ -1,0 +1,63 @@
+"""The processes of a job that torchrun started, through torch.distributed."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+T = TypeVar("T")
+_PATIENCE = datetime.timedelta(hours=12)
+
+
+class Team:
+    """The default process group, or this process alone if there is none."""
+
+    def __init__(self) -> None:
+        joined = dist.is_available() and dist.is_initialized()
+        self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
+        self.leader = self.rank == 0
+
+    def mean(self, value: float) -> float:
+        return value if self.size == 1 else sum(self.gather(value)) / self.size
+
+    def gather(self, value: T) -> list[T]:
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def from_leader(self, work: Callable[[], T]) -> T:
+        """Runs the work in the first process. All get its result, or all raise its error."""
+        if self.size == 1:
+            return work()
+        outcome: list[Any] = [None, None]
+        if self.leader:
+            try:
+                outcome[0] = work()
+            except (ValueError, TypeError, OSError) as error:
+                outcome[1] = error
+        dist.broadcast_object_list(outcome)
+        if outcome[1]:
+            raise outcome[1]
+        return outcome[0]
+
+
+@contextlib.contextmanager
+def under_torchrun(device: torch.device) -> Iterator[torch.device]:
+    """Joins torchrun's processes, if it started this one: by NCCL on GPUs, and else by gloo."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ or dist.is_initialized():
+        yield device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
+    # The first process fits the anchor alone, and shares of a sampling job end at different times.
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,1 @@
+"""Sample sets: generating them in bulk, and reading them back."""

@@ -1,0 +1,53 @@
+"""Computes the samples of one shard. Sample k depends only on the settings and on k."""
+
+import torch
+from torch import Tensor
+
+from .._points import sobol
+from .._posing.problem import Problem
+from .._runtime import derive_seed, generator
+from .._training.thetas import ThetaSet, moments, trajectory
+from .layout import Settings, pack_triangles
+
+
+def compute_shard(
+    problem: Problem, settings: Settings, thetas: ThetaSet, shard: int
+) -> dict[str, Tensor]:
+    span, size = settings.span(shard), settings.block
+    rows = -(-len(span) // size) * size  # a last block is computed whole too
+    result = {
+        name: torch.empty(rows, *shape, dtype=torch.int64 if name == "points_seed" else torch.float32)
+        for name, shape in settings.shapes().items()
+    }
+    for row in range(0, rows, size):
+        out = {name: values[row : row + size] for name, values in result.items()}
+        _fill_block(problem, settings, thetas, span.start + row, out)
+    result = {name: values[: len(span)] for name, values in result.items()}
+    bad = ~(result["p"].sum(-1) + result["q"]).reshape(len(span), -1).isfinite().all(1)
+    if bad.any():
+        remedy = "use more trajectory_steps" if settings.trajectory_steps else "check the PDE"
+        raise ValueError(f"F is not finite at sample {span[int(bad.nonzero()[0])]}; {remedy}")
+    return result
+
+
+def _fill_block(
+    problem: Problem, settings: Settings, thetas: ThetaSet, first: int, out: dict[str, Tensor]
+) -> None:
+    rng, seed = generator(settings.seed, "theta", first), derive_seed(settings.seed, "x", first)
+    points = sobol(problem.model, settings.points, seed).to(thetas.anchor.device).to(torch.float32)
+    # A velocity needs G in float64: in float32, its small eigenvalues are rounding errors.
+    points = points.to(torch.float64) if settings.velocity else points
+    if steps := settings.trajectory_steps:
+        states, found = trajectory(problem, thetas.starts(problem, first, 1, rng), points, steps)
+    else:
+        states = thetas.draw(problem, settings.block, rng)
+        states = states._make(part.float().to(points.x) for part in states)  # as they are stored
+        found = moments(problem, states, points, settings.gram, settings.velocity)
+    out["points_seed"].fill_(seed)
+    parts = dict(zip(("theta", "t", "coefficients"), states, strict=True)) | found._asdict()
+    for name, values in parts.items():
+        if name == "gram" and values is not None:
+            matrices = values.flatten(0, 1).cpu()
+            pack_triangles(matrices, out[name].view(len(matrices), -1))
+        elif values is not None:
+            out[name].copy_(values)

@@ -1,0 +1,134 @@
+"""The paper's sets of θ: a cube, balls around fitted centres, and marched trajectories."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._fitting.whole import linear_fit
+from .._points import Quadrature
+from .._posing.family import Family
+from .._posing.initial import Reader, draw
+from .._posing.problem import Problem
+from .._runtime import generator
+from .._solving.explicit import solve_velocity
+from .anchoring import family_anchor
+
+_ANCHOR_EFFORT = 0.2  # the balls are far wider than any fit's error
+
+
+class States(NamedTuple):
+    """Inputs of the control field."""
+
+    s: Tensor  # [M,n]
+    t: Tensor  # [M]
+    coefficients: Tensor  # [M,C]
+
+    def take(self, chosen: Tensor | slice) -> "States":
+        return States(*(part[chosen] for part in self))
+
+    @classmethod
+    def join(cls, parts: list["States"]) -> "States":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+
+class ThetaSet(NamedTuple):
+    """Balls of `radius` around the centres; with no centres, the cube [-1,1]^m. Here s is θ."""
+
+    anchor: Tensor  # [m]; 0 for the cube
+    centres: Tensor  # [M, K·m]
+    coefficients: Tensor  # [M,C], each centre's
+    radius: float
+
+    def draw(self, problem: Problem, count: int, rng: torch.Generator) -> States:
+        """Uniformly, with times uniform up to the horizon."""
+        size = self.centres.shape[1]
+
+        def uniform(*shape: int) -> Tensor:
+            return torch.rand(shape, generator=rng, dtype=torch.float64).to(self.anchor)
+
+        times = problem.horizon * uniform(count)
+        if not len(self.centres):
+            known = _random_coefficients(problem, count, rng).to(times)
+            return States(2 * uniform(count, size) - 1, times, known)
+        chosen = torch.randint(len(self.centres), (count,), generator=rng)
+        direction = torch.randn(count, size, generator=rng, dtype=torch.float32).to(times)
+        length = self.radius * uniform(count, 1) ** (1 / size) / direction.norm(dim=1, keepdim=True)
+        return States(self.centres[chosen] + length * direction, times, self.coefficients[chosen])
+
+    def starts(self, problem: Problem, first: int, count: int, rng: torch.Generator) -> States:
+        """Where trajectories first, first + 1, … begin: at the centres in turn, or in the cube."""
+        if not len(self.centres):
+            states = self.draw(problem, count, rng)
+            return states._replace(t=0 * states.t)
+        chosen = (first + torch.arange(count)) % len(self.centres)
+        return States(self.centres[chosen], self.anchor.new_zeros(count), self.coefficients[chosen])
+
+
+def _random_coefficients(problem: Problem, count: int, rng: torch.Generator) -> Tensor:
+    boundary = problem._dynamics.boundary
+    shares = torch.rand(count, problem._dynamics.coefficients, generator=rng, dtype=torch.float64)
+    if boundary and isinstance(problem.initials, Family):
+        for n, label in enumerate(boundary.labels):
+            low, high, _ = problem.initials._ranges[label.partition("[")[0]]
+            shares[:, n] = low + (high - low) * shares[:, n]
+    return shares
+
+
+def cube(problem: Problem, device: torch.device) -> ThetaSet:
+    anchor = torch.zeros(problem.model.num_parameters, dtype=torch.float64, device=device)
+    dynamics = problem._dynamics
+    empty = anchor.new_zeros(0, dynamics.fields * len(anchor)), anchor.new_zeros(0, dynamics.coefficients)
+    return ThetaSet(anchor, *empty, 0.0)
+
+
+def balls(
+    reader: Reader, count: int, radius: float, seed: int, effort: float, progress: bool
+) -> ThetaSet:
+    """Centres that share a trunk: fitted each from its own start, they would lie too far apart."""
+    model, members = reader.problem.model, draw(reader, count, generator(seed, "centres"))
+    if members.theta is not None:
+        anchor = members.theta.new_zeros(model.num_parameters)
+        return ThetaSet(anchor, members.theta.flatten(1), members.coefficients, radius)
+    anchor, values = family_anchor(reader, members, seed, _ANCHOR_EFFORT * effort, progress)
+    heads = linear_fit(model, anchor.theta, reader.points).heads(values.flatten(0, 1))
+    centres = model._with_heads(anchor.theta, heads).view(count, -1)
+    return ThetaSet(anchor.theta, centres, members.coefficients, radius)
+
+
+class Moments(NamedTuple):
+    """The paper's G̃ and p̃ at B states; and q, the mean of F²."""
+
+    gram: Tensor | None  # [B,K,m,m]
+    p: Tensor  # [B, K·m]
+    q: Tensor  # [B]
+    velocity: Tensor | None  # [B, K·m]
+
+
+def moments(problem: Problem, states: States, points: Quadrature, gram: bool, solve: bool) -> Moments:
+    """In the dtype of the points. Here s is θ."""
+    dynamics, (x, weights), count = problem._dynamics, points, len(states.s)
+    theta = states.s.to(x).unflatten(1, (dynamics.fields, -1))
+    forcing = dynamics.at(theta, x, states.t, states.coefficients)[1].flatten(0, 1)
+    theta, matrix, velocity = theta.flatten(0, 1), None, None
+    if gram or solve:
+        matrix, p, q = dynamics.backend.gram(theta, x, forcing, weights)
+        velocity = solve_velocity(dynamics, matrix, p).view(count, -1).to(x) if solve else None
+        matrix = matrix.unflatten(0, (count, -1)) if gram else None
+    else:
+        q, slope = dynamics.backend.residual(theta, torch.zeros_like(theta), x, forcing, weights)
+        p = -slope
+    return Moments(matrix, p.reshape(count, -1), q.view(count, -1).sum(1), velocity)
+
+
+def trajectory(
+    problem: Problem, start: States, points: Quadrature, steps: int
+) -> tuple[States, Moments]:
+    """The paper's Euler trajectory from one start: its `steps` states, and the moments at each."""
+    h, visited, found = problem.horizon / steps, [start], []
+    for _ in range(steps):
+        state = visited[-1]
+        found.append(moments(problem, state, points, False, True))
+        visited.append(state._replace(s=state.s + h * found[-1][3], t=state.t + h))  # type: ignore[operator]
+    p, q, velocity = (torch.cat([entry[n] for entry in found]) for n in (1, 2, 3))  # type: ignore[misc]
+    return States.join(visited[:-1]), Moments(None, p, q, velocity)
