@@ -91,6 +91,25 @@ def _loop_jet(model: pc.ResNet, second: bool, theta: Any, x: Any) -> tuple[Any, 
     return value.detach(), gradient.detach(), laplacian
 
 
+def _forward_jet(model: pc.ResNet, second: bool, theta: Any, x: Any) -> tuple[Any, Any, Any]:
+    """The forward Laplacian, for tanh models with a zero boundary."""
+    if not second:
+        return _torch_jet(model, second, theta, x)
+    ((matrix, bias), *rest), head, _ = layers(model, theta)
+    z = torch.tanh((2 * x - 1) @ matrix.T + bias)
+    tangent = (1 - z * z) * 2 * matrix.T[:, None]  # [d,N,w]
+    curve = -8 * z * (1 - z * z) * matrix.square().sum(1)
+    for matrix, bias in rest:
+        step, pre = torch.tanh(z @ matrix.T + bias), tangent @ matrix.T
+        slope = 1 - step * step
+        curve = curve + slope * (curve @ matrix.T - 2 * step * pre.square().sum(0))
+        z, tangent = z + step, tangent + slope * pre
+    output, first, bump = z @ head, (tangent @ head).T, x * (1 - x)
+    alpha, rate = (4 * bump).log().sum(1).exp(), (1 - 2 * x) / bump
+    laplacian = curve @ head + 2 * (rate * first - output[:, None] / bump).sum(1)
+    return alpha * output, alpha[:, None] * (first + rate * output[:, None]), alpha * laplacian
+
+
 def _torch_work(
     work: str, model: pc.ResNet, equation: Equation, jet: Callable[..., Any]
 ) -> Callable[..., tuple[Any, ...]]:
@@ -101,7 +120,7 @@ def _torch_work(
         target = equation.rhs(value, gradient, laplacian)
         if work == "residual":
             _, pull = vjp(lambda p: u(p, x), theta)
-            r = jvp(lambda p: u(p, x), (theta,), (v,))[1] - target
+            r = vjp(pull, torch.zeros_like(target))[1]((v,))[0] - target  # faster than jvp
             return r.square().mean(), pull(r / len(x))[0]
         rows = vmap(grad(u), (None, 0))(theta, x)
         if work == "jet+jacobian":
@@ -130,7 +149,8 @@ def autograd(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
 
 
 def compiled(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
-    """Traced to plain operations first, as torch.compile cannot follow nested torch.func itself."""
+    """Nested torch.func takes many minutes to compile, so this carries the derivatives forward by
+    hand, and traces the rest to plain operations first."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     def lazily(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -144,8 +164,7 @@ def compiled(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
 
         return call
 
-    functional = _torch_work(work, model, equation, _torch_jet)
-    return {"loop": _looped(lazily(functional)), "vmap": lazily(vmap(functional, (0, 0, None)))}
+    return {"forward Laplacian": _looped(lazily(_torch_work(work, model, equation, _forward_jet)))}
 
 
 def jax_folx(work: str, model: pc.ResNet, equation: Equation) -> Candidates:

@@ -79,15 +79,15 @@ def check_same(stored: Mapping[str, Any], given: Mapping[str, Any], source: obje
             raise ValueError(f"{source} was made with {key} = {old!r}, not {new!r}; {advice}")
 
 
-def fingerprint(problem: Problem) -> list[float]:
-    """A few values of F and of the family, which tell Python functions apart."""
+def fingerprint(problem: Problem, family: bool = True) -> list[float]:
+    """A few values of F, and then of the family, which tell Python functions apart."""
     reader, rng = Reader(problem, 0, torch.device("cpu"), 64), generator(0, "fingerprint")
     dynamics, points = problem._dynamics, reader.points
     size = (1, dynamics.fields, problem.model.num_parameters)
     theta = 0.1 * torch.rand(size, generator=rng, dtype=torch.float64)
     known, t = theta.new_ones(1, dynamics.coefficients), theta.new_full((1,), problem.horizon / 3)
     parts = [dynamics.at(theta, points.x, t, known)[1]]
-    if problem.initials is not None:
+    if family and problem.initials is not None:
         parts += [data.values for data in draw(reader, 4, rng).fields]
     # Each part's size and balance, on scales where a fixed tolerance suits any problem.
     parts = [part.nan_to_num(0, 0, 0) for part in parts]

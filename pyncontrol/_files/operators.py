@@ -16,7 +16,7 @@ from .._solving.field import ControlField, Layout
 from .._solving.local import LocalNetwork
 from .._solving.operator import Operator, Region
 from . import container
-from .descriptions import check_same, describe, rebuild
+from .descriptions import check_same, describe, fingerprint, rebuild
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -30,6 +30,7 @@ def pack(operator: Operator) -> tuple[dict[str, Tensor], dict[str, Any]]:
     tensors |= {"region.centre": region.centre, "region.spread": region.spread}
     content = {
         "problem": describe(operator.problem),
+        "fingerprint": operator._fingerprint or fingerprint(operator.problem, family=False),
         "layout": operator._field.layout._asdict(),
         "local": operator._field.local and operator._field.local.spec,
         "trunk_scale": chart.trunk_scale,
@@ -56,7 +57,7 @@ def unpack(
     operator = Operator(
         problem, chart, field, region, content["steps"], content["integrator"], content["seed"]
     )
-    operator.history = list(content["history"])
+    operator.history, operator._fingerprint = list(content["history"]), content["fingerprint"]
     return operator
 
 
@@ -82,4 +83,6 @@ def load(
         free = {"growth_rate": None} | ({} if problem._dynamics.coefficients else {"family": None})
         advice = "pass the problem that it was trained on"
         check_same(content["problem"] | free, describe(problem) | free, path, advice)
+        stored, ours = content["fingerprint"], fingerprint(problem, family=False)
+        check_same({"fingerprint": stored}, {"fingerprint": ours}, path, advice)
     return unpack(tensors, content, problem, target)

@@ -1,5 +1,6 @@
 """Writes a solution's values to .npz or CSV."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,12 +20,13 @@ def check_result_path(path: Path) -> None:
     check_writable(path)
 
 
-def write_results(solution: "Solution", path: Path, points: Any, times: Sequence[float]) -> None:
+def write_results(solution: "Solution", name: str | os.PathLike[str], points: Any, times: Sequence[float]) -> None:
+    path = Path(name)
     check_result_path(path)
     x = points_inside(solution.problem.model.box, "x", points).double().cpu()
     fields = {
-        name: np.stack([solution(x, t, field=name).numpy() for t in times], -2)
-        for name in solution.problem.pde.fields
+        field: np.stack([solution(x, t, field=field).numpy() for t in times], -2)
+        for field in solution.problem.pde.fields
     }
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".npz":

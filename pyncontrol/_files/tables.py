@@ -10,6 +10,8 @@ import numpy as np
 from .text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
+_AXIS = re.compile(r"x[ _]?\d*\b", re.I)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#)")  # but not a spreadsheet's #N/A or ####
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -61,13 +63,14 @@ def read_table(path: Path) -> Table:
     widest = max((sum(map(bool, cells)) for _, cells in rows if _numeric(cells)), default=0)
     if not widest:
         raise ValueError(f"{path} has no row that holds only numbers")
-    # Titles may hold a lone number, such as a year. Otherwise, what starts with a number is data.
-    first = next(
-        n
-        for n, (_, cells) in enumerate(rows)
-        if sum(map(bool, cells)) >= min(2, widest) and _NUMBER.fullmatch(next(filter(None, cells)))
-    )
-    data = [row for row in rows[first:] if not row[1][0].startswith("#")]
+    # Titles may hold a lone number, such as a year. The data start with a row of numbers, or with
+    # the rows before it that have some and are as wide: a slip in those must not pass for a title.
+    first = next(n for n, (_, c) in enumerate(rows) if _numeric(c) and sum(map(bool, c)) >= min(2, widest))
+    while first and sum(map(bool, cells := rows[first - 1][1])) >= widest:
+        if not any(map(_NUMBER.fullmatch, cells)) or any(_AXIS.match(c) for c in cells) or _COMMENT.match(cells[0]):
+            break
+        first -= 1
+    data = [row for row in rows[first:] if not _COMMENT.match(row[1][0])]
     width = max(len(cells) for _, cells in rows[max(0, first - 1) :])
     used = [k for k in range(width) if any(k < len(cells) and cells[k] for _, cells in data)]
 
@@ -75,7 +78,7 @@ def read_table(path: Path) -> Table:
     for line, cells in reversed(rows[:first]):
         words = [cell.lstrip("#% ").lower() for cell in cells if cell not in ("#", "%")]
         words = [re.sub(r"\s*[(\[].*[)\]]$", "", word) for word in words + [""] * width]  # units
-        if any(re.fullmatch(r"x[ _]?\d*", word) for word in words):
+        if any(_AXIS.fullmatch(word) for word in words):
             if sum(map(bool, words)) > len(used) or not all(words[k] for k in used[1:]):
                 raise ValueError(
                     f"{path}: the header in line {line} does not match the {len(used)} columns of "

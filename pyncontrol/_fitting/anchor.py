@@ -92,24 +92,23 @@ def fit_anchor(
     seed: int,
     flops: float,
     progress: bool,
-    previous: Tensor | None = None,
+    starts: list[Tensor],
     drift: Callable[[Tensor], float] = lambda theta: 0.0,
 ) -> Anchor:
     """Fits a trunk to the rows of values [M,N], spending about `flops` on it.
 
-    If that leaves the model's starts as they are, `drift` joins the error in choosing among them.
+    If that leaves the starts as they are, `drift` joins the error in choosing among them.
     """
     targets = principal_parts(values, points, 2 * model._head_size)
     problem = _Projection(model, points, targets, seed)
-    starts = [start.to(values) for start in model._starts(generator(seed, "starts"))]
-    trunks = torch.stack(starts + ([] if previous is None else [previous]))[:, problem.trunk]
+    trunks = torch.stack(starts)[:, problem.trunk]
     cost, m = problem.settle(trunks)[1], model.num_parameters
-    state = Descent(trunks, cost, torch.full_like(cost, 1e-2))
-    iterations = min(400, int(flops / (min(len(targets), _SKETCH) * len(points.x) * m * m + m**3)))
+    state = Descent(trunks, cost, torch.full_like(cost, 1e-2 if len(starts) > 1 else 1e-5))
+    iterations = min(150, int(flops / (min(len(targets), _SKETCH) * len(points.x) * m * m + m**3)))
 
-    if cost.min() > GOAL**2 and iterations >= 20 and len(problem.trunk):
+    if cost.min() > GOAL**2 and iterations >= 8 and len(problem.trunk):
         # A race: the best starts get a few iterations each, and the winner gets the rest.
-        runners, heat = min(3, len(cost)), iterations // 12
+        runners, heat = min(3, len(cost)), iterations // 5
         with progress_bar("anchor", iterations - (runners - 1) * heat, progress) as bar:
             for count, steps in ((runners, heat), (1, iterations - runners * heat)):
                 best = state.cost.argsort()[:count]

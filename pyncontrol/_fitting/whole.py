@@ -124,7 +124,7 @@ def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal
     scale = squares.sqrt() / unit_size(model, points)
     for _ in range(phases if model._head_size < m else 0):
         misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
-        ridge = head_ridge(misfit.sqrt(), theta[:, model._head].norm(dim=1), scale) / 4
+        ridge = head_ridge(misfit.minimum(1e-5 * squares).sqrt(), theta[:, model._head].norm(dim=1), scale) / 4
         for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, 2**22 // m**2)):
             if not len(chosen):
                 return theta

@@ -41,7 +41,7 @@ class ResNet(Model):
     ) -> None:
         _checks.instance("box", box, Box, "a pc.Box")
         dim = _checks.integer("the dimension of a ResNet's box", box.dim, 1, MOST_DIM)
-        usual = {1: (48, 1), 2: (256, 1)}.get(dim, (24, 2))
+        usual = {1: (48, 1), 2: (256, 1)}.get(dim, (384, 1) if dim <= 6 else (16, 2))
         width = _checks.integer("width", usual[0] if width is None else width, 1, MOST_WIDTH)
         depth = _checks.integer("depth", usual[1] if depth is None else depth, 1, MOST_DEPTH)
         periodic = _checks.choice("boundary", boundary, BOUNDARIES) == "periodic"
@@ -90,7 +90,7 @@ class ResNet(Model):
         dim = self.box.dim
         # About width^(1/dim) kinks cross each axis, so sharper neurons would leave gaps.
         sharpest = max(1.5, 0.5 * self.width ** (1 / dim))
-        sharpness = 0.5
+        sharpness = 0.5 if dim <= 2 else 0.125 if self.width > 96 else 0.25
         while sharpness <= sharpest:
             yield self._start(sharpness, False, generator)
             if dim > 2:

@@ -88,7 +88,7 @@ class BackwardMarch:
         large, fixed = model.num_parameters > LARGE, model._head_size == model.num_parameters
         ridge = 1e-13 * self.alpha**2
         if not (large or fixed):
-            misfit = max(allowed, min(self.misfit_rate * (t - times[-1]), self.misfit))
+            misfit = max(allowed, min(self.misfit_rate * (t - times[-1]), self.misfit, 3e-3 * scale))
             ridge = head_ridge(misfit, float(thetas[-1][..., model._head].norm()), scale / self.alpha)
         step = ImplicitStep(self.linearisation, self.coefficients, t, 1 / newest, target, ridge)
         resting = fit = step.with_head(thetas[-1])
@@ -101,7 +101,7 @@ class BackwardMarch:
         if len(times) > 1:
             guess = blend(lagrange(times[-2:], t)[0], thetas[-2:])
             fit = min(fit, step.with_head(guess), key=lambda found: found.cost)
-        fit, self.damping = step.with_all(fit, allowed / 4, min(self.damping, 1e-4))
+        fit, self.damping = step.with_all(fit, allowed / 2, min(self.damping, 1e-4))
         helped = fit.misfit < 0.7 * resting.misfit
         self.debt, self.credit = 0.0, _CREDIT if helped else min(2 * self.credit, 8 * _CREDIT)
         return [resting, fit]

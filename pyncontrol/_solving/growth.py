@@ -25,6 +25,7 @@ class Growth:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.known = problem, problem.growth_rate is not None
+        self.diffusion = 0.0  # λ, where c was derived
         roots = problem._dynamics.equations.roots
         if self.known or roots is None or len(roots) > 1 or problem.model.boundary == "none":
             return
@@ -63,7 +64,8 @@ class Growth:
         self._times = torch.linspace(0, self.problem.horizon, _TIMES, dtype=x.dtype)
         least = self._least_diffusion(diffusion)
         first = math.pi**2 * float((upper - lower).pow(-2).sum())
-        self._damping = max(least, 0) * first if model.boundary == "dirichlet" else 0.0
+        self.diffusion = max(least, 0)
+        self._damping = self.diffusion * first if model.boundary == "dirichlet" else 0.0
         return least >= -1e-12
 
     def _least_diffusion(self, entries: list[tuple[tuple[int, ...], float, graph.Node]]) -> float:

@@ -11,7 +11,8 @@ from .._fitting.whole import head_blocks
 from .._forms import Values
 from .linearisation import Linearisation
 
-_ITERATIONS, _CHORD_ITERATIONS = 12, 5
+_CHORD_ITERATIONS = 5
+_ITERATIONS, _FLOPS = 12, 1e10  # a large model gets fewer of them, down to 3
 
 
 class Fit(NamedTuple):
@@ -99,7 +100,8 @@ class ImplicitStep:
             return (matrix + ridge.diag())[None], slope + ridge * flat
 
         start = Descent(fit.theta.flatten(1), *ridge.new_tensor([[fit.cost], [damping]]))
-        found = minimise(start, settle, normal, blocks, _ITERATIONS, goal * goal, 2, 0.1)
+        iterations = int(min(_ITERATIONS, max(3, _FLOPS / (self.target.numel() * len(blocks) ** 2))))
+        found = minimise(start, settle, normal, blocks, iterations, goal * goal, 2, 0.1)
         return min(fits, key=lambda fit: fit.cost), float(found.damping)
 
     def _normal(self, theta: Tensor) -> tuple[Tensor, Tensor]:

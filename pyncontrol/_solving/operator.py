@@ -119,6 +119,7 @@ class Operator:
         self._chart, self._field, self._region = chart, field, region
         self._steps, self._integrator, self._seed = steps, integrator, seed
         self._fitter = Fitter(Reader(problem, seed, chart.anchor.device), chart, seed)
+        self._fingerprint: list[float] = []  # of F, kept from a file that cannot hold F itself
         self._copies: dict[torch.device, Operator] = {}
 
     def __repr__(self) -> str:

@@ -4,7 +4,6 @@ import functools
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -13,11 +12,10 @@ from torch import Tensor
 from .. import _checks, _forms
 from .._box import points_inside
 from .._files.results import write_results
-from .._points import enough_points, sobol
 from .._posing.problem import Problem
-from .._runtime import derive_seed, entry_point, warn
-from .estimate import Estimate, euler_term
-from .growth import Growth
+from .._runtime import entry_point, warn
+from .estimate import Estimate, gauge
+from .euler_term import euler_term
 from .integrators import Velocity
 from .paths import ChartPath, Path
 
@@ -78,24 +76,18 @@ class Solution:
                 result[members.to(result.device), start : start + _CHUNK] = values.to(result)
         return self._shaped(result)
 
-    @functools.cached_property
-    def _growth(self) -> Growth:
-        return Growth(self.problem)
-
     @property
     def estimate_kind(self) -> str:
         """Is "bound" if the growth rate is known, and else "indicator": it then takes that rate as 0."""
-        return "bound" if self._growth.known else "indicator"
+        return "bound" if gauge(self.problem, self._coefficients.device).growth.known else "indicator"
 
     @functools.cached_property
     def _estimates(self) -> list[tuple[Tensor, Estimate]]:
-        model, known = self.problem.model, self._coefficients
-        points = sobol(model, enough_points(model), derive_seed(0, "estimate")).to(known.device)
-        found = []
+        known, found = self._coefficients, []
         for members, path, fit_error, _ in self._parts:
             for rows in torch.arange(len(members), device=known.device).split(_GROUP):
-                group = path.members(rows), points, fit_error[rows], known[members[rows]]
-                found.append((members[rows], Estimate(self.problem._dynamics, self._growth, *group)))
+                group = path.members(rows), fit_error[rows], known[members[rows]]
+                found.append((members[rows], Estimate(gauge(self.problem, known.device), *group)))
         return found
 
     def _estimate(self, t: float) -> Tensor:
@@ -135,7 +127,7 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None) -> None:
         """Writes every field's values at the points and times to a .npz or .csv file."""
-        write_results(self, Path(path), x, self.problem._times(times))
+        write_results(self, path, x, self.problem._times(times))
 
     def plot(
         self,

@@ -4,18 +4,20 @@ import torch
 from torch import Tensor
 
 from .. import _forms
-from .._fitting.anchor import Anchor, fit_anchor
+from .._fitting.anchor import GOAL, Anchor, fit_anchor
 from .._fitting.whole import LARGE, drift, linear_fit
-from .._points import Quadrature
 from .._posing.initial import Initial, Reader
 from .._posing.problem import Problem
-from .._runtime import progress_bar
+from .._runtime import generator, progress_bar
+from .._solving.chart import Chart
 from .._solving.marching import Method, march_one
+from .._solving.paths import ChartPath
 from .head_space import HeadSpace, head_space
 
-_FLOPS = 1.5e12  # for one fit of the trunk, at effort 1
+_FLOPS = 6e11  # for one stage of fitting the trunk, at effort 1
+_STAGES = 3
 _GOOD_ENOUGH = 5e-3
-_MARCHED, _SNAPSHOTS = 12, 8
+_PROBES, _MARCHED, _SNAPSHOTS = 2, 12, 8
 
 
 def family_anchor(
@@ -31,7 +33,7 @@ def family_anchor(
     values = []
     for data in members.fields:
         if data.check_points is None:  # samples: carry them to our points through a fit
-            own = fit_anchor(model, data.points, data.values, seed, effort * _FLOPS / 4, progress)
+            own = fit_anchor(model, data.points, data.values, seed, effort * _FLOPS, progress, _starts(reader, seed))
             heads = linear_fit(model, own.theta, data.points).cross_validated(data.values)[0]
             values.append(heads @ model._features(own.theta, points.x))
         else:
@@ -51,7 +53,11 @@ def family_anchor(
         pushed = drift(problem, points, model._with_heads(anchor, heads), known)
         return float((pushed / (sizes + 0.05 * sizes.mean() + 1e-150)).mean())
 
-    return fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, drift=mean_drift), stacked
+    return fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, _starts(reader, seed), mean_drift), stacked
+
+
+def _starts(reader: Reader, seed: int) -> list[Tensor]:
+    return [start.to(reader.device) for start in reader.problem.model._starts(generator(seed, "starts"))]
 
 
 def _rows(values: Tensor) -> Tensor:
@@ -60,44 +66,89 @@ def _rows(values: Tensor) -> Tensor:
     return (values / sizes)[:, sizes.flatten() > 1e-12 * sizes.max()].flatten(0, 1)
 
 
-def _snapshots(
-    problem: Problem, points: Quadrature, anchor: Tensor, values: Tensor, known: Tensor, progress: bool
-) -> Tensor:
-    """Some members, marched with a free trunk: their fields [M',K,N] at several times."""
-    dynamics, found = problem._dynamics, []
-    needs = [(k, _forms.VALUE) for k in range(dynamics.fields)]
-    fit = linear_fit(problem.model, anchor, points)
-    with progress_bar("snapshots", _MARCHED, progress) as bar:
-        for fields, coefficients in zip(values[:_MARCHED], known[:_MARCHED, None], strict=True):
-            heads = fit.heads(fields, 1e-7 * points.mean_square(fields))
-            theta = problem.model._with_heads(anchor, heads)[None]
-            path = march_one(problem, theta, coefficients, points, Method(tolerance=3e-3))
-            read = path.on(points.x, needs)[0]
-            for n in range(1, _SNAPSHOTS + 1):
-                found.append(dynamics.plain(read(problem.horizon * (n / _SNAPSHOTS) ** 1.5)))
-            bar.update()
-    snapshots = torch.cat(found)
-    return snapshots[snapshots.flatten(1).isfinite().all(1)]
+def _snapshot_times(problem: Problem) -> list[float]:
+    return [problem.horizon * (n / _SNAPSHOTS) ** 1.5 for n in range(1, _SNAPSHOTS + 1)]
+
+
+def _snapshots(reader: Reader, anchor: Tensor, fields: Tensor, known: Tensor) -> Tensor:
+    """One member's fields [K,N], marched with a free trunk: [times,K,N]."""
+    problem, points, dynamics = reader.problem, reader.points, reader.problem._dynamics
+    heads = linear_fit(problem.model, anchor, points).heads(fields, 1e-9 * points.mean_square(fields))
+    theta = problem.model._with_heads(anchor, heads)[None]
+    path = march_one(problem, theta, known[None], points, Method(tolerance=3e-3))
+    read = path.on(points.x, [(k, _forms.VALUE) for k in range(dynamics.fields)])[0]
+    return torch.cat([dynamics.plain(read(t)) for t in _snapshot_times(problem)])
+
+
+def _measured(problem: Problem, space: HeadSpace, marched: list[Tensor]) -> HeadSpace:
+    """With its shortfall taken from the first members' snapshots, and not from the residual."""
+    dynamics, points = problem._dynamics, space.galerkin.points
+    chart = Chart(problem.model, dynamics.fields, space.anchor, space.basis)
+    path, theirs = ChartPath(dynamics, chart, space.rollout), torch.stack(marched)
+    states = (path.state(t)[0][: len(marched)] for t in _snapshot_times(problem))
+    ours = torch.stack([dynamics.plain(space.galerkin.values(s)) for s in states], 1)
+    gaps, sizes = (points.mean_square(part).sum(2).sqrt() for part in (ours - theirs, theirs))
+    relative = (gaps / (sizes + 0.1 * sizes.amax(1, True))).amax(1).nanmean()
+    return space._replace(shortfall=float(relative.nan_to_num(space.shortfall)))
+
+
+def _pushed(problem: Problem, space: HeadSpace, known: Tensor) -> Tensor:
+    """States [M,K,N] of the rollout, each moved on by F itself, and so out of the space."""
+    galerkin, (times, states, *_), found = space.galerkin, space.rollout, []
+    count = 4 * _MARCHED
+    for n in range(0, len(times), max(1, len(times) // 4)):
+        s = states[n, :count]
+        u = problem._dynamics.plain(galerkin.values(s))
+        forcing = galerkin.forcing(s, torch.full_like(s[:, 0], times[n]), known[:count])
+        turnover = (galerkin.points.mean_square(u).sum() / galerkin.points.mean_square(forcing).sum()).sqrt()
+        found.append(u + forcing * turnover.nan_to_num(0).clamp_max(problem.horizon / 2))
+    return torch.cat(found)
 
 
 def family_space(
-    reader: Reader, members: Initial, seed: int, effort: float, progress: bool
+    reader: Reader, members: Initial, seed: int, effort: float, cutoff: float, progress: bool
 ) -> tuple[HeadSpace, float]:
     """The head space, and the relative error of the initial values in it.
 
-    If the PDE pushes the members out of it, the trunk is fitted again, to marched snapshots too.
+    The trunk is fitted in stages. Where the PDE pushes members out of its space, later stages also
+    fit what they become: marched snapshots in one or two dimensions, where equations are stiff and
+    marching is cheap; above that, states moved on by F.
     """
     problem, model, points = reader.problem, reader.problem.model, reader.points
     anchor, values = family_anchor(reader, members, seed, effort, progress)
     known = members.coefficients
-    space = head_space(problem, points, anchor.theta, values, known, anchor.error)
-    movable = model._head_size < model.num_parameters <= LARGE
-    # A second derivative alone magnifies the fit's error several times; no snapshot mends that.
-    if movable and space.shortfall > max(_GOOD_ENOUGH, 20 * anchor.error):
-        snapshots = _snapshots(problem, points, anchor.theta, values, known, progress)
-        rows = _rows(torch.cat([values[: 4 * _MARCHED], snapshots]))
-        richer = fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, anchor.theta)
-        other = head_space(problem, points, richer.theta, values, known, richer.error)
-        if other.shortfall + richer.error < space.shortfall + anchor.error:
-            return other, richer.error
+
+    def refit(later: list[Tensor], starts: list[Tensor]) -> tuple[Anchor, HeadSpace]:
+        rows = torch.cat([values[: sum(map(len, later))], *later]) if later else values
+        rows = _rows(rows[rows.flatten(1).isfinite().all(1)])
+        found = fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, starts)
+        return found, head_space(problem, points, found.theta, values, known, found.error, cutoff)
+
+    def leaks() -> bool:
+        # A second derivative alone magnifies the fit's error several times; no snapshot mends that.
+        return space.shortfall > max(4 * _GOOD_ENOUGH, 15 * anchor.error)
+
+    space = head_space(problem, points, anchor.theta, values, known, anchor.error, cutoff)
+    if not model._head_size < model.num_parameters <= LARGE:
+        return space, anchor.error
+    later: list[Tensor] = []
+    if model.box.dim <= 2 and leaks():
+        with progress_bar("snapshots", _MARCHED, progress) as bar:
+            for fields, coefficients in zip(values[:_MARCHED], known, strict=False):
+                later.append(_snapshots(reader, anchor.theta, fields, coefficients))
+                space = _measured(problem, space, later)
+                if len(later) >= _PROBES and space.shortfall < max(_GOOD_ENOUGH, 2 * anchor.error):
+                    return space, anchor.error
+                bar.update()
+        richer, other = refit(later, [anchor.theta, *_starts(reader, seed)])
+        other = _measured(problem, other, later)
+        return (other, richer.error) if other.shortfall < space.shortfall else (space, anchor.error)
+    for stage in range(1, _STAGES + 1):
+        if leaks() or later:
+            later = [_pushed(problem, space, known)]
+        elif anchor.error < GOAL or stage == _STAGES:
+            break
+        anchor, space = refit(later, [anchor.theta])
+        if later and space.shortfall < 4 * _GOOD_ENOUGH:
+            break
     return space, anchor.error

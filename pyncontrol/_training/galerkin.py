@@ -14,7 +14,7 @@ from .._points import Quadrature
 from .._posing.dynamics import Dynamics
 from .._solving.field import chebyshev
 
-_ELEMENTS = 1 << 19  # values of one form in flight
+_ELEMENTS = 1 << 16  # values of one form in flight
 
 
 class Galerkin:
@@ -56,28 +56,27 @@ class Galerkin:
         groups = zip(s.split(size), t.split(size), coefficients.split(size), strict=True)
         return torch.cat([self.project(self.forcing(*group)).flatten(1) for group in groups]).to(s)
 
-    def linearised(self, s: Tensor, coefficients: Tensor, t: float) -> Tensor:
+    def linearised(self, s: Tensor, coefficients: Tensor, t: float, step: float) -> Tensor:
         """The affine map [n + C + 1, n] of (s, c, 1) that touches p at one state [n] and c [C]."""
         centre = torch.cat([s, coefficients])
-        step = 1e-5 * (float(centre.abs().max()) or 1.0)
         moves = step * torch.eye(len(centre)).to(centre)
         probes = centre + torch.cat([moves, -moves, 0 * moves[:1]])
         p = self(probes[:, : len(s)], torch.full_like(probes[:, 0], t), probes[:, len(s) :])
         slopes = (p[: len(centre)] - p[len(centre) : -1]) / (2 * step)
         return torch.cat([slopes, p[-1:] - centre @ slopes]).nan_to_num(0, 0, 0)
 
-    def affine(self, s: Tensor, coefficients: Tensor, horizon: float) -> Tensor:
-        """That map for all times, as Chebyshev terms [n + C + 1, terms, n]."""
+    def affine(self, s: Tensor, coefficients: Tensor, horizon: float, size: float) -> Tensor:
+        """That map for all times, as Chebyshev terms [n + C + 1, terms, n]. `size` is a usual |s|."""
         if not self.dynamics.uses_time:
-            return self.linearised(s, coefficients, 0.0)[:, None]
+            return self.linearised(s, coefficients, 0.0, 0.01 * size)[:, None]
         for count in (8, 16, 32, 64):
             nodes = (math.pi * (torch.arange(count).to(s) + 0.5) / count).cos()
-            maps = [self.linearised(s, coefficients, horizon * (1 + n) / 2) for n in nodes.tolist()]
+            maps = [self.linearised(s, coefficients, horizon * (1 + n) / 2, 0.01 * size) for n in nodes.tolist()]
             terms = torch.einsum("kn,nij->ikj", chebyshev(nodes, count).inverse(), torch.stack(maps))
-            # Sources and boundary data count on their own: a stiff matrix would drown them.
-            parts = [part.square().sum((0, 2)).sqrt() for part in (terms[: len(s)], terms[len(s) :])]
-            sizes = torch.stack([part / part.max().clamp_min(1e-300) for part in parts]).amax(0)
-            if sizes[-2:].max() < 1e-6:
+            # Each term's share of a usual velocity.
+            sizes = terms[:-1].norm(dim=(0, 2)) * size + terms[-1].norm(dim=1) + 1e-300
+            sizes /= min(float(sizes.max()), 100 * size / horizon)
+            if sizes[-2:].max() < 1e-5:
                 break
-        needed = int((sizes >= 1e-7).int().cumsum(0).argmax()) + 1
+        needed = int((sizes >= 1e-6).int().cumsum(0).argmax()) + 1
         return terms[:, : max(2, needed)].contiguous()

@@ -12,9 +12,8 @@ from .._posing.problem import Problem
 from .._solving.integrators import ROUGH, Rollout, roll_out
 from .galerkin import Galerkin
 
-_CUTOFF = 1e-6  # of the features' largest singular value; below it, heads cancel too much
 _MOST_STIFFNESS = 600.0  # the fastest rate times the horizon: RK4 needs about half as many steps
-_MILD_STIFFNESS = 40.0
+_MILD_STIFFNESS, _FEW = 40.0, 64
 _NEGLIGIBLE = 1e-4
 _MOST_STEPS = 1 << 13
 
@@ -24,7 +23,7 @@ class HeadSpace(NamedTuple):
     basis: Tensor  # [w,r]; the features that it gives are orthonormal
     galerkin: Galerkin
     rollout: Rollout  # of the family's members
-    shortfall: float  # the mean relative error that the residual along it could add
+    shortfall: float  # the mean relative error that leaving the space may add
 
 
 def leading_directions(states: Tensor, negligible: float) -> tuple[Tensor, int]:
@@ -49,7 +48,7 @@ def _spectrum(problem: Problem, matrix: Tensor, count: int) -> tuple[float, floa
 
 
 def _linearised(problem: Problem, galerkin: Galerkin, starts: Tensor, known: Tensor) -> Tensor:
-    return galerkin.linearised(starts[0], known[0], problem.horizon / 2)
+    return galerkin.linearised(starts[0], known[0], problem.horizon / 2, 1e-5 * (float(starts.abs().max()) or 1))
 
 
 def _follow(
@@ -72,19 +71,20 @@ def _follow(
 
 
 def head_space(
-    problem: Problem, points: Quadrature, anchor: Tensor, values: Tensor, known: Tensor, error: float
+    problem: Problem, points: Quadrature, anchor: Tensor, values: Tensor, known: Tensor, error: float, cutoff: float
 ) -> HeadSpace:
     """For members with values [M,K,N], which the anchor fits to `error`, and coefficients [M,C].
 
     The features are ordered: those that the members need, and then the rest, smoothest first. The
-    roughest are dropped until an explicit rollout is affordable.
+    roughest are dropped until an explicit rollout is affordable. So are combinations smaller than
+    `cutoff` times the largest, whose heads would lose too much to cancellation.
     """
     dynamics, fields = problem._dynamics, values.shape[1]
     root = (points.weights / len(points.x)).sqrt()
     forms = [_forms.VALUE, *map(_forms.derivative, range(points.x.shape[1]))]
     raw, *gradient = dynamics.backend.features(anchor, points.x, forms)
     axes, singular, _ = torch.linalg.svd(torch.linalg.qr((raw * root).T, mode="r")[1].T)
-    basis = (axes / singular)[:, singular > _CUTOFF * singular[0]]
+    basis = (axes / singular)[:, singular > cutoff * singular[0]]
 
     starts = (values * root) @ (basis.T @ raw * root).T
     axes, needed = leading_directions(_by_field(starts.flatten(1), fields), max(error / 3, _NEGLIGIBLE))
@@ -107,11 +107,11 @@ def head_space(
     basis, galerkin = basis @ keep, galerkin.turned(keep)
     rollout = _follow(problem, galerkin, galerkin.project(values).flatten(1), known, rate)
 
-    # Turn to the trajectories' principal axes. If those they never use are stiff, drop them too.
+    # Turn to the trajectories' principal axes. Those never used stay only if they cost little.
     sound = rollout.roughness < 0.1
     stride = max(1, len(rollout.times) // 64)
     axes, used = leading_directions(_by_field(rollout.states[::stride, sound], fields), _NEGLIGIBLE)
-    axes = axes[:, :used] if rate > _MILD_STIFFNESS else axes
+    axes = axes[:, :used] if rate > _MILD_STIFFNESS or count > _FEW else axes
     basis, galerkin = basis @ axes, galerkin.turned(axes)
     starts = galerkin.project(values).flatten(1)
     if galerkin.rank < count:

@@ -19,6 +19,7 @@ from .thetas import States
 
 # States, and the loss of the velocities [B,n] that the field gives there.
 Batch = tuple[States, Callable[[Tensor], Tensor]]
+_NOISE = 0.03
 _TIMES = 8  # taken from each rollout
 _BLOCK = 64  # of a fixed number of θ, these many are drawn together
 
@@ -49,7 +50,14 @@ class Objective(abc.ABC):
             near = s.norm(dim=1) <= 10 * (operator._region.spread.norm() + start.norm(dim=1))
             near &= rollout.roughness < 1
             parts.append(States(torch.where(near[:, None], s, start), torch.full_like(s[:, 0], t), known))
-        return States.join(parts)
+        states = States.join(parts)
+        if self.recipe.warm_start or not self.chart.anchored:
+            return states
+        # The network must also learn to damp what the family never excites, or its own errors will.
+        shape = (len(states.s), self.chart.fields, self.chart.rank)
+        noise = self.chart.from_heads(torch.randn(shape, generator=rng, dtype=torch.float32).to(start))
+        size = _NOISE * states.s.norm(dim=1, keepdim=True) / (shape[1] * shape[2]) ** 0.5
+        return states._replace(s=states.s + size * noise)
 
     def widen_region(self) -> None:
         """On a full chart, only the trained field shows where the family's trajectories go."""

@@ -105,16 +105,18 @@ def _operator(
 
 def _anchored(reader: Reader, members: Initial, recipe: Recipe, seed: int, progress: bool) -> Setup:
     problem, known = reader.problem, members.coefficients
-    space, error = family_space(reader, members, seed, recipe.effort, progress)
-    if error > 0.05 or space.shortfall > 0.25:
+    cutoff = 1e-4 if recipe.chart == "full" else 1e-8  # a full chart trains in float32
+    space, error = family_space(reader, members, seed, recipe.effort, cutoff, progress)
+    if error > 0.05 or space.shortfall > 0.25 + 20 * error:
         warn(
             f"one trunk of {problem.model} holds the family poorly: its fit error is {error:.1%}, "
-            f"and the residual may add {space.shortfall:.0%}. Use a wider model, or pc.march"
+            f"and the PDE may add {space.shortfall:.0%}. Use a wider model, or pc.march"
         )
     states, fields = along(space.rollout, known), problem._dynamics.fields
     full, size = recipe.chart == "full", states.s.shape[1]
     chart = _full_chart(problem, space, states) if full else Chart(problem.model, fields, *space[:2])
-    steps = len(space.rollout.times) - 1
+    # A network alone learns the stiffest rates only roughly, so its steps need room.
+    steps = (len(space.rollout.times) - 1) * (2 if recipe.warm_start is False else 1)
     recipe = _settle(
         recipe,
         warm_start=True,

@@ -31,7 +31,7 @@ class StoredSets:
         free, advice = {"family": None, "growth_rate": None}, "pass the problem that it is for"
         for item in sets:
             check_same(item._manifest["problem"] | free, describe(problem) | free, item._folder, advice)
-            ours, theirs = ({"fingerprint": f[:2]} for f in (fingerprint(problem), item._manifest["fingerprint"]))
+            ours, theirs = ({"fingerprint": f[:2]} for f in (fingerprint(problem, False), item._manifest["fingerprint"]))
             check_same(theirs, ours, item._folder, advice)
         anchors = [item._base()["anchor"] for item in sets]
         if not torch.allclose(anchors[0], anchors[-1], atol=1e-3):

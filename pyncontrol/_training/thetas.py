@@ -14,7 +14,7 @@ from .._runtime import generator
 from .._solving.explicit import solve_velocity
 from .anchoring import family_anchor
 
-_ANCHOR_EFFORT = 0.2  # the balls are far wider than any fit's error
+_ANCHOR_EFFORT = 0.5  # of one stage; the balls are far wider than any fit's error
 
 
 class States(NamedTuple):

@@ -94,7 +94,7 @@ def warm_start(
     values, x = _lifted(galerkin, some), galerkin.points.x
     few, times = {need: value[:8] for need, value in values.items()}, some.t[:8]
     needs = _nonlinear_needs(galerkin, few, times)
-    centre = states.s.mean(0), states.coefficients.mean(0), horizon
+    centre = states.s.mean(0), states.coefficients.mean(0), horizon, float(some.s.norm(dim=1).mean()) or 1.0
     if not needs or len(needs) + x.shape[1] + 1 > MOST_DIM:
         return galerkin.affine(*centre), None
 

@@ -1,5 +1,6 @@
 """The torch back end: the oracle of the tests, and the way to other models and high derivatives."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -47,7 +48,7 @@ def differentiate(function: Function, x: Tensor, forms: Sequence[Form], size: in
         chunk = max(1, _ELEMENTS // (max(size, 1) * 4**order))
         results = torch.vmap(along, chunk_size=chunk)(unit[torch.tensor(wanted, device=x.device)])
         found.update(zip(wanted, results, strict=True))
-    return [torch.stack([w * found[axes] for axes, w in form]).sum(0) for form in forms]
+    return [functools.reduce(torch.add, (w * found[axes] for axes, w in form)) for form in forms]
 
 
 def _values(model: Model, theta: Tensor, x: Tensor) -> Tensor:

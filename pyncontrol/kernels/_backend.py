@@ -11,6 +11,7 @@ from .._forms import Form, Need, Values
 from .._models.base import Model
 from .._models.resnet import ResNet
 from . import _autograd, _native
+from ._features import feature_forms
 from ._gradients import Residual
 
 _MOST_POINTS = 1 << 16
@@ -49,10 +50,8 @@ class Backend:
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
         """Forms [w,N] of the functions that the head of θ [m] combines."""
         model, size = self.model, self.model._head_size
-        low = all(_forms.order(form) <= 2 for form in forms)
-        if self.resnet and low and size <= 96:  # a pass per function still beats autograd
-            unit = torch.eye(size, dtype=theta.dtype, device=theta.device)
-            return self.derivatives(model._with_heads(theta, unit), x, forms)
+        if self.resnet and 0 < max(map(_forms.order, forms)) <= 2:
+            return feature_forms(self.resnet, theta, x, forms)
         return _autograd.differentiate(lambda at: model._features(theta, at), x, forms, size * len(x))
 
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:

@@ -1,0 +1,192 @@
+"""The accuracy table in docs/accuracy.md: python bench/accuracy.py [--only WORD ...]
+
+Every row trains from nothing and is judged on initial values that training never saw.
+"""
+
+import argparse
+import dataclasses
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from common import figure, hardware, publish, remembered, table
+
+import pyncontrol as pc
+from pyncontrol._demo import references
+from pyncontrol._training.galerkin import Galerkin
+
+SEEDS = (0, 1, 2)
+
+
+class Row(NamedTuple):
+    case: str
+    method: str
+    target: str = ""
+    options: dict[str, Any] | None = None  # of pc.train
+    seeds: tuple[int, ...] = (0,)
+    dim: int | None = None
+    shape: tuple[int, int] | None = None  # a model in place of the problem's own
+    count: int = 100
+
+    def problem(self) -> pc.Problem:
+        problem = references.CASES[self.case].problem(*([self.dim] if self.dim else []))
+        model = pc.ResNet(problem.model.box, *self.shape) if self.shape else problem.model
+        return dataclasses.replace(problem, model=model)
+
+    @property
+    def name(self) -> str:
+        return f"{self.case}, {self.problem().model.box.dim}-D: {self.method}"
+
+
+def paper(name: str, **options: Any) -> dict[str, Any]:
+    """The preset, with a network and a number of trajectories that fit the default's time."""
+    return {"preset": f"paper-{name}", "width": 256, "depth": 4, "stop": "budget", **options}
+
+
+NETWORK, GALERKIN, MARCH = "gated network alone", "direct Galerkin", "marching"
+ROWS = [
+    Row("transport", "default", "0.5 %", seeds=SEEDS),
+    Row("transport", NETWORK, options={"warm_start": False}),
+    Row("transport", "paper's recipe", options=paper("transport", steps=1500)),
+    Row("heat", "default", "0.3 %", seeds=SEEDS),
+    Row("heat", GALERKIN),
+    Row("heat", "V on all of θ", "1.5 %", {"chart": "full"}, SEEDS),
+    Row("heat", NETWORK, options={"warm_start": False}),
+    Row("heat", "paper's recipe", options=paper("heat", steps=600, trajectories=8)),
+    *(Row("heat", "default", dim=dim) for dim in (20, 50, 100)),
+    Row("allen-cahn", "default", "4 %", seeds=SEEDS),
+    Row("allen-cahn", GALERKIN),
+    Row("allen-cahn", MARCH, "3 %", seeds=SEEDS),
+    Row("allen-cahn", "V on all of θ", options={"chart": "full"}, shape=(10, 3)),
+    Row("allen-cahn", "paper's recipe", options=paper("allen-cahn", steps=1500, trajectories=50), shape=(10, 3)),
+    Row("allen-cahn", "default", dim=10),
+]
+
+
+@functools.cache
+def trained(case: str, dim: int | None, seed: int) -> tuple[pc.Operator, float]:
+    return timed(lambda: pc.train(Row(case, "", dim=dim).problem(), seed=seed, progress=False))
+
+
+@functools.cache
+def test_set(case: str, dim: int | None, count: int) -> tuple[Any, Any]:
+    problem = Row(case, "", dim=dim).problem()
+    g = references.unseen(problem, count, 0)
+    return g, None if case == "allen-cahn" and dim else references.CASES[case].exact(g)
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def with_galerkin(operator: pc.Operator) -> pc.Operator:
+    """A copy that computes the best velocity on its chart at each step, in place of V."""
+    rebuild, arguments = operator.__reduce__()
+    copy, chart = rebuild(*arguments), operator._chart
+    points = operator._fitter.reader.points
+    galerkin = Galerkin.on(operator.problem._dynamics, points, chart.anchor, chart.basis)
+    copy._velocity = lambda: galerkin
+    return copy
+
+
+def coverage(operator: pc.Operator) -> dict[str, float]:
+    """Of the heat estimate, inside the family and outside it: with two other modes mixed in."""
+    problem, rng = operator.problem, torch.Generator().manual_seed(1)
+    g, inside = test_set("heat", None, 100)
+    weights = (2 * torch.rand(100, 2, generator=rng) - 1) * 10 ** (-3 * torch.rand(100, 1, generator=rng))
+
+    def outside(x: torch.Tensor, t: float) -> torch.Tensor:
+        base, angle = (math.pi * x).sin().prod(1), math.pi * x
+        modes = torch.stack([2 * angle[:, 4].cos(), 1 + 2 * (2 * angle[:, 0]).cos()]) * base
+        return inside(x, t) + weights.to(x) * (-(math.pi**2) * t * x.new_tensor([13, 18])).exp() @ modes
+
+    found = {}
+    for name, start, exact in (("inside", g, inside), ("outside", lambda x: outside(x, 0), outside)):
+        solution = operator.solve(start)
+        times, errors = references.relative_errors(problem, solution, exact)
+        ratios = torch.stack([solution.error_estimate(t) for t in times]) / errors
+        found[f"{name} covered"] = float((ratios >= 1).all(0).double().mean())
+        found[f"{name} median"] = float(ratios.median(1)[0].max())
+    return found
+
+
+def measure(row: Row, seed: int) -> dict[str, Any]:
+    problem, (g, exact), found = row.problem(), test_set(row.case, row.dim, row.count), {}
+    if row.method == MARCH:
+        solution, solving = timed(lambda: pc.march(problem, g, seed=seed, progress=False))
+        chart = "none"
+    else:
+        if row.options:
+            operator, found["training"] = timed(lambda: pc.train(problem, seed=seed, progress=False, **row.options))
+        else:
+            operator, found["training"] = trained(row.case, row.dim, seed)
+        operator = with_galerkin(operator) if row.method == GALERKIN else operator
+        chart = f"{'full' if operator._chart.full else 'head'}, {operator._chart.size}"
+        solution, solving = timed(lambda: operator.solve(g))
+        if row[:2] == ("heat", "default") and not row.dim:
+            found["coverage"] = coverage(operator)
+    times, errors = references.relative_errors(problem, solution, exact)
+    error = None if errors is None else float(errors.nan_to_num(math.inf).mean(1).max())
+    estimate = float(solution.error_estimate(times[-1]).median())
+    return found | {"error": error, "estimate": estimate, "chart": chart, "solve": solving / row.count}
+
+
+def convergence() -> list[list[str]]:
+    """The Allen–Cahn reference, against itself on a finer grid and with shorter steps."""
+    problem, rows = pc.problems.allen_cahn(), []
+    g, x = references.unseen(problem, 6, 0), references.judging_points(problem).x
+    answers = {size: references.allen_cahn_exact(g, *size)(x, 0.6) for size in ((50, 1000), (100, 2000), (200, 4000), (400, 8000))}
+    finest = answers.pop((400, 8000))
+    for (cells, steps), answer in answers.items():
+        gap = ((answer - finest).norm(dim=1) / finest.norm(dim=1)).mean()
+        rows.append([f"{cells} × {cells}", str(steps), f"{figure(100 * float(gap), 2)} %"])
+    return rows
+
+
+def report(results: dict[str, Any]) -> None:
+    def joined(runs: list[dict[str, Any]], key: str, factor: float, digits: int = 2) -> str:
+        values = [run.get(key) for run in runs]
+        return "–" if None in values else ", ".join(figure(factor * v, digits) for v in values)
+
+    rows = []
+    for row in (row for row in ROWS if row.name in results):
+        runs, model = results[row.name], row.problem().model
+        cells = [joined(runs, "error", 100), row.target, joined(runs[:1], "estimate", 100)]
+        cells += [joined(runs, "training", 1), joined(runs[:1], "solve", 1e3)]
+        rows.append([row.name, f"{model.width} × {model.depth}", runs[0]["chart"], *cells])
+    header = ["Problem and method", "Model", "Chart, size", "Error, %", "Target", "Estimate, %", "Training, s", "Solve, ms"]
+    publish("accuracy.md", "accuracy", f"{results['hardware']}.\n\n{table(header, rows)}")
+    rows = [
+        [seed, *(f"{100 * v:.0f} %" if "covered" in k else f"{v:.1f} ×" for k, v in run["coverage"].items())]
+        for seed, run in enumerate(results.get("heat, 10-D: default", []))
+    ]
+    header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
+    publish("accuracy.md", "coverage", table(header, rows))
+    header = ["Grid", "Steps", "Difference from 400 × 400 with 8000 steps"]
+    publish("accuracy.md", "reference", table(header, results.get("reference", [])))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="*", default=[""], help="rows whose name has one of these")
+    words = parser.parse_args().only
+    warnings.simplefilter("ignore", pc.AccuracyWarning)
+    np.seterr(all="ignore")
+    for row in ROWS:
+        if any(word in row.name for word in words):
+            runs = [measure(row, seed) for seed in row.seeds]
+            print(row.name, runs, flush=True)
+            remembered("accuracy", {row.name: runs, "hardware": hardware()})
+    if any(word in "reference" for word in words):
+        remembered("accuracy", {"reference": convergence()})
+    report(remembered("accuracy", {}))
+
+
+if __name__ == "__main__":
+    main()

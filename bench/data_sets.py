@@ -1,0 +1,43 @@
+"""Marching against two published solutions: python bench/data_sets.py FOLDER
+
+FOLDER holds burgers_shock.mat and AC.mat, from Maziar Raissi's repository maziarraissi/PINNs (MIT
+licence). Marching gets the equation and its initial value; the files serve only to judge it.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from common import figure, hardware, publish, remembered, table
+from scipy import io
+
+import pyncontrol as pc
+
+SETS = {
+    "burgers_shock.mat": ("-u*u_x + 0.01/pi*u_xx", "-sin(pi*x)", "dirichlet", "t", "usol"),
+    "AC.mat": ("1e-4*u_xx + 5*u - 5*u^3", "x^2*cos(pi*x)", "periodic", "tt", "uu"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder, rows = parser.parse_args().folder, []
+    for name, (equation, g, boundary, time_key, value_key) in SETS.items():
+        data = io.loadmat(folder / name)
+        x, times, truth = data["x"].ravel(), data[time_key].ravel(), data[value_key].real.T
+        problem = pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(-1, 1), boundary=boundary), times[-1])
+        start = time.perf_counter()
+        solution = pc.march(problem, g, progress=False)
+        taken, gaps = time.perf_counter() - start, np.stack([solution(x, t) for t in times]) - truth
+        worst = (np.linalg.norm(gaps, axis=1) / np.linalg.norm(truth, axis=1)).max()
+        errors = [figure(100 * e, 2) for e in (worst, np.linalg.norm(gaps) / np.linalg.norm(truth))]
+        rows.append([f"`{name}`", f"`{equation}`", *errors, f"{taken:.0f}"])
+    remembered("data-sets", {"hardware": hardware(), "rows": rows})
+    header = ["File", "F", "Error at the worst time, %", "Over all times, %", "Seconds"]
+    publish("accuracy.md", "data-sets", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
