@@ -49,7 +49,8 @@ set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)  # g
 function(add_simd_level name)
   add_library(${name} OBJECT csrc/cpu/kernels.cpp)
   target_compile_definitions(${name} PRIVATE PNC_ISA=${name})
-  target_compile_options(${name} PRIVATE -O2 -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})
+  target_compile_options(${name} PRIVATE
+    $<$<CONFIG:Release>:-O2> -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})
   target_link_libraries(_pyncontrol PRIVATE ${name})
 endfunction()
 add_simd_level(portable)

@@ -63,7 +63,12 @@ ROWS = [
     Row("allen-cahn", GALERKIN),
     Row("allen-cahn", MARCH, "3 %", seeds=SEEDS),
     Row("allen-cahn", "V on all of θ", options={"chart": "full"}, shape=(10, 3)),
-    Row("allen-cahn", "paper's recipe", options=paper("allen-cahn", steps=1500, trajectories=50), shape=(10, 3)),
+    Row(
+        "allen-cahn",
+        "paper's recipe",
+        options=paper("allen-cahn", steps=1500, trajectories=50),
+        shape=(10, 3),
+    ),
     Row("allen-cahn", "default", dim=10),
 ]
 
@@ -99,15 +104,23 @@ def coverage(operator: pc.Operator) -> dict[str, float]:
     """Of the heat estimate, inside the family and outside it: with two other modes mixed in."""
     problem, rng = operator.problem, torch.Generator().manual_seed(1)
     g, inside = test_set("heat", None, 100)
-    weights = (2 * torch.rand(100, 2, generator=rng) - 1) * 10 ** (-3 * torch.rand(100, 1, generator=rng))
+    weights = (2 * torch.rand(100, 2, generator=rng) - 1) * 10 ** (
+        -3 * torch.rand(100, 1, generator=rng)
+    )
 
     def outside(x: torch.Tensor, t: float) -> torch.Tensor:
         base, angle = (math.pi * x).sin().prod(1), math.pi * x
         modes = torch.stack([2 * angle[:, 4].cos(), 1 + 2 * (2 * angle[:, 0]).cos()]) * base
-        return inside(x, t) + weights.to(x) * (-(math.pi**2) * t * x.new_tensor([13, 18])).exp() @ modes
+        return (
+            inside(x, t)
+            + weights.to(x) * (-(math.pi**2) * t * x.new_tensor([13, 18])).exp() @ modes
+        )
 
     found = {}
-    for name, start, exact in (("inside", g, inside), ("outside", lambda x: outside(x, 0), outside)):
+    for name, start, exact in (
+        ("inside", g, inside),
+        ("outside", lambda x: outside(x, 0), outside),
+    ):
         solution = operator.solve(start)
         times, errors = references.relative_errors(problem, solution, exact)
         ratios = torch.stack([solution.error_estimate(t) for t in times]) / errors
@@ -123,7 +136,9 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
         chart = "none"
     else:
         if row.options:
-            operator, found["training"] = timed(lambda: pc.train(problem, seed=seed, progress=False, **row.options))
+            operator, found["training"] = timed(
+                lambda: pc.train(problem, seed=seed, progress=False, **row.options)
+            )
         else:
             operator, found["training"] = trained(row.case, row.dim, seed)
         operator = with_galerkin(operator) if row.method == GALERKIN else operator
@@ -134,14 +149,22 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
     times, errors = references.relative_errors(problem, solution, exact)
     error = None if errors is None else float(errors.nan_to_num(math.inf).mean(1).max())
     estimate = float(solution.error_estimate(times[-1]).median())
-    return found | {"error": error, "estimate": estimate, "chart": chart, "solve": solving / row.count}
+    return found | {
+        "error": error,
+        "estimate": estimate,
+        "chart": chart,
+        "solve": solving / row.count,
+    }
 
 
 def convergence() -> list[list[str]]:
     """The Allen–Cahn reference, against itself on a finer grid and with shorter steps."""
     problem, rows = pc.problems.allen_cahn(), []
     g, x = references.unseen(problem, 6, 0), references.judging_points(problem).x
-    answers = {size: references.allen_cahn_exact(g, *size)(x, 0.6) for size in ((50, 1000), (100, 2000), (200, 4000), (400, 8000))}
+    answers = {
+        size: references.allen_cahn_exact(g, *size)(x, 0.6)
+        for size in ((50, 1000), (100, 2000), (200, 4000), (400, 8000))
+    }
     finest = answers.pop((400, 8000))
     for (cells, steps), answer in answers.items():
         gap = ((answer - finest).norm(dim=1) / finest.norm(dim=1)).mean()
@@ -160,10 +183,25 @@ def report(results: dict[str, Any]) -> None:
         cells = [joined(runs, "error", 100), row.target, joined(runs[:1], "estimate", 100)]
         cells += [joined(runs, "training", 1), joined(runs[:1], "solve", 1e3)]
         rows.append([row.name, f"{model.width} × {model.depth}", runs[0]["chart"], *cells])
-    header = ["Problem and method", "Model", "Chart, size", "Error, %", "Target", "Estimate, %", "Training, s", "Solve, ms"]
+    header = [
+        "Problem and method",
+        "Model",
+        "Chart, size",
+        "Error, %",
+        "Target",
+        "Estimate, %",
+        "Training, s",
+        "Solve, ms",
+    ]
     publish("accuracy.md", "accuracy", f"{results['hardware']}.\n\n{table(header, rows)}")
     rows = [
-        [seed, *(f"{100 * v:.0f} %" if "covered" in k else f"{v:.1f} ×" for k, v in run["coverage"].items())]
+        [
+            seed,
+            *(
+                f"{100 * v:.0f} %" if "covered" in k else f"{v:.1f} ×"
+                for k, v in run["coverage"].items()
+            ),
+        ]
         for seed, run in enumerate(results.get("heat, 10-D: default", []))
     ]
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]

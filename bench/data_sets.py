@@ -27,7 +27,9 @@ def main() -> None:
     for name, (equation, g, boundary, time_key, value_key) in SETS.items():
         data = io.loadmat(folder / name)
         x, times, truth = data["x"].ravel(), data[time_key].ravel(), data[value_key].real.T
-        problem = pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(-1, 1), boundary=boundary), times[-1])
+        problem = pc.Problem(
+            pc.PDE(equation), pc.ResNet(pc.Box(-1, 1), boundary=boundary), times[-1]
+        )
         start = time.perf_counter()
         solution = pc.march(problem, g, progress=False)
         taken, gaps = time.perf_counter() - start, np.stack([solution(x, t) for t in times]) - truth

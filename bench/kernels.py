@@ -80,8 +80,8 @@ def check(name: str, found: tuple[Any, ...], expected: tuple[Any, ...]) -> None:
     """The first and the last θ of each result."""
     for theirs, mine in zip(found, expected, strict=False):
         for b in (0, -1):
-            other = theirs[b].cpu() if isinstance(theirs[b], torch.Tensor) else theirs[b]
-            gap = (torch.tensor(np.array(other)) - mine[b].cpu()).norm() / mine[b].cpu().norm()
+            other = theirs[b] if torch.is_tensor(theirs[b]) else torch.tensor(np.array(theirs[b]))
+            gap = (other.cpu() - mine[b].cpu()).norm() / mine[b].cpu().norm()
             if not gap < (2e-3 if mine.dtype == torch.float32 else 1e-9):
                 raise SystemExit(f"{name} disagrees with pyncontrol by {gap:.1e}")
 

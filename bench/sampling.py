@@ -39,7 +39,14 @@ def rates(name: str, gram: bool, scratch: Path) -> dict[str, float]:
     job()
     theta, v, x = case.inputs("cpu")
     model, pde = case.model(), problem.pde
-    work = {"job": job, "kernel": lambda: pc.kernels.gram(model, pde, theta, x) if gram else pc.kernels.residual(model, pde, theta, v, x)}
+    work = {
+        "job": job,
+        "kernel": lambda: (
+            pc.kernels.gram(model, pde, theta, x)
+            if gram
+            else pc.kernels.residual(model, pde, theta, v, x)
+        ),
+    }
     # With v = 0, the residual's slope is -p and its loss is q. The peer writes no files.
     for label, peer in peers.autograd("gram" if gram else "residual", model, case.equation).items():
         work[label] = functools.partial(peer, theta[:4], 0 * v[:4], x)
@@ -55,7 +62,12 @@ def rank_rate(ranks: int, folder: Path) -> float:
     for shard in folder.glob("shard-*"):
         shard.unlink()
     environment = {**os.environ, "OMP_NUM_THREADS": "1"}
-    subprocess.run([*launcher, "--master-addr=127.0.0.1", *job], env=environment, check=True, capture_output=True)
+    subprocess.run(
+        [*launcher, "--master-addr=127.0.0.1", *job],
+        env=environment,
+        check=True,
+        capture_output=True,
+    )
     times = sorted(path.stat().st_mtime for path in folder.glob("shard-*"))
     return 128 * (len(times) - ranks) / (times[-1] - times[0])
 
@@ -71,7 +83,9 @@ def main() -> None:
             before = peak_megabytes()
             taken = seconds(lambda: pc.sample(PROBLEMS["heat"], scratch, count=200_000))
             size = sum(path.stat().st_size for path in scratch.iterdir()) / 1e9
-            text = f"200,000 heat samples without G took {taken:.0f} s and wrote {size:.2f} GB. Peak memory was {peak_megabytes():.0f} MB, of which {before:.0f} MB was there before the job."
+            text = f"200,000 heat samples without G took {taken:.0f} s and wrote {size:.2f} GB. "
+            text += f"Peak memory was {peak_megabytes():.0f} MB, of which "
+            text += f"{before:.0f} MB was there before the job."
             publish("benchmarks.md", "bulk", remembered("sampling", {"bulk": text})["bulk"])
             return
         rows = []
@@ -79,11 +93,26 @@ def main() -> None:
             for gram in (False, True):
                 job, kernel, peer = rates(problem, gram, scratch).values()
                 label = f"{problem}, {'with' if gram else 'without'} G"
-                rows.append([label, figure(job), figure(peer), f"{job / peer:.1f} ×", f"{100 * job / kernel:.0f} %"])
+                rows.append(
+                    [
+                        label,
+                        figure(job),
+                        figure(peer),
+                        f"{job / peer:.1f} ×",
+                        f"{100 * job / kernel:.0f} %",
+                    ]
+                )
         one, two = (rank_rate(ranks, scratch / "ranks") for ranks in (1, 2))
     remembered("sampling", {"hardware": hardware(), "rates": rows, "ranks": [one, two]})
-    header = ["Samples per second", "pyncontrol", "torch autograd", "Ratio", "Of the bare kernel's rate"]
-    ranks = f"One-thread ranks on heat: one makes {one:.0f} samples a second and two make {two:.0f}, which is {two / one:.2f} ×."
+    header = [
+        "Samples per second",
+        "pyncontrol",
+        "torch autograd",
+        "Ratio",
+        "Of the bare kernel's rate",
+    ]
+    ranks = f"One-thread ranks on heat: one makes {one:.0f} samples a second "
+    ranks += f"and two make {two:.0f}, which is {two / one:.2f} ×."
     publish("benchmarks.md", "sampling", f"{table(header, rows)}\n\n{ranks}")
 
 

@@ -48,7 +48,9 @@ def main() -> None:
             line.append(f"{figure(1e3 * time)} ms ({ratio:.1f} ×), {memory(work, size):,.0f} MB")
     remembered("scaling", {"hardware": hardware(), "threads": speedups, "sizes": sizes})
     header = ["Two threads against one", "16 θ", "one θ", "one θ, N × 10"]
-    publish("benchmarks.md", "scaling", f"{table(header, speedups)}\n\n{table(['Size', *WORKS], sizes)}")
+    publish(
+        "benchmarks.md", "scaling", f"{table(header, speedups)}\n\n{table(['Size', *WORKS], sizes)}"
+    )
 
 
 if __name__ == "__main__":

@@ -40,9 +40,13 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
     domain = dde.geometry.GeometryXTime(cube, dde.geometry.TimeDomain(0, horizon))
     inputs = dim * (2 if name == "transport" else 1) + 1
     net = dde.nn.FNN([inputs, *[model.width] * model.depth, 1], "tanh", "Glorot normal")
-    net.apply_feature_transform(lambda xt: torch.cat([model._input(xt[:, :-1]), xt[:, -1:] / horizon], 1))
+    net.apply_feature_transform(
+        lambda xt: torch.cat([model._input(xt[:, :-1]), xt[:, -1:] / horizon], 1)
+    )
     net.apply_output_transform(
-        lambda xt, y: (start(xt[:, :-1]) + xt[:, -1] / horizon * model._times_alpha(y[:, 0], xt[:, :-1]))[:, None]
+        lambda xt, y: (
+            start(xt[:, :-1]) + xt[:, -1] / horizon * model._times_alpha(y[:, 0], xt[:, :-1])
+        )[:, None]
     )
     solver = dde.Model(dde.data.TimePDE(domain, equation, [], num_domain=10_000), net)
     solver.compile("adam", lr=3e-3, verbose=0)
@@ -50,7 +54,9 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
     dde.optimizers.set_LBFGS_options(maxiter=iterations // 2)
     solver.compile("L-BFGS", verbose=0)
     solver.train(verbose=0)
-    return lambda x, t: net(torch.cat([x, torch.full_like(x[:, :1], t)], 1).float()).detach().double().T
+    return lambda x, t: (
+        net(torch.cat([x, torch.full_like(x[:, :1], t)], 1).float()).detach().double().T
+    )
 
 
 def per_initial_value(operator: pc.Operator, count: int) -> dict[str, float]:
@@ -65,7 +71,12 @@ def per_initial_value(operator: pc.Operator, count: int) -> dict[str, float]:
         },
         3,
     )
-    times = {"fit": times["fit"], "rollout": times["solve"] - times["fit"], "solve": times["solve"], "estimate": times["with estimate"] - times["solve"]}
+    times = {
+        "fit": times["fit"],
+        "rollout": times["solve"] - times["fit"],
+        "solve": times["solve"],
+        "estimate": times["with estimate"] - times["solve"],
+    }
     return {part: 1e3 * value / count for part, value in times.items()}
 
 
@@ -83,7 +94,9 @@ def measure(name: str, iterations: int) -> dict[str, Any]:
     for method, solve in methods.items():
         solutions: list[Any] = []
         taken = seconds(lambda solve=solve, solutions=solutions: solutions.append(solve()))
-        errors = references.relative_errors(problem, solutions[0], references.CASES[name].exact(g))[1]
+        errors = references.relative_errors(problem, solutions[0], references.CASES[name].exact(g))[
+            1
+        ]
         found[method] = {"seconds": taken, "error": float(errors.max())}
     found["operator"]["seconds"] = found["alone"]["solve"] / 1e3
     return found
@@ -101,10 +114,20 @@ def main() -> None:
         ours = found["operator"]["seconds"]
         for method in ("operator", "marching", "PINN"):
             taken, error = found[method].values()
-            rest = [f"{figure(taken / ours)} ×", math.ceil(found["training"] / (taken - ours))] if method != "operator" else ["", f"(training: {found['training']:.1f} s)"]
+            rest = (
+                [f"{figure(taken / ours)} ×", math.ceil(found["training"] / (taken - ours))]
+                if method != "operator"
+                else ["", f"(training: {found['training']:.1f} s)"]
+            )
             methods.append([f"{name}, {method}", figure(taken), figure(100 * error, 2), *rest])
     first = table(["Milliseconds per initial value", "Fit", "Rollout", "Both", "Estimate"], costs)
-    header = ["One initial value", "Seconds", "Error, %", "Over the operator's", "Solves that pay for training"]
+    header = [
+        "One initial value",
+        "Seconds",
+        "Error, %",
+        "Over the operator's",
+        "Solves that pay for training",
+    ]
     publish("benchmarks.md", "whole-job", f"{first}\n\n{table(header, methods)}")
 
 

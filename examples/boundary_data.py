@@ -8,7 +8,9 @@ import pyncontrol as pc
 family = pc.Family("a*(1 - x) + b*x + c*sin(2*pi*x)", a=(0, 2), b=(-1, 1), c=(-1, 1))
 ends = "a*(1 - x) + (b + 0.5*sin(6*t))*x"
 model = pc.ResNet(pc.Box(0, 1))
-operator = pc.train(pc.Problem(pc.PDE("0.2*u_xx"), model, 1.0, family, boundary_data=ends), **quick())
+operator = pc.train(
+    pc.Problem(pc.PDE("0.2*u_xx"), model, 1.0, family, boundary_data=ends), **quick()
+)
 
 # a and b follow from the initial value's own ends.
 solution = operator.solve("1.5*(1 - x) - 0.5*x + 0.7*sin(2*pi*x)")

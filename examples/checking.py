@@ -47,4 +47,6 @@ def on_a_grid(
         t_eval=np.linspace(0, end, 51),
     )
     in_time = interpolate.CubicSpline(result.t, result.y.reshape(*start.shape, -1), axis=-1)
-    return lambda x, t: torch.from_numpy(interpolate.CubicSpline(grid, in_time(t), 1)(x[:, 0].numpy()))
+    return lambda x, t: torch.from_numpy(
+        interpolate.CubicSpline(grid, in_time(t), 1)(x[:, 0].numpy())
+    )

@@ -1,4 +1,4 @@
-"""Heat with a fading memory, u_t = 0.1·Δu - 4∫₀ᵗ e^{-2(t-s)} u(s) ds. The integral is a field, m."""
+"""Heat with a fading memory, u_t = 0.1·Δu - 4∫₀ᵗ e^{-2(t-s)} u(s) ds. The field m holds it."""
 
 import math
 
@@ -17,7 +17,11 @@ g = family(20, torch.Generator().manual_seed(1))
 def exact(x: torch.Tensor, t: float) -> torch.Tensor:
     rates = math.pi * x.new_tensor([1, 2, 3])
     systems = x.new_tensor([[[-0.1 * k**2, -4], [1, -2]] for k in rates])
-    return g["u"].coefficients["a"] * torch.linalg.matrix_exp(t * systems)[:, 0, 0] @ (x * rates).sin().T
+    return (
+        g["u"].coefficients["a"]
+        * torch.linalg.matrix_exp(t * systems)[:, 0, 0]
+        @ (x * rates).sin().T
+    )
 
 
 check(operator.solve(g), exact, 0.02)

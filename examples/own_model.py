@@ -25,7 +25,9 @@ family = pc.Family("a*sin(pi*x) + b*sin(3*pi*x)", a=(0.5, 1), b=(-1, 1))
 
 
 def exact(x: torch.Tensor, t: float) -> torch.Tensor:
-    return sum(math.exp(-0.1 * k**2 * t) * (k * x[:, 0]).sin() * 0.8 for k in (math.pi, 3 * math.pi))
+    return sum(
+        math.exp(-0.1 * k**2 * t) * (k * x[:, 0]).sin() * 0.8 for k in (math.pi, 3 * math.pi)
+    )
 
 
 # The basis meets the boundary condition by itself; the network is multiplied by α.

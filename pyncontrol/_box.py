@@ -71,6 +71,9 @@ def points_inside(box: Box, name: str, points: Any) -> Tensor:
 def slice_points(box: Box, side: int) -> Tensor:
     """A grid in x1, and x2 if there is one, through the centre of the other axes."""
     lower, upper = ends(box, torch.zeros((), dtype=torch.float64))
-    axes = [torch.linspace(a, b, side, dtype=torch.float64) for a, b in zip(lower[:2], upper[:2], strict=True)]
+    axes = [
+        torch.linspace(a, b, side, dtype=torch.float64)
+        for a, b in zip(lower[:2], upper[:2], strict=True)
+    ]
     grid = torch.cartesian_prod(*axes).reshape(-1, len(axes))
     return torch.cat([grid, ((lower + upper) / 2)[2:].expand(len(grid), -1)], 1)

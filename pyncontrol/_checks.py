@@ -67,7 +67,9 @@ def tensor(name: str, value: Any) -> Tensor:
         try:
             array = np.asarray(value)
             # torch cannot view an array that is reversed, read-only or byte-swapped.
-            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CAW"))
+            value = torch.from_numpy(
+                np.require(array, array.dtype.newbyteorder("="), ["C", "A", "W"])
+            )
         except (TypeError, ValueError) as error:
             kind = type(value).__name__
             raise TypeError(f"{name} must be an array of numbers, but is a {kind}") from error

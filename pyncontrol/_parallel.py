@@ -49,7 +49,11 @@ class Team:
 @contextlib.contextmanager
 def under_torchrun(device: torch.device) -> Iterator[torch.device]:
     """Joins torchrun's processes, if it started this one: by NCCL on GPUs, and else by gloo."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ or dist.is_initialized():
+    if (
+        int(os.environ.get("WORLD_SIZE", "1")) == 1
+        or "RANK" not in os.environ
+        or dist.is_initialized()
+    ):
         yield device
         return
     if device.type == "cuda":

@@ -44,7 +44,12 @@ def plot_solution(
 
 
 def draw_solution(
-    figure: Any, solution: "Solution", times: Sequence[float], index: int, field: str | None, exact: Any
+    figure: Any,
+    solution: "Solution",
+    times: Sequence[float],
+    index: int,
+    field: str | None,
+    exact: Any,
 ) -> None:
     box, name = solution.problem.model.box, field or solution.problem.pde.fields[0]
     _checks.integer("index", index, 0, len(solution._coefficients) - 1)
@@ -68,7 +73,9 @@ def draw_solution(
         if label == "|error|":
             style = {"cmap": "magma", "vmin": 0, "vmax": np.nan_to_num(frames).max()}
         for axis, frame in zip(axes, frames, strict=True):
-            image = axis.imshow(frame.reshape(_SIDE, _SIDE).T, origin="lower", extent=extent, aspect="auto", **style)
+            image = axis.imshow(
+                frame.reshape(_SIDE, _SIDE).T, origin="lower", extent=extent, aspect="auto", **style
+            )
         axes[0].set_ylabel(f"{label if exact else name}\n$x_2$")
         figure.colorbar(image, ax=list(axes), pad=0.01)
     for top, bottom, t in zip(grid[0], grid[-1], times, strict=True):
@@ -76,7 +83,9 @@ def draw_solution(
         bottom.set_xlabel("$x_1$")
 
 
-def _lines(axis: Any, x: np.ndarray, rows: dict[str, np.ndarray], times: Sequence[float], name: str) -> None:
+def _lines(
+    axis: Any, x: np.ndarray, rows: dict[str, np.ndarray], times: Sequence[float], name: str
+) -> None:
     for t, line in zip(times, rows["computed"], strict=True):
         axis.plot(x, line, label=f"t = {t:g}")
     for n, line in enumerate(rows.get("exact", ())):
@@ -85,12 +94,16 @@ def _lines(axis: Any, x: np.ndarray, rows: dict[str, np.ndarray], times: Sequenc
     axis.legend()
 
 
-def draw_errors(axis: Any, times: Sequence[float], errors: Tensor, estimates: Tensor, kind: str) -> None:
-    """Relative errors and their estimates, each [times, B]: the mean, and the spread of the errors."""
+def draw_errors(
+    axis: Any, times: Sequence[float], errors: Tensor, estimates: Tensor, kind: str
+) -> None:
+    """The mean and spread of relative errors [times,B], and the median of their estimates."""
     low, high = (100 * errors.cpu()).quantile(torch.tensor([0.1, 0.9]).to(errors.dtype), 1).numpy()
     axis.fill_between(times, low, high, alpha=0.25, label="10th to 90th percentile")
     axis.plot(times, 100 * errors.mean(1).cpu().numpy(), label=f"mean of {errors.shape[1]}")
-    axis.plot(times, 100 * estimates.median(1)[0].cpu().numpy(), "k--", label=f"median estimate ({kind})")
+    axis.plot(
+        times, 100 * estimates.median(1)[0].cpu().numpy(), "k--", label=f"median estimate ({kind})"
+    )
     axis.set(xlabel="t", ylabel="relative L2 error, %", xlim=(times[0], times[-1]))
     axis.set_ylim(bottom=0)
     axis.legend(loc="upper left")

@@ -22,7 +22,10 @@ def seeded(seed=0):
 
 
 def relative(found, expected):
-    found, expected = torch.as_tensor(found).cpu().double(), torch.as_tensor(expected).cpu().double()
+    found, expected = (
+        torch.as_tensor(found).cpu().double(),
+        torch.as_tensor(expected).cpu().double(),
+    )
     assert found.shape == expected.shape
     return float((found - expected).norm() / expected.norm().clamp_min(1e-300))
 
@@ -30,7 +33,9 @@ def relative(found, expected):
 def kernel_inputs(model, batch, count, dtype=torch.float64, shared=True, seed=0):
     """theta, v, x and weights. They are exact in float32, so the oracle sees the same numbers."""
     rng, dim = seeded(seed), model.box.dim
-    theta, v = torch.randn(2, batch, model.num_parameters, generator=rng) / max(model.width, dim) ** 0.5
+    theta, v = (
+        torch.randn(2, batch, model.num_parameters, generator=rng) / max(model.width, dim) ** 0.5
+    )
     y = torch.rand((count, dim) if shared else (batch, count, dim), generator=rng)
     y = y if dim < 20 else 0.3 + 0.4 * y  # else α² is too small for float32
     lower, upper = torch.tensor([model.box.lower, model.box.upper])
@@ -40,7 +45,10 @@ def kernel_inputs(model, batch, count, dtype=torch.float64, shared=True, seed=0)
 
 def all_kernels(model, pde, theta, v, x, weights, backend="auto"):
     k = pc.kernels
-    results = [*k.jet(model, theta, x, backend=backend), k.jacobian(model, theta, x, backend=backend)]
+    results = [
+        *k.jet(model, theta, x, backend=backend),
+        k.jacobian(model, theta, x, backend=backend),
+    ]
     names = ["value", "gradient", "laplacian", "J", "loss", "slope", "G", "p", "q"]
     results += k.residual(model, pde, theta, v, x, weights=weights, backend=backend)
     if model.num_parameters < 3000:
@@ -62,12 +70,16 @@ def rich_pde(model):
     """Reads every kind of derivative that the kernels give for this model."""
     last = f"x{model.box.dim}"
     text = f"u*u_x1 - sin(u) + x1*u_{last}"
-    return pc.PDE(text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * (model.activation == "tanh"))
+    return pc.PDE(
+        text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * (model.activation == "tanh")
+    )
 
 
 def line_problem(equation="0.1*u_xx", width=12, horizon=0.5, **options):
     family = pc.Family("a*sin(pi*x) + b*sin(2*pi*x)", a=(0.5, 1.5), b=(-1, 1))
-    return pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(0, 1), width, 1), horizon, family, **options)
+    return pc.Problem(
+        pc.PDE(equation), pc.ResNet(pc.Box(0, 1), width, 1), horizon, family, **options
+    )
 
 
 def heat_modes(x, t, weights):
@@ -78,7 +90,11 @@ def heat_modes(x, t, weights):
 
 def python(*arguments, **options):
     """Starts Python on this checkout's package."""
-    env = {**os.environ, "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}", **options.pop("env", {})}
+    env = {
+        **os.environ,
+        "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}",
+        **options.pop("env", {}),
+    }
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=env, **pipes, **options)

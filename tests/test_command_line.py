@@ -26,17 +26,39 @@ def worst_error(capsys):
 
 def test_train_evaluate_and_solve(problem_file, capsys, tmp_path):
     assert run("train", problem_file, "--quiet") == 0
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["reaction-loss.csv", "reaction.safetensors"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "reaction-loss.csv",
+        "reaction.safetensors",
+    ]
     assert run("evaluate", "reaction.safetensors", problem_file) == 0 and worst_error(capsys) < 0.1
-    assert run("evaluate", "reaction.safetensors", "--exact", "a*sin(pi*x)") == 0 and worst_error(capsys) > 50
+    assert (
+        run("evaluate", "reaction.safetensors", "--exact", "a*sin(pi*x)") == 0
+        and worst_error(capsys) > 50
+    )
 
     x, decay = np.linspace(0, 1, 30), np.exp(-(0.1 * np.pi**2 + 1) * 0.5)
     np.savetxt("g.csv", np.c_[x, np.sin(np.pi * x), 1.2 * np.sin(np.pi * x)], delimiter=",")
-    assert run("solve", "reaction.safetensors", "--initial", "g.csv", "--out", "u.npz", "--plot", "u.png") == 0
+    assert (
+        run(
+            "solve",
+            "reaction.safetensors",
+            "--initial",
+            "g.csv",
+            "--out",
+            "u.npz",
+            "--plot",
+            "u.png",
+        )
+        == 0
+    )
     with np.load("u.npz") as saved:
         assert saved["u"].shape == (2, 5, 201) and saved["error_estimate"].shape == (2, 5)
-        assert np.allclose(saved["u"][1, -1], 1.2 * decay * np.sin(np.pi * saved["x"][:, 0]), atol=1e-3)
-    assert run("solve", problem_file, "--initial", "-sin(pi*x)", "--times", 0.5, "--out", "u.csv") == 0
+        assert np.allclose(
+            saved["u"][1, -1], 1.2 * decay * np.sin(np.pi * saved["x"][:, 0]), atol=1e-3
+        )
+    assert (
+        run("solve", problem_file, "--initial", "-sin(pi*x)", "--times", 0.5, "--out", "u.csv") == 0
+    )
     table = np.genfromtxt("u.csv", delimiter=",", names=True)
     assert np.allclose(table["u"], -decay * np.sin(np.pi * table["x1"]), atol=1e-3)
 
@@ -73,7 +95,9 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
     assert run("doctor") == 0
     out = capsys.readouterr().out
     assert all(f"cpu back end, {level}: ok" in out for level in pc.build_info()["simd_levels"])
-    monkeypatch.setattr(_native, "jacobian", lambda *given, real=_native.jacobian: 1.001 * real(*given))
+    monkeypatch.setattr(
+        _native, "jacobian", lambda *given, real=_native.jacobian: 1.001 * real(*given)
+    )
     assert run("doctor") == 1 and "FAILED" in capsys.readouterr().out
 
 

@@ -31,7 +31,9 @@ def program(tmp_path_factory):
         ("sm_75", (2, 70, 4, "tanh", "dirichlet"), F32, 2, 99, (0, False)),
     ],
 )
-def test_kernels_match_the_oracle_in_both_orders(program, monkeypatch, gpu, shape, dtype, batch, count, variant):
+def test_kernels_match_the_oracle_in_both_orders(
+    program, monkeypatch, gpu, shape, dtype, batch, count, variant
+):
     model = pc.ResNet(pc.Box(-1, 1.5, shape[0]), *shape[1:])
     pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
     inputs[3] = None if batch == 2 else inputs[3]

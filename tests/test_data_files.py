@@ -40,6 +40,7 @@ def read(path, content=None, dim=2):
         'U (K),X_2,x1\n"-1,5","0,5",0\n"2E-3",1,"0,25"\n3,"0,125","0,75"\n',
         ",x1,x2,u\n0,0,0.5,-1.5\n1,0.25,1,2D-3\n2,0.75,0.125,3\n",
         CLEAN.replace("x1,x2,u", "x,y,temperature"),
+        CLEAN.replace("\n", ",note\n"),
     ],
 )
 def test_csv_variants(tmp_path, content):
@@ -54,6 +55,8 @@ def test_csv_variants(tmp_path, content):
         (CLEAN.replace("-1.5", "#DIV/0!"), "line 2, column 3: '#DIV/0!' is not a number"),
         (CLEAN.replace("\n0,", "\n#N/A,"), "line 2, column 1"),
         (CLEAN.replace("\n0,", "\nO,"), "line 2, column 1"),
+        (CLEAN.replace("\n0,0.5,", "\n,,"), "line 2, column 1: the cell is empty"),
+        (HEADLESS.replace("0,0.5,", ",,"), "line 1, column 1: the cell is empty"),
         (CLEAN + "total,,1.5\n", "line 5, column 1"),
         (CLEAN.replace(".", ","), "header in line 1 does not match"),
         (GERMAN.replace("0,25", "0.25"), "use one decimal mark"),
@@ -80,7 +83,11 @@ def test_array_files(tmp_path):
             read(tmp_path / name, (tmp_path / name).read_bytes()[:140])
     np.savez(tmp_path / "g.npz", x=x, u=np.c_[u, 2 * u])
     assert read(tmp_path / "g.npz")[1] == [U, (2 * u).tolist()]
-    for arrays, message in (({"a": u, "b": u}, "values named u"), ({"u": np.eye(3)}, "square"), ({"u": 1j * u}, "real")):
+    for arrays, message in (
+        ({"a": u, "b": u}, "values named u"),
+        ({"u": np.eye(3)}, "square"),
+        ({"u": 1j * u}, "real"),
+    ):
         np.savez(tmp_path / "g.npz", x=x, **arrays)
         with pytest.raises(ValueError, match=message):
             read(tmp_path / "g.npz")
@@ -91,7 +98,10 @@ def test_toml_variants(tmp_path, problem_file):
     for content in (
         text.encode("utf-8-sig"),
         text.replace("\n", "\r\n").encode("utf-16"),
-        text.replace("[domain]", "[Domain]").replace("horizon", "HORIZON").replace("dirichlet", "Dirichlet").encode(),
+        text.replace("[domain]", "[Domain]")
+        .replace("horizon", "HORIZON")
+        .replace("dirichlet", "Dirichlet")
+        .encode(),
         b"# caf\xe9\n" + text.encode(),
     ):
         path.write_bytes(content)

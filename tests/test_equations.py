@@ -28,9 +28,18 @@ def x1(j):
     [
         ("u_t = nu*Δu − u^3", lambda j: 0.3 * j.laplacian - j.value**3),
         ("-u^2 + 2^-1*t", lambda j: -(j.value**2) + 0.5 * j.t),
-        ("∇²u - b·∇u + u²", lambda j: j.laplacian - j.derivative(0) + 2 * j.derivative(1) + j.value**2),
-        ("div(dot(A, grad(u)))", lambda j: 2 * j.derivative(0, 0) + j.derivative(0, 1) + j.derivative(1, 1)),
-        ("∇·((1 + x1^2)*∇u)", lambda j: (1 + x1(j) ** 2) * j.laplacian + 2 * x1(j) * j.derivative(0)),
+        (
+            "∇²u - b·∇u + u²",
+            lambda j: j.laplacian - j.derivative(0) + 2 * j.derivative(1) + j.value**2,
+        ),
+        (
+            "div(dot(A, grad(u)))",
+            lambda j: 2 * j.derivative(0, 0) + j.derivative(0, 1) + j.derivative(1, 1),
+        ),
+        (
+            "∇·((1 + x1^2)*∇u)",
+            lambda j: (1 + x1(j) ** 2) * j.laplacian + 2 * x1(j) * j.derivative(0),
+        ),
         ("div(x*u) + lap(u)", lambda j: 2 * j.value + (j.x * j.gradient).sum(-1) + j.laplacian),
         ("lap(u^2)", lambda j: 2 * j.value * j.laplacian + 2 * j.gradient.square().sum(-1)),
         ("norm(grad(u)) + sum(grad(u))", lambda j: j.gradient.norm(dim=-1) + j.gradient.sum(-1)),
@@ -47,11 +56,31 @@ def test_text_equals_function(text, function):
 
 @pytest.mark.parametrize(
     "inner",
-    [f"{f}(x*u/9)" for f in ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "abs", "sech")]
+    [
+        f"{f}(x*u/9)"
+        for f in (
+            "sin",
+            "cos",
+            "tan",
+            "exp",
+            "sinh",
+            "cosh",
+            "tanh",
+            "asin",
+            "acos",
+            "atan",
+            "erf",
+            "abs",
+            "sech",
+        )
+    ]
     + ["log(2 + u^2)", "sqrt(x + u^2)", "x^u", "u/(1 + x)"],
 )
 def test_derivatives_of_functions_match_differences(inner):
-    model, pde = pc.ResNet(pc.Box(0.1, 1), 6, 2, boundary="none"), pc.PDE(f"u_t = {inner}; w_t = grad({inner})")
+    model, pde = (
+        pc.ResNet(pc.Box(0.1, 1), 6, 2, boundary="none"),
+        pc.PDE(f"u_t = {inner}; w_t = grad({inner})"),
+    )
     theta, _, x, _ = kernel_inputs(model, 2, 30)
     dynamics = pc.Problem(pde, model, 1.0)._dynamics
 
@@ -132,7 +161,43 @@ def test_functions_never_broadcast_and_may_hold_float32():
     assert relative(found, moments(pc.PDE("u_x1"))) < 1e-6
 
 
-TOKENS = [*"u t x x1 u_x1 u_x2x2 b A nu pi 0 2 1e308 .5 + - * / ^ @ ( ) [ ] , ; = Δ ∇ · ²".split(), " ", "\n"]
+TOKENS = [
+    *[
+        "u",
+        "t",
+        "x",
+        "x1",
+        "u_x1",
+        "u_x2x2",
+        "b",
+        "A",
+        "nu",
+        "pi",
+        "0",
+        "2",
+        "1e308",
+        ".5",
+        "+",
+        "-",
+        "*",
+        "/",
+        "^",
+        "@",
+        "(",
+        ")",
+        "[",
+        "]",
+        ",",
+        ";",
+        "=",
+        "Δ",
+        "∇",
+        "·",
+        "²",
+    ],
+    " ",
+    "\n",
+]
 TOKENS += ["u_t =", "lap(", "grad(", "div(", "dot(", "sum(", "exp(", "log(", "max("]
 TREES = st.recursive(
     st.sampled_from(TOKENS[:14]),
@@ -146,7 +211,11 @@ TREES = st.recursive(
 
 
 @settings(max_examples=1500)
-@given(st.one_of(st.text(max_size=30), st.lists(st.sampled_from(TOKENS), max_size=14).map("".join), TREES))
+@given(
+    st.one_of(
+        st.text(max_size=30), st.lists(st.sampled_from(TOKENS), max_size=14).map("".join), TREES
+    )
+)
 def test_fuzzed_text_is_read_or_refused(text):
     model = pc.ResNet(pc.Box(0, 1, 2), 2, 1)
     try:

@@ -6,7 +6,16 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from helpers import all_kernels, assert_agree, finish, kernel_inputs, oracle, python, relative, rich_pde
+from helpers import (
+    all_kernels,
+    assert_agree,
+    finish,
+    kernel_inputs,
+    oracle,
+    python,
+    relative,
+    rich_pde,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -42,14 +51,18 @@ def check_everywhere(model, inputs, device):
     shared=st.booleans(),
     weighted=st.booleans(),
 )
-def test_random_shapes(device, dim, width, depth, activation, boundary, batch, count, shared, weighted):
+def test_random_shapes(
+    device, dim, width, depth, activation, boundary, batch, count, shared, weighted
+):
     box = pc.Box([-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)])
     model = pc.ResNet(box, width, depth, activation, boundary)
     theta, v, x, weights = kernel_inputs(model, batch, count, shared=shared, seed=width + count)
     check_everywhere(model, [theta, v, x, weights if weighted else None], device)
 
 
-@pytest.mark.parametrize(("dim", "width", "depth"), [(128, 6, 2), (2, 512, 2), (3, 4, 16), (1, 1, 1)])
+@pytest.mark.parametrize(
+    ("dim", "width", "depth"), [(128, 6, 2), (2, 512, 2), (3, 4, 16), (1, 1, 1)]
+)
 @pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
 def test_the_limits(device, dim, width, depth, boundary):
     model = pc.ResNet(pc.Box(0, 1, dim), width, depth, boundary=boundary)
@@ -217,7 +230,12 @@ def test_systems_and_time():
     ],
 )
 def test_bad_arguments(change, message):
-    good = {"pde": HEAT.pde, "theta": torch.zeros(2, 50), "v": torch.zeros(2, 50), "x": torch.zeros(7, 2)}
+    good = {
+        "pde": HEAT.pde,
+        "theta": torch.zeros(2, 50),
+        "v": torch.zeros(2, 50),
+        "x": torch.zeros(7, 2),
+    }
     with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
         residual(SMALL, **(good | change))
 
@@ -261,3 +279,11 @@ def test_features_and_their_derivatives(device, activation, boundary):
     forms = [form for _, form in rich_pde(model)._bind(model).needs]
     ours, theirs = (Backend(model, native).features(theta[0], x, forms) for native in (True, False))
     assert relative(torch.stack(ours), torch.stack(theirs)) < 1e-12
+
+
+def test_large_results_are_right_and_never_share_memory():
+    theta, _, x, _ = kernel_inputs(HEAT.model, 3, 2048, torch.float32)
+    kept = jacobian(HEAT.model, theta, x)[1, 2000:]  # only a view outlives the result
+    jacobian(HEAT.model, -theta, x)
+    jacobian(HEAT.model, 2 * theta, x)
+    assert torch.equal(kept, jacobian(HEAT.model, theta[1], x[2000:]))

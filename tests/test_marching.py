@@ -58,7 +58,9 @@ def test_a_source_that_starts_from_nothing():
 
 def test_a_blow_up_is_flagged_and_spares_its_batch():
     with pytest.warns(pc.AccuracyWarning, match="initial value 1: marching broke down"):
-        solution = march("u^2", lambda x: torch.tensor([[0.5], [4.0]]) + 0 * x.T, 1.0, "none", 2, tol=1e-2)
+        solution = march(
+            "u^2", lambda x: torch.tensor([[0.5], [4.0]]) + 0 * x.T, 1.0, "none", 2, tol=1e-2
+        )
     assert relative(solution(X, 1.0)[0], torch.ones(101)) < 2e-2
     assert relative(solution(X, 0.1)[1], torch.full((101,), 4 / 0.6)) < 2e-2
     assert solution(X, 1.0)[1].isnan().all() and solution.error_estimate(1.0)[1].isinf()
@@ -66,7 +68,10 @@ def test_a_blow_up_is_flagged_and_spares_its_batch():
 
 def test_relu_transport():
     problem = pc.problems.transport(dim=2)
-    g, x = problem.initials(1, seeded()), torch.rand(500, 2, generator=seeded(), dtype=torch.float64)
+    g, x = (
+        problem.initials(1, seeded()),
+        torch.rand(500, 2, generator=seeded(), dtype=torch.float64),
+    )
     assert relative(pc.march(problem, theta=g.theta, progress=False)(x, 0.8), g(x - 0.8)) < 1e-3
 
 
@@ -74,7 +79,10 @@ def test_relu_transport():
 def test_the_plain_step(method, limit):
     problem = line_problem("0.01*u_xx - u", width=4)
     solution = pc.march(problem, "sin(pi*x)", method=method, steps=50, progress=False)
-    assert relative(solution(X, 0.5), (math.pi * X).sin() * math.exp(-0.5 - 0.005 * math.pi**2)) < limit
+    assert (
+        relative(solution(X, 0.5), (math.pi * X).sin() * math.exp(-0.5 - 0.005 * math.pi**2))
+        < limit
+    )
 
 
 def test_velocity_of_a_rank_deficient_gram_matrix():

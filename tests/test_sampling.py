@@ -16,7 +16,9 @@ PROBLEM = line_problem("0.1*u_xx - t*u^3", width=4)
 
 
 def sample(folder, count=300, **options):
-    return pc.sample(PROBLEM, folder, count=count, **{"points": 100, "centres": 8, "progress": False, **options})
+    return pc.sample(
+        PROBLEM, folder, count=count, **{"points": 100, "centres": 8, "progress": False, **options}
+    )
 
 
 def contents(folder):
@@ -25,10 +27,20 @@ def contents(folder):
 
 def test_samples_are_the_kernels_results(tmp_path, device):
     samples = sample(tmp_path, gram=True, velocity=True, device=device)
-    assert isinstance(samples, torch.utils.data.Dataset) and samples.theta.shape == samples.p.shape == (300, 12)
+    assert isinstance(
+        samples, torch.utils.data.Dataset
+    ) and samples.theta.shape == samples.p.shape == (300, 12)
     for k in (0, 137, -1):
         item, (x, weights) = samples[k], samples.points(k)
-        gram, p, q = pc.kernels.gram(PROBLEM.model, PROBLEM.pde, item["theta"], x, weights=weights, t=item["t"], backend="torch")
+        gram, p, q = pc.kernels.gram(
+            PROBLEM.model,
+            PROBLEM.pde,
+            item["theta"],
+            x,
+            weights=weights,
+            t=item["t"],
+            backend="torch",
+        )
         assert relative(unpack_triangles(item["gram"], 12), gram) < 1e-4
         assert relative(samples.p[k], p) < 1e-4 and relative(item["q"], q) < 1e-4
         assert relative(gram @ item["velocity"], p) < 1e-2
@@ -62,14 +74,21 @@ def test_trajectories_take_euler_steps(tmp_path):
 
 
 def test_training_from_sample_sets(tmp_path):
-    problem, options = line_problem("-u", width=4), {"points": 64, "centres": 8, "radius": 0.3, "progress": False}
+    problem, options = (
+        line_problem("-u", width=4),
+        {"points": 64, "centres": 8, "radius": 0.3, "progress": False},
+    )
     plain, kept, paths = (
         pc.sample(problem, tmp_path / str(n), **options, **extra)
-        for n, extra in enumerate(({"count": 200}, {"count": 200, "gram": True}, {"count": 4, "trajectory_steps": 5}))
+        for n, extra in enumerate(
+            ({"count": 200}, {"count": 200, "gram": True}, {"count": 4, "trajectory_steps": 5})
+        )
     )
     recipe = {"steps": 150, "width": 32, "batch": 32, "learning_rate": 0.01, "progress": False}
     for loss in ("residual", "l1"):
-        free, stored = (pc.train(problem, samples=s, loss=loss, **recipe).history for s in (plain, kept))
+        free, stored = (
+            pc.train(problem, samples=s, loss=loss, **recipe).history for s in (plain, kept)
+        )
         assert free[1]["loss"] == pytest.approx(stored[1]["loss"], rel=0.02)
         assert free[-1]["validation"] < 0.2 * free[0]["validation"]
     both = pc.train(problem, samples=[tmp_path / "0", paths], **recipe).history
@@ -89,7 +108,9 @@ def test_a_finished_job_does_nothing_and_other_settings_are_refused(tmp_path):
 
 
 def test_other_functions_and_other_files_are_refused(tmp_path):
-    pc.sample(line_problem(lambda j: j.value), tmp_path / "a", count=1, sampler="cube", progress=False)
+    pc.sample(
+        line_problem(lambda j: j.value), tmp_path / "a", count=1, sampler="cube", progress=False
+    )
     with pytest.raises(ValueError, match="another PDE"):
         pc.sample(line_problem(lambda j: 2 * j.value), tmp_path / "a", count=1, sampler="cube")
     with pytest.raises(ValueError, match="holds other files"):
@@ -127,7 +148,9 @@ def test_a_lost_or_newer_manifest(tmp_path):
 
 
 def test_a_small_disk_is_refused_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(shutil, "disk_usage", lambda path, real=shutil.disk_usage: real(path)._replace(free=10**9))
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda path, real=shutil.disk_usage: real(path)._replace(free=10**9)
+    )
     with pytest.raises(OSError, match=r"need 237\.5 GB more.* 1\.0 GB free"):
         pc.sample(pc.problems.heat(), tmp_path / "out", count=200_000, gram=True)
     assert not (tmp_path / "out").exists()
@@ -152,7 +175,18 @@ def test_a_failed_write_loses_nothing(tmp_path):
 
 
 def test_a_killed_job_is_finished_by_the_same_command(tmp_path):
-    command = ["-m", "pyncontrol", "sample", "transport", "--count", 2000, "--points", 2048, "--out", tmp_path / "a"]
+    command = [
+        "-m",
+        "pyncontrol",
+        "sample",
+        "transport",
+        "--count",
+        2000,
+        "--points",
+        2048,
+        "--out",
+        tmp_path / "a",
+    ]
     process = python(*command)
     while process.poll() is None and not (tmp_path / "a" / "shard-000002.safetensors").exists():
         time.sleep(0.002)

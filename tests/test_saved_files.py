@@ -43,7 +43,10 @@ def test_bad_files_are_refused_by_name(heat_operator, tmp_path):
         "flipped": (data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         "foreign": (safetensors.torch.save({"w": torch.ones(2)}), "another program"),
         "newer": (data.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer"),
-        "checkpoint": ((DATA / "checkpoint-v1.safetensors").read_bytes(), "it is a pyncontrol-checkpoint"),
+        "checkpoint": (
+            (DATA / "checkpoint-v1.safetensors").read_bytes(),
+            "it is a pyncontrol-checkpoint",
+        ),
     }
     for name, (content, message) in cases.items():
         (tmp_path / name).write_bytes(content)
@@ -87,7 +90,10 @@ def test_a_module_as_the_model(tmp_path):
     with pytest.raises(ValueError, match="problem=problem"):
         pc.load(tmp_path / "op")
     truth = heat_modes(LINE, 0.5, torch.tensor([1, 0.5]))
-    for solution in (pc.load(tmp_path / "op", problem=problem).solve(G), pc.march(problem, G, progress=False)):
+    for solution in (
+        pc.load(tmp_path / "op", problem=problem).solve(G),
+        pc.march(problem, G, progress=False),
+    ):
         assert relative(solution(LINE, 0.5), truth) < 3e-3
 
 
@@ -105,7 +111,10 @@ def test_operator_version_1():
 
 def test_checkpoint_version_1(tmp_path):
     """It was interrupted after 100 of its 200 steps."""
-    path, stored = shutil.copy(DATA / "checkpoint-v1.safetensors", tmp_path), pc.load(DATA / "operator-v1.safetensors")
+    path, stored = (
+        shutil.copy(DATA / "checkpoint-v1.safetensors", tmp_path),
+        pc.load(DATA / "operator-v1.safetensors"),
+    )
     resumed = pc.train(stored.problem, steps=200, width=4, depth=2, checkpoint=path, progress=False)
     assert resumed.history[:2] == stored.history[:2] and len(resumed.history) == 3
     assert relative(resumed.solve("0.8*sin(pi*x)")(LINE, 0.5), logistic(0.5)) < 0.01

@@ -60,7 +60,9 @@ def test_parameters_of_another_trunk_are_fitted(heat_operator):
     with warnings.catch_warnings(action="ignore"):
         solution = heat_operator.solve(theta=theta)
     truth = pc.kernels.jet(model, theta, LINE).value
-    assert ((solution(LINE, 0) - truth).norm(dim=1) / truth.norm(dim=1) <= solution.error_estimate(0)).all()
+    assert (
+        (solution(LINE, 0) - truth).norm(dim=1) / truth.norm(dim=1) <= solution.error_estimate(0)
+    ).all()
 
 
 def test_sparse_samples_get_an_honest_estimate(heat_operator):
@@ -90,7 +92,10 @@ def test_nan_spoils_only_its_own_member(cubic_operator):
     weights = torch.tensor([[1.0, 0.5], [math.nan, 0], [0.8, 0.1]])
     with pytest.warns(pc.AccuracyWarning, match="initial value 1: the rollout turned NaN"):
         solution = cubic_operator.solve(modes(weights))
-    assert relative(solution(LINE, 0.5)[::2], cubic_operator.solve(modes(weights[::2]))(LINE, 0.5)) < 1e-5
+    assert (
+        relative(solution(LINE, 0.5)[::2], cubic_operator.solve(modes(weights[::2]))(LINE, 0.5))
+        < 1e-5
+    )
     assert solution.error_estimate(0.5).isinf().tolist() == [False, True, False]
 
 
@@ -112,7 +117,9 @@ def test_orders_of_convergence(integrator, order):
 def test_the_euler_term_bounds_what_euler_adds(heat_operator, cubic_operator):
     for operator in (heat_operator, cubic_operator):
         rough = operator.solve(modes(INSIDE), integrator="euler", steps=400)
-        added = (rough(LINE, 0.1) - operator.solve(modes(INSIDE))(LINE, 0.1)).square().mean(1).sqrt()
+        added = (
+            (rough(LINE, 0.1) - operator.solve(modes(INSIDE))(LINE, 0.1)).square().mean(1).sqrt()
+        )
         term = rough.euler_term(0.1)
         assert (added < term).all() and term.isfinite().all()
         assert relative(rough.euler_term(0.1, step=0.5 / 800), term / 2) < 1e-9
@@ -132,7 +139,9 @@ def test_the_euler_term_bounds_what_euler_adds(heat_operator, cubic_operator):
     ],
 )
 def test_growth_rates(equation, boundary, rate):
-    growth = Growth(pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(0, 1, 2), boundary=boundary), 1.0))
+    growth = Growth(
+        pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(0, 1, 2), boundary=boundary), 1.0)
+    )
     assert growth.known == (rate is not None)
     ends = torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
     assert growth.rate(*ends).item() == pytest.approx(rate or 0, abs=1e-9)
@@ -150,14 +159,18 @@ def test_modes_are_orthonormal_eigenfunctions(boundary):
     x = sobol(model, 8192, 0).x
     values, eigenvalues = lowest_modes(model, x, 12)
     assert relative(values @ values.T / len(x), torch.eye(12)) < 5e-3
-    moved = [lowest_modes(model, x + 1e-4 * e, 12)[0] for e in torch.cat([torch.eye(2), -torch.eye(2)])]
+    moved = [
+        lowest_modes(model, x + 1e-4 * e, 12)[0] for e in torch.cat([torch.eye(2), -torch.eye(2)])
+    ]
     assert relative((4 * values - sum(moved)) / 1e-8, eigenvalues[:12, None] * values) < 1e-4
     assert eigenvalues.diff().min() > -1e-9
 
 
 def test_weighted_points_give_means_over_the_box():
     points = sobol(pc.problems.heat().model, 8192, 0).to(CPU)
-    assert points.mean_square((math.pi * points.x).sin().prod(1)).item() == pytest.approx(2**-10, rel=0.01)
+    assert points.mean_square((math.pi * points.x).sin().prod(1)).item() == pytest.approx(
+        2**-10, rel=0.01
+    )
 
 
 def test_boundary_data_that_vary_by_member():
@@ -168,7 +181,12 @@ def test_boundary_data_that_vary_by_member():
     with pytest.raises(ValueError, match="do not determine.*b"):
         operator.solve("0.3*x + 0.8*sin(pi*x)")
     solution = operator.solve("0.3*x + 0.8*sin(pi*x)", coefficients={"b": 0.4})
-    assert relative(solution(x, 0.5), 0.3 * x + 0.5 * x**2 + heat_modes(LINE, 0.5, torch.tensor([0.8]))) < 2e-3
+    assert (
+        relative(
+            solution(x, 0.5), 0.3 * x + 0.5 * x**2 + heat_modes(LINE, 0.5, torch.tensor([0.8]))
+        )
+        < 2e-3
+    )
     assert solution([1.0], 0.5).item() == pytest.approx(0.8, abs=1e-8)
 
 
@@ -215,7 +233,9 @@ def test_bad_places_and_times(heat_operator):
 
 def test_operators_pass_between_processes(cubic_operator):
     copy = pickle.loads(pickle.dumps(cubic_operator))
-    assert torch.equal(copy.solve("sin(pi*x)")(LINE, 0.2), cubic_operator.solve("sin(pi*x)")(LINE, 0.2))
+    assert torch.equal(
+        copy.solve("sin(pi*x)")(LINE, 0.2), cubic_operator.solve("sin(pi*x)")(LINE, 0.2)
+    )
 
 
 def test_plots_show_the_solution(heat_operator, tmp_path):

@@ -16,14 +16,19 @@ def torchrun(*arguments):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launcher = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    env = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+    env = {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "OMP_NUM_THREADS": "1",
+    }
     return python("-m", "torch.distributed.run", *launcher, "-m", "pyncontrol", *arguments, env=env)
 
 
 def kill_a_rank(process, ready):
     deadline = time.monotonic() + 240
     while not ready():
-        assert process.poll() is None and time.monotonic() < deadline, process.communicate(timeout=9)[1]
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate(
+            timeout=9
+        )[1]
         time.sleep(0.005)
     next(c for c in psutil.Process(process.pid).children() if c.environ().get("RANK") == "1").kill()
     process.communicate(timeout=120)
@@ -31,19 +36,43 @@ def kill_a_rank(process, ready):
 
 
 def test_sampling(tmp_path):
-    arguments = ["sample", "transport", "--count", 3000, "--points", 2048, "--seed", 3, "--out", tmp_path / "two"]
+    arguments = [
+        "sample",
+        "transport",
+        "--count",
+        3000,
+        "--points",
+        2048,
+        "--seed",
+        3,
+        "--out",
+        tmp_path / "two",
+    ]
     kill_a_rank(torchrun(*arguments), (tmp_path / "two" / "shard-000003.safetensors").exists)
     with pytest.raises(ValueError, match="has not finished"):
         pc.load_samples(tmp_path / "two")
     finish(torchrun(*arguments))
-    pc.sample(pc.problems.transport(), tmp_path / "one", count=3000, points=2048, seed=3, progress=False)
-    two, one = ({p.name: p.read_bytes() for p in (tmp_path / name).iterdir()} for name in ("two", "one"))
+    pc.sample(
+        pc.problems.transport(), tmp_path / "one", count=3000, points=2048, seed=3, progress=False
+    )
+    two, one = (
+        {p.name: p.read_bytes() for p in (tmp_path / name).iterdir()} for name in ("two", "one")
+    )
     assert two == one
 
 
 def test_training(tmp_path, problem_file):
     def command(out):
-        flags = ["--steps", 500, "--set", "warm_start=false", "--set", "width=32", "--set", "learning_rate=0.01"]
+        flags = [
+            "--steps",
+            500,
+            "--set",
+            "warm_start=false",
+            "--set",
+            "width=32",
+            "--set",
+            "learning_rate=0.01",
+        ]
         return torchrun("train", problem_file, "--out", tmp_path / out, *flags)
 
     log = tmp_path / "a-loss.csv"

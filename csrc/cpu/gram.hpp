@@ -20,7 +20,7 @@ struct GramKernel {
   static constexpr int kRows = kRegisters == 32 ? (kCount >= 8 ? 8 : 6) : (kCount >= 4 ? 4 : 3);
   static constexpr int kBlock = kRows * kVectors, kStrips = kColumns / kRows;
   static_assert(kColumns % kRows == 0);
-  static constexpr int kDepth = 128;
+  static constexpr int kDepth = 128, kUnroll = kCount < 4 ? kCount : 4;
   const Call& call;
 
   int panels() const { return int(ceil_div(call.shape.parameters(), kColumns)); }
@@ -60,10 +60,11 @@ struct GramKernel {
     for (int row_panel = 0; row_panel < panels(); ++row_panel) {
       for (int r = 0; r < kColumns && row_panel * kColumns + r < m; ++r) {
         T* row = gram + (row_panel * kColumns + r) * m;
+        const V* blocks = sums + r / kRows * (row_panel + 1) * kBlock + r % kRows * kVectors;
         for (int panel = 0; panel <= row_panel; ++panel)
           for (int v = 0; v < kVectors; ++v) {
             const int column = panel * kColumns + v * kCount;
-            add(row + column, sums[panel * kStrips * kBlock + r * kVectors + v], m - column);
+            add(row + column, blocks[panel * kBlock + v], m - column);
           }
       }
       sums += Index(row_panel + 1) * kStrips * kBlock;
@@ -115,24 +116,40 @@ struct GramKernel {
     constexpr Index panel_size = kDepth * kVectors;
     const int count = panels();
     for (int row_panel = 0; row_panel < count; ++row_panel) {
-      const T* rows = reinterpret_cast<const T*>(tile + row_panel * panel_size);
-      for (int panel = 0; panel <= row_panel; ++panel)
-        for (int strip = 0; strip < kStrips; ++strip, sums += kBlock)
-          multiply_block(rows + strip * kRows, tile + panel * panel_size, depth, first, sums);
+      for (int strip = 0; strip < kStrips; ++strip) {
+        // A strip is packed, and then stays in the first-level cache while the panels stream by.
+        alignas(64) T rows[kDepth * kRows];
+        const T* from = reinterpret_cast<const T*>(tile + row_panel * panel_size) + strip * kRows;
+        for (int k = 0; k < depth; ++k)
+          __builtin_memcpy(rows + k * kRows, from + k * kColumns, sizeof(T) * kRows);
+        for (int panel = 0; panel < row_panel; ++panel, sums += kBlock)
+          multiply_block<kVectors>(rows, tile + panel * panel_size, depth, first, sums);
+        const V* diagonal = tile + row_panel * panel_size;
+        if ((strip + 1) * kRows <= kCount)
+          multiply_block<1>(rows, diagonal, depth, first, sums);
+        else if ((strip + 1) * kRows <= 2 * kCount)
+          multiply_block<2>(rows, diagonal, depth, first, sums);
+        else
+          multiply_block<kVectors>(rows, diagonal, depth, first, sums);
+        sums += kBlock;
+      }
     }
   }
 
+  // Only the first `Used` vectors of each row are summed: the rest lie above the diagonal.
+  template <int Used>
   static PNC_INLINE void multiply_block(const T* rows, const V* columns, int depth, bool first,
                                         V* sums) {
     V sum[kRows][kVectors] = {};
-    PNC_UNROLL
-    for (int i = 0; i < kBlock; i += 64 / kVectorBytes) __builtin_prefetch(sums + i, 1);
-#pragma GCC unroll 2
-    for (int k = 0; k < depth; ++k, rows += kColumns, columns += kVectors) {
+    for (int k = 0; k < depth; k += kUnroll) {
+      __builtin_prefetch(sums + k * kBlock / kDepth, 1);
       PNC_UNROLL
-      for (int r = 0; r < kRows; ++r) {
+      for (int step = 0; step < kUnroll; ++step, rows += kRows, columns += kVectors) {
         PNC_UNROLL
-        for (int v = 0; v < kVectors; ++v) sum[r][v] += rows[r] * columns[v];
+        for (int r = 0; r < kRows; ++r) {
+          PNC_UNROLL
+          for (int v = 0; v < Used; ++v) sum[r][v] += rows[r] * columns[v];
+        }
       }
     }
     PNC_UNROLL

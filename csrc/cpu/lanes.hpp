@@ -4,6 +4,10 @@
 // it may be shared between two of them: the linker would keep one copy for both.
 #pragma once
 
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
 #include <type_traits>
 #include <utility>
 
@@ -53,6 +57,24 @@ struct Lanes {
       __builtin_memcpy(to, &v, sizeof v);
     else
       store_part(to, v, count);
+  }
+
+  // A store to an aligned address that bypasses the caches, where that is possible. A run of them
+  // ends with finish_streaming().
+  static PNC_INLINE void stream(T* to, V v) {
+#if defined(__AVX512F__)
+    _mm512_stream_si512(reinterpret_cast<__m512i*>(to), (__m512i)v);
+#elif defined(__AVX2__)
+    _mm256_stream_si256(reinterpret_cast<__m256i*>(to), (__m256i)v);
+#else
+    store(to, v);
+#endif
+  }
+
+  static PNC_INLINE void finish_streaming() {
+#if defined(__AVX2__)
+    _mm_sfence();
+#endif
   }
 
   static __attribute__((noinline, cold)) V load_part(const T* from, Index count) {

@@ -47,7 +47,7 @@ struct JacobianKernel {
   using T = typename L::T;
   using V = typename L::V;
   static constexpr bool kCommits = false;
-  static constexpr int kRun = 4096 / sizeof(T), kGroups = kRun / L::kCount;
+  static constexpr int kRun = 1024 / sizeof(T), kGroups = kRun / L::kCount;
   const Call& call;
 
   void run(int threads) const {
@@ -62,6 +62,10 @@ struct JacobianKernel {
     const FactorSlots at(shape);
     const Index points = call.points;
     T* jacobian = static_cast<T*>(call.out[0]) + b * shape.parameters() * points;
+    // A result too large for the caches goes around them, if its rows fill whole lines.
+    const bool streamed =
+        call.batch * shape.parameters() * points * sizeof(T) > (16 << 20) &&
+        (reinterpret_cast<std::uintptr_t>(jacobian) | points * sizeof(T)) % 64 == 0;
     for (Index n = begin; n < end; n += kRun) {
       const Index count = lesser(kRun, end - n);
       const int groups = int(ceil_div(count, L::kCount));
@@ -74,11 +78,15 @@ struct JacobianKernel {
           for (int j = 0; j < block.columns; ++j, row += points)
             for (int g = 0; g < groups; ++g) {
               const V* s = slots + g * at.count;
-              L::store(row + g * L::kCount, s[block.left + i] * s[block.right + j],
-                       count - g * L::kCount);
+              const V entries = s[block.left + i] * s[block.right + j];
+              if (streamed)
+                L::stream(row + g * L::kCount, entries);
+              else
+                L::store(row + g * L::kCount, entries, count - g * L::kCount);
             }
       }
     }
+    L::finish_streaming();
   }
 };
 

@@ -10,8 +10,8 @@ namespace pnc::PNC_ISA {
 
 // Fills d slots with the points from `first`. Lanes past `end` repeat the last point.
 template <class L>
-__attribute__((noinline)) void load_points(typename L::V* slots, const typename L::T* x, int dim, Index first,
-                            Index end) {
+__attribute__((noinline)) void load_points(typename L::V* slots, const typename L::T* x, int dim,
+                                           Index first, Index end) {
   using V = typename L::V;
   // Whole vectors may read into the following points, but not past the last one.
   if ((first + L::kCount) * dim + L::kCount <= end * dim) {
@@ -62,8 +62,12 @@ void run_segments(const K& kernel, Index least, std::size_t scratch_vectors, int
   };
   const Index points = kernel.call.points, length = least * ceil_div(points, least * 64);
   const Context context{kernel, length, points};
-  cpu::Job job{kernel.call.batch, ceil_div(points, length), scratch_vectors * kVectorBytes,
-               &context, nullptr, nullptr};
+  cpu::Job job{kernel.call.batch,
+               ceil_div(points, length),
+               scratch_vectors * kVectorBytes,
+               &context,
+               nullptr,
+               nullptr};
   job.compute = [](const void* data, Index member, Index segment, void* scratch) {
     const auto& c = *static_cast<const Context*>(data);
     c.kernel.compute(member, segment * c.length, lesser((segment + 1) * c.length, c.points),

@@ -16,7 +16,8 @@ struct GramTile {
   static constexpr int kStep = 32;
   static constexpr int kStride = kSize + 1;  // odd, as a warp stores down a column
   // Two strips [point][column], then the two slots of each of their columns.
-  static constexpr int kSharedBytes = 2 * kStep * kStride * sizeof(T) + 2 * kSize * sizeof(Pair<int>);
+  static constexpr int kSharedBytes =
+      2 * kStep * kStride * sizeof(T) + 2 * kSize * sizeof(Pair<int>);
 
   static PNC_INLINE Index count(const Shape& shape) {
     const Index side = ceil_div(shape.parameters() + 1, kSize);
@@ -76,8 +77,9 @@ __global__ void __launch_bounds__(GramTile<T>::kThreads, 1) gram_kernel(const La
       for (int c = threadIdx.x / kStep; c < 2 * kSize; c += Tile::kThreads / kStep) {
         const Pair<int> entry = entries[c];
         strips[(c / kSize * kStep + k) * kStride + c % kSize] =
-            n < call.points ? factors[entry.a * call.points + n] * factors[entry.b * call.points + n]
-                            : T(0);
+            n < call.points
+                ? factors[entry.a * call.points + n] * factors[entry.b * call.points + n]
+                : T(0);
       }
       __syncthreads();  // the strips are built
       for (int point = 0; point < kStep; ++point) {

@@ -116,8 +116,12 @@ KernelFunction choose(Kernel kernel, const Plan<T>& plan) {
 template <class T>
 void run_typed(const Call& call, T* workspace, int device, cudaStream_t stream) {
   const Plan<T> plan(call, device);
-  Launch launch{call,      plan.splits,           plan.slots,
-                workspace, workspace + plan.spill, workspace + plan.spill + plan.factors};
+  Launch launch{call,
+                plan.splits,
+                plan.slots,
+                workspace,
+                workspace + plan.spill,
+                workspace + plan.spill + plan.factors};
   const auto start = [&](KernelFunction kernel, Index blocks, int threads, Index shared_bytes) {
     // Past 48 KB a kernel must opt in. Always to the limit, so that callers cannot undo each other.
     if (shared_bytes > 48 << 10)
@@ -146,7 +150,8 @@ void run_typed(const Call& call, T* workspace, int device, cudaStream_t stream) 
 }  // namespace
 
 Description describe(const Call& call, int device) {
-  return call.float64 ? Plan<double>(call, device).describe() : Plan<float>(call, device).describe();
+  return call.float64 ? Plan<double>(call, device).describe()
+                      : Plan<float>(call, device).describe();
 }
 
 void run(const Call& call, void* workspace, int device, void* stream) {

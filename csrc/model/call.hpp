@@ -37,8 +37,9 @@ constexpr int kCallSizes = 12, kCallPointers = 10;
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
   const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
-  return Call{Kernel(n[0]), n[1] != 0, shape, n[7], n[8], n[9] != 0, int(n[10]), int(n[11]),
-              p[0], p[1], p[2], p[3], p[4], p[5], p[6], {p[7], p[8], p[9]}};
+  return Call{
+      Kernel(n[0]), n[1] != 0, shape, n[7], n[8], n[9] != 0, int(n[10]), int(n[11]),
+      p[0],         p[1],      p[2],  p[3], p[4], p[5],      p[6],       {p[7], p[8], p[9]}};
 }
 
 // A call's arrays with their types, moved to member `b` of the batch.

@@ -19,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parser().parse_args(argv)
             return arguments.run(arguments) or 0
     except KeyboardInterrupt:
-        _line("interrupted", "the same command resumes a sampling job, or training with a checkpoint")
+        _line(
+            "interrupted", "the same command resumes a sampling job, or training with a checkpoint"
+        )
         return 130
     except (ValueError, TypeError, OSError, MemoryError, RuntimeError, ImportError) as error:
         if os.environ.get("PYNCONTROL_TRACEBACK"):

@@ -24,7 +24,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="pyncontrol", description="Solution operators of evolution PDEs.", allow_abbrev=False)
+    top = _Parser(
+        prog="pyncontrol", description="Solution operators of evolution PDEs.", allow_abbrev=False
+    )
     top.add_argument("--version", action="version", version=VERSION)
     group = top.add_subparsers(required=True, metavar="COMMAND")
 
@@ -57,8 +59,20 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("solve", commands.solve, "solve initial values, by an operator or by marching")
     add("source", help=f"an operator's file; or, to march, {_PROBLEM}")
-    add("--initial", action="append", required=True, metavar="[FIELD=]G", help="an expression or a data file")
-    add("--coefficient", action="append", default=[], metavar="NAME=VALUE", help="of the boundary data")
+    add(
+        "--initial",
+        action="append",
+        required=True,
+        metavar="[FIELD=]G",
+        help="an expression or a data file",
+    )
+    add(
+        "--coefficient",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="of the boundary data",
+    )
     add("--times", nargs="+", type=float, help="default: five, from 0 to the horizon")
     add("--points", type=Path, help="a data file of points; default: a grid in x1 and x2")
     add("--tol", type=float, help="march where the error estimate exceeds this")
@@ -67,7 +81,9 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("evaluate", commands.evaluate, "judge an operator on unseen initial values")
     add("operator", type=Path, help="its file")
-    add("problem", nargs="?", help=f"{_PROBLEM}; needed if the family is data, or for its exact key")
+    add(
+        "problem", nargs="?", help=f"{_PROBLEM}; needed if the family is data, or for its exact key"
+    )
     add("--exact", help="the solution, as an expression in x, t and the family's coefficients")
     add("--count", type=int, default=100, help="unseen initial values (100)")
 

@@ -65,7 +65,13 @@ def demo(arguments: Namespace) -> None:
         out.mkdir(parents=True, exist_ok=True)
     options = _pairs("--set", arguments.set) | _common(arguments)
     for name in [arguments.problem] if arguments.problem else CASES:
-        run_demo(name, out / f"{name}.png" if out.is_dir() else out, count, arguments.seed or 0, **options)
+        run_demo(
+            name,
+            out / f"{name}.png" if out.is_dir() else out,
+            count,
+            arguments.seed or 0,
+            **options,
+        )
 
 
 def train(arguments: Namespace) -> None:
@@ -73,13 +79,17 @@ def train(arguments: Namespace) -> None:
     out = arguments.out or Path(Path(arguments.problem).stem + ".safetensors")
     check_writable(out)
     flags = {name: getattr(arguments, name) for name in ("seed", "preset", "steps", "samples")}
-    options = options | _pairs("--set", arguments.set) | {k: v for k, v in flags.items() if v is not None}
+    options = (
+        options | _pairs("--set", arguments.set) | {k: v for k, v in flags.items() if v is not None}
+    )
     checkpoint = arguments.checkpoint or out.with_name(out.name + ".checkpoint")
     log = arguments.loss_log or out.with_name(out.stem + "-loss.csv")
     if len({path.resolve() for path in (out, checkpoint, log)}) < 3:
         raise ValueError("--out, --checkpoint and --loss-log must be three different files")
     start = time.perf_counter()
-    operator = training.train(problem, checkpoint=checkpoint, loss_log=log, **options, **_common(arguments))
+    operator = training.train(
+        problem, checkpoint=checkpoint, loss_log=log, **options, **_common(arguments)
+    )
     if _leader():
         operator.save(out)
         if not arguments.checkpoint:
@@ -101,15 +111,25 @@ def solve(arguments: Namespace) -> None:
     g = {}
     for text in arguments.initial:
         name, equals, rest = (part.strip() for part in text.partition("="))
-        name, value = (name, rest) if equals and name.isidentifier() else (problem.pde.fields[0], text)
+        name, value = (
+            (name, rest) if equals and name.isidentifier() else (problem.pde.fields[0], text)
+        )
         if name in g:
-            raise ValueError(f"--initial gives {name} twice; for a batch, use a file with several columns")
+            raise ValueError(f"--initial gives {name} twice; a batch goes in one file")
         g[name] = value
     box, times = problem.model.box, problem._times(arguments.times)
-    x = read_points(arguments.points, box.dim) if arguments.points else slice_points(box, 201 if box.dim == 1 else 51)
+    x = (
+        read_points(arguments.points, box.dim)
+        if arguments.points
+        else slice_points(box, 201 if box.dim == 1 else 51)
+    )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
     options |= _common(arguments)
-    solution = operator.solve(g, **options) if operator else march(problem, g, seed=arguments.seed or 0, **options)
+    solution = (
+        operator.solve(g, **options)
+        if operator
+        else march(problem, g, seed=arguments.seed or 0, **options)
+    )
     if arguments.out:
         solution.save(arguments.out, x, times)
     if arguments.plot:
@@ -117,7 +137,7 @@ def solve(arguments: Namespace) -> None:
     for t in times:
         size = torch.atleast_2d(solution(x, t)).square().mean().sqrt()
         worst = 100 * solution.error_estimate(t).max()
-        print(f"t = {t:<10.6g} root mean square {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
+        print(f"t = {t:<10.6g} rms {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
     if operator and solution.marched:
         print(f"solved again by marching: {_checks.listing(solution.marched)}")
 
@@ -125,7 +145,9 @@ def solve(arguments: Namespace) -> None:
 def _built_in(problem: Problem) -> str | None:
     """The name of the paper's problem that this is, whatever its family."""
     for name, case in CASES.items():
-        if problem.model.box.dim > 1 and describe(case.problem(problem.model.box.dim)) == describe(problem):
+        if problem.model.box.dim > 1 and describe(case.problem(problem.model.box.dim)) == describe(
+            problem
+        ):
             return name
     return None
 
@@ -140,19 +162,34 @@ def evaluate(arguments: Namespace) -> None:
         operator = load(arguments.operator, problem=found.problem, device=arguments.device)
         problem, text = found.problem, text or found.exact
     if problem.initials is None:
-        raise ValueError(f"{arguments.operator} does not hold its family; name the problem's file too")
+        raise ValueError(
+            f"{arguments.operator} does not hold its family; name the problem's file too"
+        )
     g = unseen(problem, _checks.integer("--count", arguments.count, 1), arguments.seed or 0)
     first = next(iter(g.values())) if isinstance(g, dict) else g
     exact: Exact | None = None
     if text:
         exact = Expression(text, problem.pde._constants, getattr(first, "coefficients", None))
-    elif name and not Path(stated).is_file() and (name != "allen-cahn" or problem.model.box.dim == 2):
+    elif (
+        name
+        and not Path(stated or name).is_file()
+        and (name != "allen-cahn" or problem.model.box.dim == 2)
+    ):
         exact = CASES[name].exact(g)
     report(operator.solve(g, progress=not arguments.quiet), exact)
 
 
 def sample(arguments: Namespace) -> None:
-    names = ("count", "points", "sampler", "centres", "radius", "gram", "velocity", "trajectory_steps")
+    names = (
+        "count",
+        "points",
+        "sampler",
+        "centres",
+        "radius",
+        "gram",
+        "velocity",
+        "trajectory_steps",
+    )
     options = {name: getattr(arguments, name) for name in names} | _common(arguments)
     problem = _problem(arguments.problem, arguments.dim).problem
     samples = job.sample(problem, arguments.out, seed=arguments.seed or 0, **options)

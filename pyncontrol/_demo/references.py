@@ -23,7 +23,10 @@ TIMES = 11  # from 0 to the horizon
 def heat_exact(g: Any) -> Exact:
     def exact(x: Tensor, t: float) -> Tensor:
         later = copy.copy(g)
-        later.weights = g.weights * (-(math.pi**2) * t * (x.shape[1] + g.weights.new_tensor([0, 3, 3, 6]))).exp()
+        later.weights = (
+            g.weights
+            * (-(math.pi**2) * t * (x.shape[1] + g.weights.new_tensor([0, 3, 3, 6]))).exp()
+        )
         return later(x)
 
     return exact
@@ -40,7 +43,11 @@ def allen_cahn_grid(g: Any, cells: int, steps: int) -> tuple[np.ndarray, np.ndar
     """
     axis, dt = np.linspace(-1, 1, cells + 1), 0.6 / steps
     inner = torch.from_numpy(axis[1:-1])
-    u = torch.atleast_2d(g(torch.cartesian_prod(inner, inner))).numpy().reshape(-1, cells - 1, cells - 1)
+    u = (
+        torch.atleast_2d(g(torch.cartesian_prod(inner, inner)))
+        .numpy()
+        .reshape(-1, cells - 1, cells - 1)
+    )
     rates = (cells * np.sin(np.pi * np.arange(1, cells) / (2 * cells))) ** 2
     damping = 1 / (1 + dt * 1e-4 * (rates[:, None] + rates))
     frames = [u]
@@ -59,7 +66,9 @@ def allen_cahn_exact(g: Any, cells: int = 100, steps: int = 2000) -> Exact:
 
     def exact(x: Tensor, t: float) -> Tensor:
         splines = (interpolate.RectBivariateSpline(axis, axis, frame) for frame in in_time(t))
-        return torch.from_numpy(np.stack([spline.ev(*x.cpu().numpy().T) for spline in splines])).to(x)
+        return torch.from_numpy(np.stack([spline.ev(*x.cpu().numpy().T) for spline in splines])).to(
+            x
+        )
 
     return exact
 
@@ -85,7 +94,9 @@ def judging_points(problem: Problem) -> Quadrature:
     return sobol(problem.model, 8192, derive_seed(0, "judging"))
 
 
-def relative_errors(problem: Problem, solution: Exact, exact: Exact | None) -> tuple[list[float], Any]:
+def relative_errors(
+    problem: Problem, solution: Exact, exact: Exact | None
+) -> tuple[list[float], Any]:
     """The times, and the relative L2 errors [TIMES,B] there if the exact solution is known."""
     points, errors = judging_points(problem), []
     times = np.linspace(0, problem.horizon, TIMES).tolist()
@@ -93,5 +104,7 @@ def relative_errors(problem: Problem, solution: Exact, exact: Exact | None) -> t
         return times, None
     for t in times:
         truth = exact(points.x, t)
-        errors.append((points.mean_square(solution(points.x, t) - truth) / points.mean_square(truth)).sqrt())
+        errors.append(
+            (points.mean_square(solution(points.x, t) - truth) / points.mean_square(truth)).sqrt()
+        )
     return times, torch.stack(errors)

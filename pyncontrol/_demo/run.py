@@ -43,7 +43,8 @@ def run_demo(name: str, figure_path: Path, count: int, seed: int, **training: An
     times, errors, estimates = report(solution, exact)
 
     figure = Figure((12, 9.4), layout="constrained")
-    slices, curve = figure.subfigures(2, 1, height_ratios=(2.4, 1))
+    grid = figure.add_gridspec(2, 1, height_ratios=(2.4, 1))
+    slices, curve = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     where = ", through the centre of the other axes" if problem.model.box.dim > 2 else ""
     slices.suptitle(f"{name}, {problem.model.box.dim}-D: the first unseen initial value{where}")
     draw_solution(slices, solution, [times[n] for n in (0, 2, 5, 8, 10)], 0, None, exact)

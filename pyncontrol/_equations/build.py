@@ -45,7 +45,9 @@ def _array(values: Any) -> np.ndarray:
 
 def _product(factors: Sequence[Node]) -> Node:
     half = len(factors) // 2
-    return graph.multiply(_product(factors[:half]), _product(factors[half:])) if half else factors[0]
+    return (
+        graph.multiply(_product(factors[:half]), _product(factors[half:])) if half else factors[0]
+    )
 
 
 class _Builder:

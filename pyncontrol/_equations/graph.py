@@ -220,13 +220,19 @@ class Program:
 
     def __init__(self, roots: Sequence[Node]) -> None:
         self.roots, self._steps = tuple(roots), nodes(roots)
-        numbers = [(n.data,) if n.op == "number" else n.data for n in self._steps if n.op in ("number", "sum")]
+        numbers = [
+            (n.data,) if n.op == "number" else n.data
+            for n in self._steps
+            if n.op in ("number", "sum")
+        ]
         self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
 
     def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
         """x is [N,d] or [B,N,d] and t [B,1]; `field` and `coefficient` give the other leaves."""
         if self._largest > torch.finfo(x.dtype).max:
-            raise ValueError(f"the expression's number {self._largest:g} is too large for {x.dtype}")
+            raise ValueError(
+                f"the expression's number {self._largest:g} is too large for {x.dtype}"
+            )
         known: dict[Node, Tensor] = {}
         for node in self._steps:
             args = [known[a] for a in node.args]

@@ -12,7 +12,9 @@ from .._forms import Form
 class Jet:
     """One field at a set of points, for a batch of θ. Only what the function reads is computed."""
 
-    def __init__(self, read: Callable[[Form], Tensor], x: Tensor, time: Callable[[], Tensor]):
+    def __init__(
+        self, read: Callable[[Form], Tensor], x: Tensor, time: Callable[[], Tensor]
+    ) -> None:
         self._read, self._time = read, time
         self.x = x
         """The points, [N,d] or [B,N,d]."""

@@ -104,7 +104,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any], str]
             # Copied: the file is mapped, and may be replaced or cut short later.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is truncated, damaged or not a safetensors file ({error})") from None
+        raise ValueError(
+            f"{path} is truncated, damaged or not a safetensors file ({error})"
+        ) from None
     known = all(t.dtype in (torch.float32, torch.float64, torch.int64) for t in tensors.values())
     if not known or checksum(tensors, metadata.get("content", "")) != metadata.get("checksum"):
         raise ValueError(f"{path} is damaged: its checksum does not match")

@@ -66,7 +66,9 @@ class _Absent:
         )
 
 
-def check_same(stored: Mapping[str, Any], given: Mapping[str, Any], source: object, advice: str) -> None:
+def check_same(
+    stored: Mapping[str, Any], given: Mapping[str, Any], source: object, advice: str
+) -> None:
     """Names the first setting in which a file and a call differ."""
     for key in {**stored, **given}:
         old, new = stored.get(key), given.get(key)

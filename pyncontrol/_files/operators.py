@@ -34,6 +34,7 @@ def pack(operator: Operator) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "layout": operator._field.layout._asdict(),
         "local": operator._field.local and operator._field.local.spec,
         "trunk_scale": chart.trunk_scale,
+        "leading": chart.leading,
         "steps": operator._steps,
         "integrator": operator._integrator,
         "seed": operator._seed,
@@ -43,14 +44,23 @@ def pack(operator: Operator) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def unpack(
-    tensors: Mapping[str, Tensor], content: Mapping[str, Any], problem: Problem, device: torch.device
+    tensors: Mapping[str, Tensor],
+    content: Mapping[str, Any],
+    problem: Problem,
+    device: torch.device,
 ) -> Operator:
     here = {name: value.to(device, copy=True) for name, value in tensors.items()}
     layout = Layout(**content["layout"])
     chart = Chart(
-        problem.model, layout.fields, here["chart.anchor"], here["chart.basis"], content["trunk_scale"]
+        problem.model,
+        layout.fields,
+        here["chart.anchor"],
+        here["chart.basis"],
+        content["trunk_scale"], content["leading"],
     )
-    local = content["local"] and LocalNetwork(problem._dynamics, content["local"], under("field.local.", here))
+    local = content["local"] and LocalNetwork(
+        problem._dynamics, content["local"], under("field.local.", here)
+    )
     field = ControlField(layout, torch.Generator(), local).to(device)
     field.load_state_dict(under("field.", here))
     region = Region(**under("region.", here))

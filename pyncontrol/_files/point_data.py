@@ -17,7 +17,9 @@ Named = dict[str, np.ndarray]
 
 
 def _real(path: Path, name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "c" and np.abs(array.imag).max(initial=0) <= 1e-9 * np.abs(array).max(initial=0):
+    if array.dtype.kind == "c" and np.abs(array.imag).max(initial=0) <= 1e-9 * np.abs(array).max(
+        initial=0
+    ):
         array = array.real
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{path}: {name} holds {array.dtype} entries, not real numbers")
@@ -35,17 +37,36 @@ def _open(path: Path) -> Table | Named:
 
     try:
         with path.open("rb") as file:
-            loaded = io.loadmat(file) if path.suffix.lower() == ".mat" else np.load(file, allow_pickle=False)
+            loaded = (
+                io.loadmat(file)
+                if path.suffix.lower() == ".mat"
+                else np.load(file, allow_pickle=False)
+            )
             if not isinstance(loaded, np.ndarray):
-                return {k.lower(): np.asarray(v) for k, v in loaded.items() if not k.startswith("__")}
+                return {
+                    k.lower(): np.asarray(v) for k, v in loaded.items() if not k.startswith("__")
+                }
     except NotImplementedError:
         raise ValueError(f"{path} is a MATLAB 7.3 file; save it with save(..., '-v7')") from None
-    except (ValueError, TypeError, IndexError, OSError, EOFError, zipfile.BadZipFile, zlib.error, io.matlab.MatReadError) as error:
-        raise ValueError(f"{path} is damaged, or is not a {path.suffix} file of numbers: {error}") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        OSError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+        io.matlab.MatReadError,
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a {path.suffix} file of numbers: {error}"
+        ) from None
     if loaded.dtype.names:
         return {name.lower(): loaded[name] for name in loaded.dtype.names}
     if loaded.ndim not in (1, 2) or not loaded.size:
-        raise ValueError(f"{path} must hold a table with a row per point, but has shape {loaded.shape}")
+        raise ValueError(
+            f"{path} must hold a table with a row per point, but has shape {loaded.shape}"
+        )
     return Table(None, _real(path, "the array", loaded).reshape(len(loaded), -1))
 
 
@@ -64,8 +85,12 @@ def _from_table(path: Path, table: Table, dim: int) -> tuple[np.ndarray, Named]:
         raise ValueError(f"{path} has {values.shape[1]} columns, but points have {dim} coordinates")
     if names is None:
         if values.shape[1] > 4 * len(values) and len(values) <= dim + 1:
-            raise ValueError(f"{path} has shape {values.shape}; it needs a row per point, so transpose it")
-        return values[:, :dim], {f"column {k + 1}": values[:, k] for k in range(dim, values.shape[1])}
+            raise ValueError(
+                f"{path} has shape {values.shape}; it needs a row per point, so transpose it"
+            )
+        return values[:, :dim], {
+            f"column {k + 1}": values[:, k] for k in range(dim, values.shape[1])
+        }
     axes = _axis_names(names, dim)
     if axes is None or len(set(names)) < len(names):
         wanted = "x" if dim == 1 else f"x1 to x{dim}"
@@ -93,7 +118,11 @@ def _from_arrays(path: Path, arrays: Named, dim: int) -> tuple[np.ndarray, Named
 
 def read_points(path: Path, dim: int) -> np.ndarray:
     found = _open(path)
-    x, rest = _from_table(path, found, dim) if isinstance(found, Table) else _from_arrays(path, found, dim)
+    x, rest = (
+        _from_table(path, found, dim)
+        if isinstance(found, Table)
+        else _from_arrays(path, found, dim)
+    )
     if isinstance(found, Table) and found.names is None and rest:
         raise ValueError(f"{path} has {dim + len(rest)} columns, but points have {dim} coordinates")
     return x
@@ -103,21 +132,33 @@ def read_samples(path: Path, dim: int, field: str, alone: bool) -> Samples:
     """One field's values. If it is the problem's only one, they need not bear its name."""
     found = _open(path)
     table = isinstance(found, Table)
-    x, rest = _from_table(path, found, dim) if isinstance(found, Table) else _from_arrays(path, found, dim)
+    x, rest = (
+        _from_table(path, found, dim)
+        if isinstance(found, Table)
+        else _from_arrays(path, found, dim)
+    )
     if stray := [name for name in rest if table and re.fullmatch(r"x[ _]?\d+|t|time", name)]:
-        raise ValueError(f"{path} has a column {stray[0]}, but initial values here depend on {dim} coordinate(s) alone")
+        raise ValueError(
+            f"{path} has a column {stray[0]}, but here g depends on {dim} coordinate(s) alone"
+        )
     if table and set(rest) > {"y"}:
-        raise ValueError(f"{path} has a column y, which may be a coordinate or a value; rename or remove it")
+        raise ValueError(
+            f"{path} has a column y, which may be a coordinate or a value; rename or remove it"
+        )
     names = [name for name in (field.lower(), *(_VALUE_NAMES if alone else ())) if name in rest][:1]
     if not names and alone:
         names = [name for name, a in rest.items() if len(x) in a.shape]
     if not names or (len(names) > 1 and not table):
-        raise ValueError(f"{path} has {list(rest)} besides the points; it needs values named {field}")
+        raise ValueError(
+            f"{path} has {list(rest)} besides the points; it needs values named {field}"
+        )
     values = np.stack([_real(path, name, rest[name]) for name in names])
     values = values[0].squeeze() if len(names) == 1 and len(x) > 1 else values
     if not table and values.ndim == 2 and len(values) == len(x):
         if values.shape[1] == len(x):
-            raise ValueError(f"{path}: {names[0]} is square, so its rows may be points or initial values")
+            raise ValueError(
+                f"{path}: {names[0]} is square, so its rows may be points or initial values"
+            )
         values = values.T
     try:
         return Samples(x, values)

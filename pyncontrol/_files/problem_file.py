@@ -64,7 +64,12 @@ def _parse(text: str) -> dict[str, Any]:
         _checks.instance(name, top.setdefault(name, {}), dict, f"a table, [{name}]")
         if keys:
             top[name] = _known(top[name], keys, f"in [{name}]")
-    for table, key in ((top, "pde"), (top, "horizon"), (top["domain"], "lower"), (top["domain"], "upper")):
+    for table, key in (
+        (top, "pde"),
+        (top, "horizon"),
+        (top["domain"], "lower"),
+        (top["domain"], "upper"),
+    ):
         if key not in table:
             raise ValueError(f"{key} is missing {'at the top' if table is top else 'in [domain]'}")
     return top
@@ -89,8 +94,13 @@ def read_problem(path: Path) -> ProblemFile:
     text = read_text(path)
     try:
         top = _parse(text)
-        domain, shape = top["domain"], top["model"] | {"boundary": top["domain"].get("boundary", "dirichlet")}
-        shape = {key: value.lower() if isinstance(value, str) else value for key, value in shape.items()}
+        domain, shape = (
+            top["domain"],
+            top["model"] | {"boundary": top["domain"].get("boundary", "dirichlet")},
+        )
+        shape = {
+            key: value.lower() if isinstance(value, str) else value for key, value in shape.items()
+        }
         box = Box(domain["lower"], domain["upper"], domain.get("dim"))
         pde = PDE(top["pde"], constants=top["constants"])
         problem = Problem(

@@ -20,7 +20,9 @@ def check_result_path(path: Path) -> None:
     check_writable(path)
 
 
-def write_results(solution: "Solution", name: str | os.PathLike[str], points: Any, times: Sequence[float]) -> None:
+def write_results(
+    solution: "Solution", name: str | os.PathLike[str], points: Any, times: Sequence[float]
+) -> None:
     path = Path(name)
     check_result_path(path)
     x = points_inside(solution.problem.model.box, "x", points).double().cpu()
@@ -36,6 +38,19 @@ def write_results(solution: "Solution", name: str | os.PathLike[str], points: An
             return
         count = next(iter(fields.values())).size // (len(times) * len(x))
         member, time, point = np.indices((count, len(times), len(x))).reshape(3, -1)
-        columns = [member, np.array(times)[time], *x.numpy()[point].T, *map(np.ravel, fields.values())]
+        columns = [
+            member,
+            np.array(times)[time],
+            *x.numpy()[point].T,
+            *map(np.ravel, fields.values()),
+        ]
         header = ["initial", "t", *(f"x{k + 1}" for k in range(x.shape[1])), *fields]
-        np.savetxt(file, np.stack(columns, 1), "%.12g", ",", header=",".join(header), comments="", encoding="utf-8")
+        np.savetxt(
+            file,
+            np.stack(columns, 1),
+            "%.12g",
+            ",",
+            header=",".join(header),
+            comments="",
+            encoding="utf-8",
+        )

@@ -30,7 +30,9 @@ def principal_parts(values: Tensor, points: Quadrature, most: int) -> Tensor:
     """
     norms = points.mean_square(values).sqrt()
     if not norms.max() > 0:
-        raise ValueError("every member of the family is 0, so there is nothing to fit; use pc.march")
+        raise ValueError(
+            "every member of the family is 0, so there is nothing to fit; use pc.march"
+        )
     rows = values / norms.clamp_min(0.05 * norms.mean())[:, None]
     spectrum, vectors = torch.linalg.eigh((rows * points.weights) @ rows.T)
     count = min(most, int((spectrum.cumsum(0) > 1e-10 * spectrum.sum()).sum()))
@@ -69,7 +71,7 @@ class _Projection:
         return torch.stack(matrices), torch.stack(slopes)
 
     def _normal(self, trunk: Tensor) -> tuple[Tensor, Tensor]:
-        """Kaufman's matrix: the sum over heads of G's trunk block, less what the head can absorb."""
+        """Kaufman's matrix: G's trunk block less what the head absorbs, summed over heads."""
         model, (x, weights), head = self.model, self.points, self.model._head
         heads, misses, _ = self._solve(trunk)
         thetas = model._with_heads(self.whole(trunk), heads)
@@ -115,9 +117,21 @@ def fit_anchor(
                 state = Descent(*(part[best] for part in state))
                 blocks = torch.zeros_like(problem.trunk)
                 state = minimise(
-                    state, problem.settle, problem.normal, blocks, steps, GOAL**2, 20, 0.03, bar.update
+                    state,
+                    problem.settle,
+                    problem.normal,
+                    blocks,
+                    steps,
+                    GOAL**2,
+                    20,
+                    0.03,
+                    bar.update,
                 )
-    ranked = [(float(c) ** 0.5, problem.whole(t)) for c, t in zip(state.cost, state.theta, strict=True)]
+    ranked = [
+        (float(c) ** 0.5, problem.whole(t)) for c, t in zip(state.cost, state.theta, strict=True)
+    ]
     theta = min(ranked, key=lambda pair: pair[0] + (drift(pair[1]) if len(ranked) > 1 else 0))[1]
     fit = linear_fit(model, theta, points)
-    return Anchor(theta, float(points.mean_square(fit.heads(targets) @ fit.features - targets).sum()) ** 0.5)
+    return Anchor(
+        theta, float(points.mean_square(fit.heads(targets) @ fit.features - targets).sum()) ** 0.5
+    )

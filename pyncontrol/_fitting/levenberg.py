@@ -18,7 +18,7 @@ class Descent(NamedTuple):
 
 
 def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
-    """The diagonal of [B,n,n], averaged within the blocks that number its entries. Odd ones are heads.
+    """The diagonal of [B,n,n], averaged within each entry's block. Odd blocks are heads.
 
     Damping by it makes a fit independent of the data's amplitude, which scales the trunk's
     columns and not the head's. Unlike the plain diagonal, it leaves a dead neuron damped.
@@ -79,6 +79,6 @@ def minimise(
 
 
 def ridged_factor(gram: Tensor, ridge: Tensor | float) -> Tensor:
-    """The Cholesky factor of a Gram matrix [n,n], to which it adds the ridge, and more for rounding."""
+    """The Cholesky factor of a Gram matrix [n,n], after adding the ridge and more for rounding."""
     gram.diagonal().add_(ridge + 1e-15 * gram.trace() + 1e-280)
     return torch.linalg.cholesky_ex(gram)[0]

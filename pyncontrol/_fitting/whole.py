@@ -124,7 +124,12 @@ def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal
     scale = squares.sqrt() / unit_size(model, points)
     for _ in range(phases if model._head_size < m else 0):
         misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
-        ridge = head_ridge(misfit.minimum(1e-5 * squares).sqrt(), theta[:, model._head].norm(dim=1), scale) / 4
+        ridge = (
+            head_ridge(
+                misfit.minimum(1e-5 * squares).sqrt(), theta[:, model._head].norm(dim=1), scale
+            )
+            / 4
+        )
         for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, 2**22 // m**2)):
             if not len(chosen):
                 return theta
@@ -147,11 +152,13 @@ def fit_whole(
     start = best_starts(model, marked, goal, seed, extra)
     thetas, errors = [], []
     for theta, data, part in zip(start.unbind(1), fields, split, strict=True):
-        assert part.check_points is not None
+        assert part.check_points is not None and part.check_values is not None
         theta = refine(model, theta, part.points, part.values, goal)
         misses = Backend(model).value(theta, part.check_points.x) - part.check_values
         errors.append(cautious_norm(part.check_points, misses))
-        thetas.append(theta if part is data else refine(model, theta, data.points, data.values, goal))
+        thetas.append(
+            theta if part is data else refine(model, theta, data.points, data.values, goal)
+        )
     return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
 
 

@@ -21,9 +21,7 @@ class BoundaryData:
     Coefficients come as [B,C], with a column for each of `labels`.
     """
 
-    def __init__(
-        self, given: Any, pde: PDE, dim: int, family: Any
-    ) -> None:
+    def __init__(self, given: Any, pde: PDE, dim: int, family: Any) -> None:
         texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
         ranges = family._ranges if isinstance(family, Family) else {}
         self.sizes = {name: size for name, (_, _, size) in ranges.items()}
@@ -101,7 +99,9 @@ class BoundaryData:
 
         for _ in range(20 if free else 0):  # Gauss-Newton
             steps = 1e-5 * torch.eye(len(self.labels), dtype=result.dtype)[free]
-            slopes = torch.stack([misfit(result + e) - misfit(result - e) for e in steps], -1) / 2e-5
+            slopes = (
+                torch.stack([misfit(result + e) - misfit(result - e) for e in steps], -1) / 2e-5
+            )
             if not slopes.numel() or torch.linalg.matrix_rank(slopes, rtol=1e-8).min() < len(free):
                 names = ", ".join(self.labels[n] for n in free)
                 raise ValueError(

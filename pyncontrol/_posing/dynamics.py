@@ -34,7 +34,9 @@ class Dynamics:
             parts = [part - rate for part, rate in zip(parts, rates, strict=True)]
         return by_field([part.expand(shape) for part in parts])
 
-    def at(self, theta: Tensor, x: Tensor, t: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def at(
+        self, theta: Tensor, x: Tensor, t: Tensor, coefficients: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """u_θ and the forcing, each [B,K,N]."""
         values = self.backend.values(theta, x, self.needs)
         return self.plain(values), self.forcing(values, x, t, coefficients)

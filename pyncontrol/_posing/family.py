@@ -25,7 +25,7 @@ def coefficient_leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
 
 def columns(coefficients: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Coefficients, each [B] or [B,size], as a column [B,1] for each label."""
-    found = {}
+    found: dict[str, Tensor] = {}
     for name, value in coefficients.items():
         names = labels(name, value.shape[1] if value.ndim == 2 else None)
         found.update(zip(names, value.reshape(len(value), -1).split(1, dim=1), strict=True))

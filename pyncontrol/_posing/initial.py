@@ -124,8 +124,15 @@ class Reader:
         sources = []
         for name in names:
             source = given[name]
-            if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(SUFFIXES)):
-                source = read_samples(Path(source), self.problem.model.box.dim, name, list(given.values()).count(source) == 1)
+            if isinstance(source, os.PathLike) or (
+                isinstance(source, str) and source.lower().endswith(SUFFIXES)
+            ):
+                source = read_samples(
+                    Path(source),
+                    self.problem.model.box.dim,
+                    name,
+                    list(given.values()).count(source) == 1,
+                )
             if isinstance(source, numbers.Real):
                 source = repr(_checks.real("g", source))
             if isinstance(source, str):
@@ -161,7 +168,11 @@ class Reader:
         values = call_anyhow(source, self._all)
         count = len(self.points.x)
         fit, check, walls = torch.atleast_2d(values).split([count, count, len(self._walls)], 1)
-        return Data(self.points, fit, self.check_points, check), (self._walls, walls), values.ndim == 1
+        return (
+            Data(self.points, fit, self.check_points, check),
+            (self._walls, walls),
+            values.ndim == 1,
+        )
 
     def _coefficients(
         self, sources: list[Any], given: Any, walls: list[tuple[Tensor, Tensor]], count: int
@@ -217,7 +228,7 @@ def _opposite(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
-    """g(x) as [N] or [B,N] in float64, whichever of torch or NumPy, and precision, g is written in."""
+    """g(x) as [N] or [B,N] in float64. g may be written for either precision, or for NumPy."""
     first: Exception | None = None
     forms: list[Callable[[], Any]] = [x.clone, x.float]
     if not x.is_cpu:

@@ -58,7 +58,9 @@ class Problem:
     def _time(self, t: Any) -> float:
         time = _checks.real("t", t)
         if not 0 <= time <= self.horizon * (1 + 1e-6):
-            raise ValueError(f"t is {time:g}, but solutions run from 0 to the horizon {self.horizon:g}")
+            raise ValueError(
+                f"t is {time:g}, but solutions run from 0 to the horizon {self.horizon:g}"
+            )
         return min(time, self.horizon)
 
     def _times(self, times: Any) -> list[float]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._points import sobol
 from .._posing.problem import Problem
 from .._runtime import derive_seed, generator
-from .._training.thetas import ThetaSet, moments, trajectory
+from .._training.thetas import States, ThetaSet, moments, trajectory
 from .layout import Settings, pack_triangles
 
 
@@ -16,7 +16,9 @@ def compute_shard(
     span, size = settings.span(shard), settings.block
     rows = -(-len(span) // size) * size  # a last block is computed whole too
     result = {
-        name: torch.empty(rows, *shape, dtype=torch.int64 if name == "points_seed" else torch.float32)
+        name: torch.empty(
+            rows, *shape, dtype=torch.int64 if name == "points_seed" else torch.float32
+        )
         for name, shape in settings.shapes().items()
     }
     for row in range(0, rows, size):
@@ -41,7 +43,7 @@ def _fill_block(
         states, found = trajectory(problem, thetas.starts(problem, first, 1, rng), points, steps)
     else:
         states = thetas.draw(problem, settings.block, rng)
-        states = states._make(part.float().to(points.x) for part in states)  # as they are stored
+        states = States(*(part.float().to(points.x) for part in states))  # as they are stored
         found = moments(problem, states, points, settings.gram, settings.velocity)
     out["points_seed"].fill_(seed)
     parts = dict(zip(("theta", "t", "coefficients"), states, strict=True)) | found._asdict()

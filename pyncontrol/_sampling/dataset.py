@@ -24,7 +24,9 @@ class SampleSet(torch.utils.data.Dataset):
         self._folder = Path(folder)
         self._manifest, self._settings = read_manifest(self._folder)
         if self._manifest["checksums"] is None:
-            raise ValueError(f"the job that writes {folder} has not finished; run it again to do so")
+            raise ValueError(
+                f"the job that writes {folder} has not finished; run it again to do so"
+            )
         self._checksums: dict[str, str] = self._manifest["checksums"]
         self._last: tuple[int, dict[str, Tensor]] = (-1, {})
 
@@ -38,7 +40,10 @@ class SampleSet(torch.utils.data.Dataset):
         last = self._last
         if last[0] != shard:
             base, listed = self._checksums[BASE], self._checksums[shard_name(shard)]
-            last = self._last = shard, read_shard(self._folder, shard, self._settings, base, listed)[0]
+            last = self._last = (
+                shard,
+                read_shard(self._folder, shard, self._settings, base, listed)[0],
+            )
         return last[1]
 
     def _base(self) -> dict[str, Tensor]:

@@ -70,7 +70,9 @@ def sample(
         _checks.positive("radius", radius),
         bool(gram),
         bool(velocity) or trajectory_steps is not None,
-        None if trajectory_steps is None else _checks.integer("trajectory_steps", trajectory_steps, 1),
+        None
+        if trajectory_steps is None
+        else _checks.integer("trajectory_steps", trajectory_steps, 1),
         len(problem.pde.fields),
         problem.model.num_parameters,
         problem._dynamics.coefficients,
@@ -82,8 +84,8 @@ def sample(
 
 
 def _size(count: float) -> str:
-    unit, name = next(u for u in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")) if count >= u[0] or u[0] == 1e3)
-    return f"{count / unit:.1f} {name}"
+    power = min(4, (len(str(int(count))) - 1) // 3)
+    return f"{count / 1000**power:.1f} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
 @contextlib.contextmanager
@@ -104,7 +106,12 @@ def _locked(folder: Path) -> Iterator[None]:
 
 class _Job:
     def __init__(
-        self, problem: Problem, settings: Settings, folder: Path, device: torch.device, progress: bool
+        self,
+        problem: Problem,
+        settings: Settings,
+        folder: Path,
+        device: torch.device,
+        progress: bool,
     ) -> None:
         self.problem, self.settings, self.folder, self.device = problem, settings, folder, device
         self.team = Team()
@@ -124,12 +131,16 @@ class _Job:
         for shard in range(team.rank, settings.shards, team.size):
             name = shard_name(shard)
             with contextlib.suppress(ValueError, FileNotFoundError):
-                found[name] = layout.read_shard(self.folder, shard, settings, base, listed.get(name))[1]
+                found[name] = layout.read_shard(
+                    self.folder, shard, settings, base, listed.get(name)
+                )[1]
         found = self._merged(found)
         missing = [shard for shard in range(settings.shards) if shard_name(shard) not in found]
         if missing:
             team.from_leader(lambda: layout.write_manifest(self.folder, self.recipe, None))
-            parts = (tensors[name].to(self.device) for name in ("anchor", "centres", "coefficients"))
+            parts = (
+                tensors[name].to(self.device) for name in ("anchor", "centres", "coefficients")
+            )
             thetas = ThetaSet(next(parts), next(parts), next(parts), settings.radius)
             found = self._merged(found | self._make(missing[team.rank :: team.size], thetas, base))
         if missing or found != listed:
@@ -140,16 +151,20 @@ class _Job:
 
     def _open(self, stack: contextlib.ExitStack) -> tuple[dict[str, Tensor], str, dict[str, str]]:
         """Claims the folder. Returns the base's tensors and checksum, and the listed checksums."""
-        folder, listed = self.folder, {}
+        folder = self.folder
+        listed: dict[str, str] = {}
         if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(f"{folder} is a file; name a folder")
         if (folder / MANIFEST).exists():
             manifest, _ = layout.read_manifest(folder)
-            check_same({key: manifest.get(key) for key in self.recipe}, self.recipe, folder, _OTHER_FOLDER)
+            check_same(
+                {key: manifest.get(key) for key in self.recipe}, self.recipe, folder, _OTHER_FOLDER
+            )
             listed = manifest["checksums"] or {}
-        elif folder.exists() and not (folder / BASE).exists():
-            if any(not path.name.endswith(container.TEMPORARY) for path in folder.iterdir()):
-                raise ValueError(f"{folder} holds other files, and no sample set; name another folder")
+        elif not (folder / BASE).exists() and any(
+            path.suffix != container.TEMPORARY for path in folder.glob("*")
+        ):
+            raise ValueError(f"{folder} holds other files, and no sample set; name another folder")
         self._check_space()
         folder.mkdir(parents=True, exist_ok=True)
         stack.enter_context(_locked(folder))
@@ -171,7 +186,9 @@ class _Job:
         settings, folder = self.settings, self.folder
         total = settings.count * settings.sample_bytes + 2048 * settings.shards
         needed = total - sum(path.stat().st_size for path in folder.glob("shard-*.safetensors"))
-        existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+        existing = next(
+            path for path in (folder.resolve(), *folder.resolve().parents) if path.exists()
+        )
         free = shutil.disk_usage(existing).free
         if needed > free:
             raise OSError(
@@ -180,7 +197,9 @@ class _Job:
             )
         if self.progress:
             shards = f"{settings.shards} shard(s)"
-            print(f"{folder}: {settings.count} samples, {_size(total)} in {shards}", file=sys.stderr)
+            print(
+                f"{folder}: {settings.count} samples, {_size(total)} in {shards}", file=sys.stderr
+            )
 
     def _fit_base(self) -> dict[str, Tensor]:
         settings, cpu = self.settings, torch.device("cpu")
@@ -188,13 +207,18 @@ class _Job:
             thetas = cube(self.problem, cpu)
         else:
             reader = Reader(self.problem, settings.seed, self.device)
-            thetas = balls(reader, settings.centres, settings.radius, settings.seed, 1.0, self.progress)
+            thetas = balls(
+                reader, settings.centres, settings.radius, settings.seed, 1.0, self.progress
+            )
         return {name: getattr(thetas, name).cpu() for name in ("anchor", "centres", "coefficients")}
 
     def _make(self, shards: list[int], thetas: ThetaSet, base: str) -> dict[str, str]:
         """One shard is written while the next is computed."""
         written: dict[str, Future[str]] = {}
-        with ThreadPoolExecutor(1) as writer, progress_bar("shards", len(shards), self.progress) as bar:
+        with (
+            ThreadPoolExecutor(1) as writer,
+            progress_bar("shards", len(shards), self.progress) as bar,
+        ):
             previous = None
             for shard in shards:
                 tensors = compute_shard(self.problem, self.settings, thetas, shard)

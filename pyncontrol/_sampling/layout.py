@@ -33,7 +33,13 @@ class Settings:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of one sample's tensors. All are float32, but for the int64 `points_seed`."""
         size, m = self.fields * self.parameters, self.parameters
-        shapes = {"theta": (size,), "p": (size,), "q": (), "t": (), "coefficients": (self.coefficients,)}
+        shapes = {
+            "theta": (size,),
+            "p": (size,),
+            "q": (),
+            "t": (),
+            "coefficients": (self.coefficients,),
+        }
         if self.velocity:
             shapes["velocity"] = (size,)
         if self.gram:
@@ -91,7 +97,9 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Settings]:
             for name in (BASE, *map(shard_name, range(settings.shards))):
                 manifest["checksums"][name]
     except (KeyError, TypeError, ZeroDivisionError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}); delete it and run the job again") from None
+        raise ValueError(
+            f"{path} is damaged ({error!r}); delete it and run the job again"
+        ) from None
     return manifest, settings
 
 

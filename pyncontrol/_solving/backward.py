@@ -67,7 +67,9 @@ class BackwardMarch:
 
     def scale(self) -> float:
         now = self.points.x.new_full((1,), self.path.times[-1])
-        size = self.norm(self.dynamics.lifted(self.history[-1], self.points.x, now, self.coefficients))
+        size = self.norm(
+            self.dynamics.lifted(self.history[-1], self.points.x, now, self.coefficients)
+        )
         # The fields of a system pass their size back and forth; one field alone may truly decay.
         self.floor = max(self.floor, size * (0.3 if self.dynamics.fields > 1 else 1e-6))
         return max(size, self.floor)
@@ -88,8 +90,12 @@ class BackwardMarch:
         large, fixed = model.num_parameters > LARGE, model._head_size == model.num_parameters
         ridge = 1e-13 * self.alpha**2
         if not (large or fixed):
-            misfit = max(allowed, min(self.misfit_rate * (t - times[-1]), self.misfit, 3e-3 * scale))
-            ridge = head_ridge(misfit, float(thetas[-1][..., model._head].norm()), scale / self.alpha)
+            misfit = max(
+                allowed, min(self.misfit_rate * (t - times[-1]), self.misfit, 3e-3 * scale)
+            )
+            ridge = head_ridge(
+                misfit, float(thetas[-1][..., model._head].norm()), scale / self.alpha
+            )
         step = ImplicitStep(self.linearisation, self.coefficients, t, 1 / newest, target, ridge)
         resting = fit = step.with_head(thetas[-1])
         if large and model._head_size:
@@ -127,8 +133,8 @@ class BackwardMarch:
             u, error = values[-1], min(found)
             if len(path.times) == 1:
                 error -= misfit / 2  # the first slope holds the part that cannot be represented
-            # What the model cannot represent, and the jolt when its trunk moves, set a floor that no
-            # shorter step gets under. But a misfit that jumps may mean a step too long to fit.
+            # What the model cannot represent, and the jolt when its trunk moves, set a floor that
+            # no shorter step gets under. But a misfit that jumps may mean a step too long to fit.
             allowed = max(allowed, 0.1 * misfit, noise)
             jumped = misfit > max(self.tolerance * scale, 3 * self.misfit_rate * h) and doubts < 2
             if jumped or not (error <= 2 * allowed and math.isfinite(misfit)):
@@ -137,9 +143,13 @@ class BackwardMarch:
                 order = max(1, order - (doubts > 1))
                 continue
 
-            near = [k for k in (order - 1, order + 1) if 1 <= k <= _MOST_ORDER and k < len(path.times)]
+            near = [
+                k for k in (order - 1, order + 1) if 1 <= k <= _MOST_ORDER and k < len(path.times)
+            ]
             errors = {order: error} | {k: self.error(u, t, k) for k in near if held >= 1}
-            growths = {k: (allowed / max(e, 1e-9 * allowed)) ** (1 / (k + 1)) for k, e in errors.items()}
+            growths = {
+                k: (allowed / max(e, 1e-9 * allowed)) ** (1 / (k + 1)) for k, e in errors.items()
+            }
             path.times.append(t)
             path.thetas.append(theta)
             path.orders.append(order)

@@ -11,12 +11,13 @@ class Chart:
     `trunk_scale` is not 0, one for each parameter of the trunk follows. s is [B, K·n]."""
 
     def __init__(
-        self, model: Model, fields: int, anchor: Tensor, basis: Tensor, trunk_scale: float = 0.0
+        self, model: Model, fields: int, anchor: Tensor, basis: Tensor, trunk_scale: float = 0.0, leading: int | None = None
     ) -> None:
         self.model, self.fields, self.anchor, self.basis = model, fields, anchor, basis.contiguous()
         self.trunk_scale = trunk_scale
         self._trunk = model._trunk_indices(anchor.device)
         self.rank = basis.shape[1]
+        self.leading = self.rank if leading is None else leading  # those that a fit may use
         self.size = fields * (self.rank + (len(self._trunk) if trunk_scale else 0))
 
     @classmethod

@@ -38,14 +38,19 @@ class Gauge:
         self.points = x, weights = sobol(model, count, derive_seed(0, "estimate")).to(device)
         self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
         if self.growth.known and self.growth.diffusion > 0:
-            modes, eigenvalues = lowest_modes(model, x, count // 16)
+            modes, eigenvalues = lowest_modes(model, x, count // (8 if model.box.dim > 3 else 16))
             self.modes = modes * (weights / count)
             self.gaps = self.growth.diffusion * (eigenvalues - eigenvalues[0])
 
     def spectrum(self, defect: Tensor) -> Tensor:
         """The square of a residual [B,K,N] by mode, and last all the rest. The quadrature's noise
         only moves weight to the slower modes, which errs on the safe side."""
-        total = cautious_norm(self.points, defect.flatten(0, 1)).view(len(defect), -1).square().sum(1, True)
+        total = (
+            cautious_norm(self.points, defect.flatten(0, 1))
+            .view(len(defect), -1)
+            .square()
+            .sum(1, True)
+        )
         slow = (defect[:, 0] @ self.modes.T).square().cumsum(1).minimum(total)
         return torch.cat([0 * total, slow, total], 1).diff(dim=1)
 
@@ -77,7 +82,9 @@ class Estimate:
             for share in _GAUSS:
                 t = times[n] + share * (times[n + 1] - times[n])
                 values, now = self._read(t), torch.full_like(fit_error, t)
-                spectra.append(gauge.spectrum(rate(t) - dynamics.forcing(values, x, now, coefficients)))
+                spectra.append(
+                    gauge.spectrum(rate(t) - dynamics.forcing(values, x, now, coefficients))
+                )
             self._spectra.append((spectra[0] + spectra[1]) / 2)
             u = dynamics.lifted(dynamics.plain(values), x, now, coefficients).flatten(1)
             low, high = torch.fmin(low, u.amin(1)), torch.fmax(high, u.amax(1))
@@ -92,7 +99,12 @@ class Estimate:
 
     def _advance(self, n: int, t: float) -> Tensor:
         """The bound at a time in interval n."""
-        length, start, c, spectrum = t - self._edges[n], self._bounds[n], self._rate, self._spectra[n]
+        length, start, c, spectrum = (
+            t - self._edges[n],
+            self._bounds[n],
+            self._rate,
+            self._spectra[n],
+        )
         bound = (c * length).exp() * start + _integral(c, length) * spectrum.sum(1).sqrt()
         if spectrum.shape[1] == 1:
             return bound

@@ -29,9 +29,9 @@ def chebyshev(scaled: Tensor, terms: int) -> Tensor:
 class ControlField(torch.nn.Module):
     """V(s, t, c) = drift + Σ_k T_k(t) A_k (s, c, 1) + the local network + the gated network.
 
-    Adam trains the last, which has η₀ = tanh(U₀ξ + b₀) and η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l)
-    for the scaled input ξ, and a linear output that starts at 0. It runs in float32 and the affine map in
-    float64, so stiff linear terms lose no accuracy to it.
+    Adam trains the last. For the scaled input ξ it has η₀ = tanh(U₀ξ + b₀), then
+    η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and a linear output that starts at 0.
+    It runs in float32 and the affine map in float64, so stiff linear terms keep their accuracy.
     """
 
     matrix: Tensor
@@ -40,7 +40,9 @@ class ControlField(torch.nn.Module):
     spread: Tensor
     output_scale: Tensor
 
-    def __init__(self, layout: Layout, generator: torch.Generator, local: LocalNetwork | None) -> None:
+    def __init__(
+        self, layout: Layout, generator: torch.Generator, local: LocalNetwork | None
+    ) -> None:
         super().__init__()
         self.layout, self.local = layout, local
         size, width, depth = layout.size, layout.width, layout.depth
@@ -96,7 +98,10 @@ class ControlField(torch.nn.Module):
         for gate, matrix, bias in zip(gates, self.hidden, self.hidden_bias, strict=True):
             state = torch.addcmul(state, gelu(gate), linear(state, matrix, bias).tanh())
         # Divided by the width, so that one learning rate suits every width.
-        return linear(state / self.layout.width**0.5, self.exit, self.exit_bias).double() * self.output_scale
+        return (
+            linear(state / self.layout.width**0.5, self.exit, self.exit_bias).double()
+            * self.output_scale
+        )
 
     def forward(self, s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
         """s [B,n], t [B] and coefficients [B,C], in float64."""

@@ -21,7 +21,7 @@ _POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t an
 
 
 class Growth:
-    """Derives c for a problem. `known` is False if F is not of that form, or a wall lets energy in."""
+    """Derives c for a problem. It is not `known` if F has another form, or walls leak energy."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.known = problem, problem.growth_rate is not None
@@ -59,7 +59,9 @@ class Growth:
 
         x = sobol(model, _POINTS, 0).x
         lower, upper = ends(model.box, x)
-        corners = torch.where(x[:32] < (lower + upper) / 2, lower, upper)  # extremes often lie there
+        corners = torch.where(
+            x[:32] < (lower + upper) / 2, lower, upper
+        )  # extremes often lie there
         self._x = torch.cat([x, corners])
         self._times = torch.linspace(0, self.problem.horizon, _TIMES, dtype=x.dtype)
         least = self._least_diffusion(diffusion)
@@ -74,7 +76,9 @@ class Growth:
         least, dim = [], x.shape[1]
         for t in self._times if graph.leaves(factors, "t") else self._times[:1]:
             matrix = x.new_zeros(len(x), dim, dim)
-            for ((i, j), weight, _), value in zip(entries, graph.Program(factors)(x, t), strict=True):
+            for ((i, j), weight, _), value in zip(
+                entries, graph.Program(factors)(x, t), strict=True
+            ):
                 matrix[:, i, j] += weight * value / 2
                 matrix[:, j, i] += weight * value / 2
             if not matrix.isfinite().all():

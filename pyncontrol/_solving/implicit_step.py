@@ -28,7 +28,13 @@ class ImplicitStep:
     """
 
     def __init__(
-        self, linear: Linearisation, coefficients: Tensor, t: float, gamma: float, target: Tensor, ridge: float
+        self,
+        linear: Linearisation,
+        coefficients: Tensor,
+        t: float,
+        gamma: float,
+        target: Tensor,
+        ridge: float,
     ) -> None:
         self.linear, self.dynamics, self.points = linear, linear.dynamics, linear.points
         self.coefficients, self.gamma, self.target = coefficients, gamma, target
@@ -50,7 +56,9 @@ class ImplicitStep:
                 slopes = torch.autograd.grad(
                     row.sum(), list(inputs.values()), retain_graph=True, materialize_grads=True
                 )
-                partials.append({n: s[0].nan_to_num(0, 0, 0) for n, s in zip(inputs, slopes, strict=True)})
+                partials.append(
+                    {n: s[0].nan_to_num(0, 0, 0) for n, s in zip(inputs, slopes, strict=True)}
+                )
         return misses.detach(), partials
 
     def _values(self, theta: Tensor) -> Values:
@@ -100,7 +108,9 @@ class ImplicitStep:
             return (matrix + ridge.diag())[None], slope + ridge * flat
 
         start = Descent(fit.theta.flatten(1), *ridge.new_tensor([[fit.cost], [damping]]))
-        iterations = int(min(_ITERATIONS, max(3, _FLOPS / (self.target.numel() * len(blocks) ** 2))))
+        iterations = int(
+            min(_ITERATIONS, max(3, _FLOPS / (self.target.numel() * len(blocks) ** 2)))
+        )
         found = minimise(start, settle, normal, blocks, iterations, goal * goal, 2, 0.1)
         return min(fits, key=lambda fit: fit.cost), float(found.damping)
 

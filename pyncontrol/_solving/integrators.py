@@ -49,7 +49,13 @@ def roll_out(
     states[0], slopes[0], rough = start, velocity(start, zero, coefficients), zero.clone()
     for n in range(steps):
         states[n + 1], slopes[n + 1], error = advance(
-            velocity, states[n], slopes[n], zero + times[n], horizon / steps, coefficients, integrator
+            velocity,
+            states[n],
+            slopes[n],
+            zero + times[n],
+            horizon / steps,
+            coefficients,
+            integrator,
         )
         rough += error.norm(dim=1)
         tick()

@@ -24,7 +24,9 @@ def _stencil(form: Form) -> dict[Offset, float]:
         for axis in sorted(set(axes)):
             n = axes.count(axis)
             gap = 1 + n % 2
-            rule = [((n - 2 * j) * gap // 2, (-1) ** j * math.comb(n, j) / gap**n) for j in range(n + 1)]
+            rule = [
+                ((n - 2 * j) * gap // 2, (-1) ** j * math.comb(n, j) / gap**n) for j in range(n + 1)
+            ]
             rules.append([((axis, steps), w) for steps, w in rule])
         for picks in itertools.product(*rules):
             offset = tuple(move for move, _ in picks if move[1])

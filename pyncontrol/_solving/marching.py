@@ -49,7 +49,9 @@ def march_one(
     """From θ [1,K,m]."""
     dynamics, horizon = problem._dynamics, problem.horizon
     if method.name == "robust" and problem.model._smooth:
-        return BackwardMarch(dynamics, theta, coefficients, points, horizon, method.tolerance, method.growth).run()
+        return BackwardMarch(
+            dynamics, theta, coefficients, points, horizon, method.tolerance, method.growth
+        ).run()
     chart = Chart.identity(problem.model, dynamics.fields, torch.zeros_like(theta[0, 0]))
     start = chart.coordinates(theta)
     if method.name == "robust":
@@ -78,10 +80,22 @@ def march_members(
             fields = initial.members(usable).fields
             factors = error.new_tensor([magnification(c, problem.horizon) for c in growths])
             goal = (0.2 * method.tolerance * initial.norm / factors)[usable] ** 2
-            theta[usable], error[usable] = fit_whole(problem.model, fields, goal, seed, lambda at: drift(problem, reader.points, at, initial.coefficients[usable]))
+            theta[usable], error[usable] = fit_whole(
+                problem.model,
+                fields,
+                goal,
+                seed,
+                lambda at: drift(problem, reader.points, at, initial.coefficients[usable]),
+            )
         for n in range(count):
             one = slice(n, n + 1)
-            path = march_one(problem, theta[one], initial.coefficients[one], reader.points, method._replace(growth=growths[n]))
+            path = march_one(
+                problem,
+                theta[one],
+                initial.coefficients[one],
+                reader.points,
+                method._replace(growth=growths[n]),
+            )
             parts.append(Part(indices[one], path, error[one]))
             last = path.on(reader.points.x[:8], problem._dynamics.needs)[0](problem.horizon)
             broke.append(not all(value.isfinite().all() for value in last.values()))

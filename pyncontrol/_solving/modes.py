@@ -24,7 +24,8 @@ def lowest_modes(model: Model, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
     table = (frequency / (upper - lower)[:, None]).square().tolist()
 
     # Each index is reached once, by raising axes in their order.
-    heap, found = [(sum(row[0] for row in table), (0,) * len(table), 0)], []
+    heap = [(sum(row[0] for row in table), (0,) * len(table), 0)]
+    found: list[tuple[float, tuple[int, ...]]] = []
     while len(found) <= count:
         value, index, first = heapq.heappop(heap)
         found.append((value, index))

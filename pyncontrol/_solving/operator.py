@@ -45,7 +45,9 @@ class Region(NamedTuple):
         """Half as wide again as the farthest of the states [M,n]."""
         centre, spread = states.mean(0), states.std(0)
         spread = spread + 0.02 * spread.max() + 1e-3 * centre.abs().max() + 1e-150
-        return cls(centre, 1.5 * max(1, float(((states - centre) / spread).norm(dim=1).max())) * spread)
+        return cls(
+            centre, 1.5 * max(1, float(((states - centre) / spread).norm(dim=1).max())) * spread
+        )
 
     def excludes(self, states: Tensor) -> Tensor:
         return ((states - self.centre) / self.spread).norm(dim=-1) > 1
@@ -59,7 +61,7 @@ class Fitter:
 
     def _features(self, x: Tensor) -> Tensor:
         backend = self.reader.problem._dynamics.backend
-        return self.chart.basis.T @ backend.features(self.chart.anchor, x, [_forms.VALUE])[0]
+        return self.chart.basis.T[: self.chart.leading] @ backend.features(self.chart.anchor, x, [_forms.VALUE])[0]
 
     @functools.cached_property
     def _standard(self) -> tuple[LinearFit, Tensor]:
@@ -95,7 +97,9 @@ class Fitter:
             return chart.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0)
         s, usable = error.new_full((len(error), chart.size), torch.nan), initial.norm.isfinite()
         goal = (1e-3 * initial.norm[usable]) ** 2
-        theta, error[usable] = fit_whole(chart.model, initial.members(usable).fields, goal, self.seed)
+        theta, error[usable] = fit_whole(
+            chart.model, initial.members(usable).fields, goal, self.seed
+        )
         s[usable] = chart.coordinates(theta)
         return s, error
 
@@ -123,8 +127,8 @@ class Operator:
         self._copies: dict[torch.device, Operator] = {}
 
     def __repr__(self) -> str:
-        chart = "full" if self._chart.full else "head"
-        return f"Operator({self.problem.pde}, {self.problem.model}, {chart} chart of {self._chart.size})"
+        chart = f"{'full' if self._chart.full else 'head'} chart of {self._chart.size}"
+        return f"Operator({self.problem.pde}, {self.problem.model}, {chart})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         from .._files.operators import pack, unpack
@@ -158,8 +162,8 @@ class Operator:
         """Fits each initial value and rolls it out along the control field.
 
         g is a function from x [N,d] to [N] or [B,N], an expression, `Samples` or a data file; for a
-        system, a dict of those by field. Or give the parameters `theta`, [m] or [B,m]. `coefficients` states
-        those of the boundary data that g's own boundary values do not determine.
+        system, a dict of those by field. Or give the parameters `theta`, [m] or [B,m].
+        `coefficients` states those of the boundary data that g's own values do not determine.
 
         With `tol`, initial values whose error estimate exceeds it are solved again by marching;
         `Solution.marched` lists them. `steps` and `integrator` ("rk4" or "euler") replace the ones
@@ -181,13 +185,19 @@ class Operator:
         velocity, known, parts = self._velocity(), initial.coefficients, []
         roughness, outside = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
         # Unless the user set the steps, members that they do not resolve go again with more.
-        counts = [steps] if steps else [self._steps * f for f in (_REFINEMENTS if integrator == "rk4" else [1])]
+        counts = (
+            [steps]
+            if steps
+            else [self._steps * f for f in (_REFINEMENTS if integrator == "rk4" else [1])]
+        )
         left = torch.arange(len(start), device=start.device)
         for count in counts:
             again = []
             for members in left.split(_GROUP):
                 mine = known[members]
-                rollout = roll_out(velocity, start[members], mine, self.problem.horizon, count, integrator)
+                rollout = roll_out(
+                    velocity, start[members], mine, self.problem.horizon, count, integrator
+                )
                 states = torch.cat([rollout.states, mine.expand(count + 1, -1, -1)], 2)
                 outside[members] = self._region.excludes(states).any(0)
                 roughness[members] = rollout.roughness
@@ -212,7 +222,9 @@ class Operator:
         )
         return Solution(self.problem, parts, known, initial.single, flagged)
 
-    def _mend(self, solution: Solution, given: tuple[Any, ...], tol: float, progress: bool) -> Solution:
+    def _mend(
+        self, solution: Solution, given: tuple[Any, ...], tol: float, progress: bool
+    ) -> Solution:
         """Marches the members whose estimate exceeds tol."""
         problem, device = self.problem, self._chart.anchor.device
         redo = solution._worst_estimate() > tol

@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from .. import _forms

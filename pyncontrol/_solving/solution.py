@@ -72,14 +72,19 @@ class Solution:
                 values = path.on(chunk, [need])[0](time)[need]
                 if dynamics.boundary:
                     now = chunk.new_full((len(members),), time)
-                    values = values + dynamics.boundary.value(chunk, now, self._coefficients[members])[:, k]
+                    values = (
+                        values
+                        + dynamics.boundary.value(chunk, now, self._coefficients[members])[:, k]
+                    )
                 result[members.to(result.device), start : start + _CHUNK] = values.to(result)
         return self._shaped(result)
 
     @property
     def estimate_kind(self) -> str:
-        """Is "bound" if the growth rate is known, and else "indicator": it then takes that rate as 0."""
-        return "bound" if gauge(self.problem, self._coefficients.device).growth.known else "indicator"
+        """Is "bound" if the growth rate is known; else "indicator", with that rate taken as 0."""
+        return (
+            "bound" if gauge(self.problem, self._coefficients.device).growth.known else "indicator"
+        )
 
     @functools.cached_property
     def _estimates(self) -> list[tuple[Tensor, Estimate]]:
@@ -125,7 +130,9 @@ class Solution:
                 result[members] = euler_term(field, path, known, volume, time, h)
         return self._shaped(result)
 
-    def save(self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None) -> None:
+    def save(
+        self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None
+    ) -> None:
         """Writes every field's values at the points and times to a .npz or .csv file."""
         write_results(self, path, x, self.problem._times(times))
 

@@ -33,7 +33,15 @@ def family_anchor(
     values = []
     for data in members.fields:
         if data.check_points is None:  # samples: carry them to our points through a fit
-            own = fit_anchor(model, data.points, data.values, seed, effort * _FLOPS, progress, _starts(reader, seed))
+            own = fit_anchor(
+                model,
+                data.points,
+                data.values,
+                seed,
+                effort * _FLOPS,
+                progress,
+                _starts(reader, seed),
+            )
             heads = linear_fit(model, own.theta, data.points).cross_validated(data.values)[0]
             values.append(heads @ model._features(own.theta, points.x))
         else:
@@ -48,16 +56,22 @@ def family_anchor(
     some, known = stacked[:32], members.coefficients[:32]
 
     def mean_drift(anchor: Tensor) -> float:
-        heads = linear_fit(model, anchor, points).heads(some.flatten(0, 1)).unflatten(0, some.shape[:2])
+        heads = (
+            linear_fit(model, anchor, points).heads(some.flatten(0, 1)).unflatten(0, some.shape[:2])
+        )
         sizes = points.mean_square(some).sum(1).sqrt()
         pushed = drift(problem, points, model._with_heads(anchor, heads), known)
         return float((pushed / (sizes + 0.05 * sizes.mean() + 1e-150)).mean())
 
-    return fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, _starts(reader, seed), mean_drift), stacked
+    return fit_anchor(
+        model, points, rows, seed, effort * _FLOPS, progress, _starts(reader, seed), mean_drift
+    ), stacked
 
 
 def _starts(reader: Reader, seed: int) -> list[Tensor]:
-    return [start.to(reader.device) for start in reader.problem.model._starts(generator(seed, "starts"))]
+    return [
+        start.to(reader.device) for start in reader.problem.model._starts(generator(seed, "starts"))
+    ]
 
 
 def _rows(values: Tensor) -> Tensor:
@@ -73,7 +87,9 @@ def _snapshot_times(problem: Problem) -> list[float]:
 def _snapshots(reader: Reader, anchor: Tensor, fields: Tensor, known: Tensor) -> Tensor:
     """One member's fields [K,N], marched with a free trunk: [times,K,N]."""
     problem, points, dynamics = reader.problem, reader.points, reader.problem._dynamics
-    heads = linear_fit(problem.model, anchor, points).heads(fields, 1e-9 * points.mean_square(fields))
+    heads = linear_fit(problem.model, anchor, points).heads(
+        fields, 1e-9 * points.mean_square(fields)
+    )
     theta = problem.model._with_heads(anchor, heads)[None]
     path = march_one(problem, theta, known[None], points, Method(tolerance=3e-3))
     read = path.on(points.x, [(k, _forms.VALUE) for k in range(dynamics.fields)])[0]
@@ -100,7 +116,9 @@ def _pushed(problem: Problem, space: HeadSpace, known: Tensor) -> Tensor:
         s = states[n, :count]
         u = problem._dynamics.plain(galerkin.values(s))
         forcing = galerkin.forcing(s, torch.full_like(s[:, 0], times[n]), known[:count])
-        turnover = (galerkin.points.mean_square(u).sum() / galerkin.points.mean_square(forcing).sum()).sqrt()
+        turnover = (
+            galerkin.points.mean_square(u).sum() / galerkin.points.mean_square(forcing).sum()
+        ).sqrt()
         found.append(u + forcing * turnover.nan_to_num(0).clamp_max(problem.horizon / 2))
     return torch.cat(found)
 

@@ -20,17 +20,23 @@ _ELEMENTS = 1 << 16  # values of one form in flight
 class Galerkin:
     """s is [B, K·r]: each field's weights on the r orthonormal `features`, by form [r,N]."""
 
-    def __init__(self, dynamics: Dynamics, points: Quadrature, features: dict[_forms.Form, Tensor]):
+    def __init__(
+        self, dynamics: Dynamics, points: Quadrature, features: dict[_forms.Form, Tensor]
+    ) -> None:
         self.dynamics, self.points, self.features = dynamics, points, features
         values = features[_forms.VALUE]
         self.rank = len(values)
         self._projector = (values * (points.weights / len(points.x))).T
 
     @classmethod
-    def on(cls, dynamics: Dynamics, points: Quadrature, anchor: Tensor, basis: Tensor) -> "Galerkin":
+    def on(
+        cls, dynamics: Dynamics, points: Quadrature, anchor: Tensor, basis: Tensor
+    ) -> "Galerkin":
         forms = list(dict.fromkeys(form for _, form in dynamics.needs))
         raw = dynamics.backend.features(anchor, points.x, forms)
-        return cls(dynamics, points, {form: basis.T @ f for form, f in zip(forms, raw, strict=True)})
+        return cls(
+            dynamics, points, {form: basis.T @ f for form, f in zip(forms, raw, strict=True)}
+        )
 
     def turned(self, rotation: Tensor) -> "Galerkin":
         """On the combinations [r,r'] of the features."""
@@ -66,13 +72,18 @@ class Galerkin:
         return torch.cat([slopes, p[-1:] - centre @ slopes]).nan_to_num(0, 0, 0)
 
     def affine(self, s: Tensor, coefficients: Tensor, horizon: float, size: float) -> Tensor:
-        """That map for all times, as Chebyshev terms [n + C + 1, terms, n]. `size` is a usual |s|."""
+        """That map in time, as Chebyshev terms [n + C + 1, terms, n]. `size` is a usual |s|."""
         if not self.dynamics.uses_time:
             return self.linearised(s, coefficients, 0.0, 0.01 * size)[:, None]
         for count in (8, 16, 32, 64):
             nodes = (math.pi * (torch.arange(count).to(s) + 0.5) / count).cos()
-            maps = [self.linearised(s, coefficients, horizon * (1 + n) / 2, 0.01 * size) for n in nodes.tolist()]
-            terms = torch.einsum("kn,nij->ikj", chebyshev(nodes, count).inverse(), torch.stack(maps))
+            maps = [
+                self.linearised(s, coefficients, horizon * (1 + n) / 2, 0.01 * size)
+                for n in nodes.tolist()
+            ]
+            terms = torch.einsum(
+                "kn,nij->ikj", chebyshev(nodes, count).inverse(), torch.stack(maps)
+            )
             # Each term's share of a usual velocity.
             sizes = terms[:-1].norm(dim=(0, 2)) * size + terms[-1].norm(dim=1) + 1e-300
             sizes /= min(float(sizes.max()), 100 * size / horizon)

@@ -39,7 +39,7 @@ def _by_field(states: Tensor, fields: int) -> Tensor:
 
 
 def _spectrum(problem: Problem, matrix: Tensor, count: int) -> tuple[float, float]:
-    """The fastest rate and the fastest growth, times the horizon, on the first `count` features."""
+    """The fastest rate and growth, times the horizon, on the first `count` features."""
     fields = problem._dynamics.fields
     square = matrix[: matrix.shape[1]].view(fields, -1, fields, matrix.shape[1] // fields)
     part = square[:, :count, :, :count].reshape(fields * count, -1)
@@ -48,7 +48,9 @@ def _spectrum(problem: Problem, matrix: Tensor, count: int) -> tuple[float, floa
 
 
 def _linearised(problem: Problem, galerkin: Galerkin, starts: Tensor, known: Tensor) -> Tensor:
-    return galerkin.linearised(starts[0], known[0], problem.horizon / 2, 1e-5 * (float(starts.abs().max()) or 1))
+    return galerkin.linearised(
+        starts[0], known[0], problem.horizon / 2, 1e-5 * (float(starts.abs().max()) or 1)
+    )
 
 
 def _follow(
@@ -64,14 +66,20 @@ def _follow(
         if 2 * steps > _MOST_STEPS or (steps > 8 * max(stiffness, 32) and broken.any()):
             raise ValueError(
                 f"{int(broken.sum())} of {len(starts)} members of the family blow up, and the rest "
-                f"are not resolved by {steps} steps. Check the PDE's signs, shorten the horizon, or "
-                "use pc.march, which takes implicit steps"
+                f"are not resolved by {steps} steps. Check the PDE's signs, shorten the horizon, "
+                "or use pc.march, which takes implicit steps"
             )
         steps *= 2
 
 
 def head_space(
-    problem: Problem, points: Quadrature, anchor: Tensor, values: Tensor, known: Tensor, error: float, cutoff: float
+    problem: Problem,
+    points: Quadrature,
+    anchor: Tensor,
+    values: Tensor,
+    known: Tensor,
+    error: float,
+    cutoff: float,
 ) -> HeadSpace:
     """For members with values [M,K,N], which the anchor fits to `error`, and coefficients [M,C].
 
@@ -87,7 +95,9 @@ def head_space(
     basis = (axes / singular)[:, singular > cutoff * singular[0]]
 
     starts = (values * root) @ (basis.T @ raw * root).T
-    axes, needed = leading_directions(_by_field(starts.flatten(1), fields), max(error / 3, _NEGLIGIBLE))
+    axes, needed = leading_directions(
+        _by_field(starts.flatten(1), fields), max(error / 3, _NEGLIGIBLE)
+    )
     rest = basis @ axes[:, needed:]
     slopes = torch.cat([rest.T @ part * root for part in gradient], 1)
     basis = torch.cat([basis @ axes[:, :needed], rest @ torch.linalg.eigh(slopes @ slopes.T)[1]], 1)

@@ -56,9 +56,13 @@ class Loop:
         rise, fall = min(1, (step + 1) / 30), (1 + math.cos(math.pi * step / self.steps)) / 2
         return self.recipe.learning_rate * rise * fall
 
-    def _round(self, module: torch.nn.Module, first: int, count: int, tick: Callable[[], object]) -> float:
+    def _round(
+        self, module: torch.nn.Module, first: int, count: int, tick: Callable[[], object]
+    ) -> float:
         total = torch.zeros((), dtype=torch.float64, device=self.field.drift.device)
-        batches = self.objective.batches(count, derive_seed(self.seed, "round", first, self.team.rank))
+        batches = self.objective.batches(
+            count, derive_seed(self.seed, "round", first, self.team.rank)
+        )
         for step, (states, loss) in enumerate(batches, first):
             with torch.enable_grad():
                 value = loss(module(*states))
@@ -97,7 +101,10 @@ class Loop:
             )
             return True
         if self.recipe.stop == "paper" and len(history) > 1:
-            slowed = len(history) > 2 and last["loss"] > (1 - _PAPER_DECREASE) ** ROUND * history[-2]["loss"]
+            slowed = (
+                len(history) > 2
+                and last["loss"] > (1 - _PAPER_DECREASE) ** ROUND * history[-2]["loss"]
+            )
             if last["loss"] < _PAPER_LOSS or slowed:
                 return True
         if self.recipe.steps is None and not self.recipe.paper:

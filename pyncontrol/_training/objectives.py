@@ -40,22 +40,30 @@ class Objective(abc.ABC):
         operator, rng, horizon = self.operator, generator(seed, "rollouts"), self.problem.horizon
         initial = draw(operator._fitter.reader, members, rng)
         start, known = operator._fitter.fit(initial)[0], initial.coefficients
-        rollout = roll_out(operator._velocity(), start, known, horizon, operator._steps, operator._integrator)
+        rollout = roll_out(
+            operator._velocity(), start, known, horizon, operator._steps, operator._integrator
+        )
         path, parts = ChartPath(self.problem._dynamics, self.chart, rollout), []
-        shares = (torch.arange(_TIMES) + torch.rand(_TIMES, generator=rng, dtype=torch.float64)) / _TIMES
+        shares = (
+            torch.arange(_TIMES) + torch.rand(_TIMES, generator=rng, dtype=torch.float64)
+        ) / _TIMES
         # Denser at the start, where stiff modes are alive and errors have longest to act.
         for t in (horizon * (1.04 * shares**1.3 - 0.02).clamp(0, 1)).tolist():
             s = path.state(t)[0]
             # A young field can run away; such states teach nothing about the family.
             near = s.norm(dim=1) <= 10 * (operator._region.spread.norm() + start.norm(dim=1))
             near &= rollout.roughness < 1
-            parts.append(States(torch.where(near[:, None], s, start), torch.full_like(s[:, 0], t), known))
+            parts.append(
+                States(torch.where(near[:, None], s, start), torch.full_like(s[:, 0], t), known)
+            )
         states = States.join(parts)
         if self.recipe.warm_start or not self.chart.anchored:
             return states
         # The network must also learn to damp what the family never excites, or its own errors will.
-        shape = (len(states.s), self.chart.fields, self.chart.rank)
-        noise = self.chart.from_heads(torch.randn(shape, generator=rng, dtype=torch.float32).to(start))
+        shape = (len(states.s), self.chart.fields, self.chart.leading)
+        noise = self.chart.from_heads(
+            torch.randn(shape, generator=rng, dtype=torch.float32).to(start)
+        )
         size = _NOISE * states.s.norm(dim=1, keepdim=True) / (shape[1] * shape[2]) ** 0.5
         return states._replace(s=states.s + size * noise)
 
@@ -118,7 +126,9 @@ class OnTheta(Objective):
         if self.recipe.count is None:
             return in_chart(self.chart, thetas.draw(self.problem, wanted, rng))
         # A fixed set of θ is never stored: each block of it is drawn again from its own seed.
-        blocks = torch.randint(-(-self.recipe.count // _BLOCK), (-(-wanted // _BLOCK),), generator=rng)
+        blocks = torch.randint(
+            -(-self.recipe.count // _BLOCK), (-(-wanted // _BLOCK),), generator=rng
+        )
         parts = [
             thetas.draw(
                 self.problem,

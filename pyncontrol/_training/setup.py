@@ -74,7 +74,13 @@ def _settle(recipe: Recipe, **choices: object) -> Recipe:
 
 
 def _operator(
-    problem: Problem, chart: Chart, recipe: Recipe, seed: int, states: States, affine: Tensor | None = None, local: LocalNetwork | None = None,
+    problem: Problem,
+    chart: Chart,
+    recipe: Recipe,
+    seed: int,
+    states: States,
+    affine: Tensor | None = None,
+    local: LocalNetwork | None = None,
 ) -> Operator:
     """With a field whose inputs are scaled for the states, and whose network is still 0."""
     dynamics = problem._dynamics
@@ -114,7 +120,9 @@ def _anchored(reader: Reader, members: Initial, recipe: Recipe, seed: int, progr
         )
     states, fields = along(space.rollout, known), problem._dynamics.fields
     full, size = recipe.chart == "full", states.s.shape[1]
-    chart = _full_chart(problem, space, states) if full else Chart(problem.model, fields, *space[:2])
+    chart = (
+        _full_chart(problem, space, states) if full else Chart(problem.model, fields, *space[:2])
+    )
     # A network alone learns the stiffest rates only roughly, so its steps need room.
     steps = (len(space.rollout.times) - 1) * (2 if recipe.warm_start is False else 1)
     recipe = _settle(
@@ -128,7 +136,11 @@ def _anchored(reader: Reader, members: Initial, recipe: Recipe, seed: int, progr
     )
     # The field need not be much more accurate than the functions that it moves.
     accuracy = max(_LEAST_ACCURACY, 0.1 * min(space.shortfall, 0.1))
-    warm = warm_start(space.galerkin, states, problem.horizon, accuracy, seed) if recipe.warm_start else ()
+    warm = (
+        warm_start(space.galerkin, states, problem.horizon, accuracy, seed)
+        if recipe.warm_start
+        else ()
+    )
     padded = states._replace(s=chart.from_heads(states.s.unflatten(1, (fields, -1))))
     operator = _operator(problem, chart, recipe, seed, padded, *warm)
     sample = slice(None, None, max(1, len(states.s) // 512))
@@ -147,7 +159,7 @@ def _full_chart(problem: Problem, space: HeadSpace, states: States) -> Chart:
     scale = float(Quadrature(x, weights).mean_square(rows.mT).sum(1).mean()) ** -0.5
     unused = torch.linalg.svd(space.basis)[0][:, space.galerkin.rank :]
     basis = torch.cat([space.basis, scale * unused], 1)
-    return Chart(model, problem._dynamics.fields, space.anchor, basis, scale)
+    return Chart(model, problem._dynamics.fields, space.anchor, basis, scale, space.galerkin.rank)
 
 
 def _unanchored(reader: Reader, members: Initial, recipe: Recipe, seed: int) -> Setup:
@@ -167,7 +179,13 @@ def _unanchored(reader: Reader, members: Initial, recipe: Recipe, seed: int) -> 
 def _settle_for_theta(recipe: Recipe) -> Recipe:
     steps = _FULL_CHART_STEPS if recipe.integrator == "rk4" else 200
     return _settle(
-        recipe, warm_start=False, rollout_steps=steps, width=128, depth=3, batch=64, learning_rate=1e-3
+        recipe,
+        warm_start=False,
+        rollout_steps=steps,
+        width=128,
+        depth=3,
+        batch=64,
+        learning_rate=1e-3,
     )
 
 
@@ -203,7 +221,10 @@ def _on_theta(
     chart = Chart.identity(problem.model, problem._dynamics.fields, thetas.anchor)
     extras = {"centres": thetas.centres, "coefficients": thetas.coefficients}
     rng = generator(seed, "thetas")
-    seen = [thetas.draw(problem, 512, rng), thetas.starts(problem, 0, max(2, len(thetas.centres)), rng)]
+    seen = [
+        thetas.draw(problem, 512, rng),
+        thetas.starts(problem, 0, max(2, len(thetas.centres)), rng),
+    ]
     if recipe.loss == "l1+l2" and not stored:
         points = Reader(problem, seed, reader.device, marching_points(problem)).points
         paths, velocities = [], []
@@ -216,7 +237,9 @@ def _on_theta(
                 paths.append(states.take(sound))
                 velocities.append(found.velocity[sound])
                 bar.update()
-        extras |= dict(zip(("path_s", "path_t", "path_coefficients"), States.join(paths), strict=True))
+        extras |= dict(
+            zip(("path_s", "path_t", "path_coefficients"), States.join(paths), strict=True)
+        )
         extras["path_velocity"] = torch.cat(velocities)
     states = in_chart(chart, States.join(seen))
     recipe = dataclasses.replace(_settle_for_theta(recipe), radius=thetas.radius or recipe.radius)

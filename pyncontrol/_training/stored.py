@@ -30,8 +30,13 @@ class StoredSets:
         self.sets, self.samples, self.paths = sets, plain[0], marched[0] if marched else None
         free, advice = {"family": None, "growth_rate": None}, "pass the problem that it is for"
         for item in sets:
-            check_same(item._manifest["problem"] | free, describe(problem) | free, item._folder, advice)
-            ours, theirs = ({"fingerprint": f[:2]} for f in (fingerprint(problem, False), item._manifest["fingerprint"]))
+            check_same(
+                item._manifest["problem"] | free, describe(problem) | free, item._folder, advice
+            )
+            ours, theirs = (
+                {"fingerprint": f[:2]}
+                for f in (fingerprint(problem, False), item._manifest["fingerprint"])
+            )
             check_same(theirs, ours, item._folder, advice)
         anchors = [item._base()["anchor"] for item in sets]
         if not torch.allclose(anchors[0], anchors[-1], atol=1e-3):
@@ -43,9 +48,16 @@ class StoredSets:
     def options(self, given: Mapping[str, Any]) -> dict[str, Any]:
         options = {"loss": "l1+l2" if self.paths else "l1", **given}
         if (options["loss"] == "l1+l2") != bool(self.paths):
-            raise ValueError("loss='l1+l2' goes with a set of trajectories: samples=[samples, paths]")
-        if options.setdefault("sampler", self.samples._settings.sampler) != self.samples._settings.sampler:
-            raise ValueError(f"the samples come from {self.samples._settings.sampler}; leave out sampler")
+            raise ValueError(
+                "loss='l1+l2' goes with a set of trajectories: samples=[samples, paths]"
+            )
+        if (
+            options.setdefault("sampler", self.samples._settings.sampler)
+            != self.samples._settings.sampler
+        ):
+            raise ValueError(
+                f"the samples come from {self.samples._settings.sampler}; leave out sampler"
+            )
         return options
 
     def identity(self) -> list[str]:
@@ -89,7 +101,9 @@ class OnSamples(OnTheta):
             for block, velocity in zip(blocks, parts, strict=True):
                 image = self._times_gram(block, velocity.flatten(0, 1)).view_as(block["p"])
                 if self.recipe.loss == "residual":
-                    losses.append((velocity.flatten(1) * (image - 2 * block["p"])).sum(1) + block["q"])
+                    losses.append(
+                        (velocity.flatten(1) * (image - 2 * block["p"])).sum(1) + block["q"]
+                    )
                 else:
                     losses.append((image - block["p"]).square().sum(1))
             return torch.cat(losses).mean()

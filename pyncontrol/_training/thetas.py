@@ -78,7 +78,10 @@ def _random_coefficients(problem: Problem, count: int, rng: torch.Generator) -> 
 def cube(problem: Problem, device: torch.device) -> ThetaSet:
     anchor = torch.zeros(problem.model.num_parameters, dtype=torch.float64, device=device)
     dynamics = problem._dynamics
-    empty = anchor.new_zeros(0, dynamics.fields * len(anchor)), anchor.new_zeros(0, dynamics.coefficients)
+    empty = (
+        anchor.new_zeros(0, dynamics.fields * len(anchor)),
+        anchor.new_zeros(0, dynamics.coefficients),
+    )
     return ThetaSet(anchor, *empty, 0.0)
 
 
@@ -88,8 +91,8 @@ def balls(
     """Centres that share a trunk: fitted each from its own start, they would lie too far apart."""
     model, members = reader.problem.model, draw(reader, count, generator(seed, "centres"))
     if members.theta is not None:
-        anchor = members.theta.new_zeros(model.num_parameters)
-        return ThetaSet(anchor, members.theta.flatten(1), members.coefficients, radius)
+        zero = members.theta.new_zeros(model.num_parameters)
+        return ThetaSet(zero, members.theta.flatten(1), members.coefficients, radius)
     anchor, values = family_anchor(reader, members, seed, _ANCHOR_EFFORT * effort, progress)
     heads = linear_fit(model, anchor.theta, reader.points).heads(values.flatten(0, 1))
     centres = model._with_heads(anchor.theta, heads).view(count, -1)
@@ -105,7 +108,9 @@ class Moments(NamedTuple):
     velocity: Tensor | None  # [B, K·m]
 
 
-def moments(problem: Problem, states: States, points: Quadrature, gram: bool, solve: bool) -> Moments:
+def moments(
+    problem: Problem, states: States, points: Quadrature, gram: bool, solve: bool
+) -> Moments:
     """In the dtype of the points. Here s is θ."""
     dynamics, (x, weights), count = problem._dynamics, points, len(states.s)
     theta = states.s.to(x).unflatten(1, (dynamics.fields, -1))

@@ -65,7 +65,9 @@ def train(
                 check_writable(Path(path))
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
-            setup = prepare(problem, recipe, seed, here, progress, stored and stored.theta_set(here))
+            setup = prepare(
+                problem, recipe, seed, here, progress, stored.theta_set(here) if stored else None
+            )
             return checkpoints.pack(setup, Progress(), identity)
 
         packed = team.from_leader(begin)

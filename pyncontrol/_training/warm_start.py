@@ -77,7 +77,9 @@ def _nonlinear_needs(galerkin: Galerkin, values: Values, t: Tensor) -> list[Need
             return list(torch.autograd.grad(total, list(inputs.values())))
 
     others = {need: 0.9 * value.roll(1, 0) for need, value in values.items()}
-    return [n for n, a, b in zip(values, slopes(values), slopes(others), strict=True) if _differ(a, b)]
+    return [
+        n for n, a, b in zip(values, slopes(values), slopes(others), strict=True) if _differ(a, b)
+    ]
 
 
 def warm_start(
@@ -94,7 +96,12 @@ def warm_start(
     values, x = _lifted(galerkin, some), galerkin.points.x
     few, times = {need: value[:8] for need, value in values.items()}, some.t[:8]
     needs = _nonlinear_needs(galerkin, few, times)
-    centre = states.s.mean(0), states.coefficients.mean(0), horizon, float(some.s.norm(dim=1).mean()) or 1.0
+    centre = (
+        states.s.mean(0),
+        states.coefficients.mean(0),
+        horizon,
+        float(some.s.norm(dim=1).mean()) or 1.0,
+    )
     if not needs or len(needs) + x.shape[1] + 1 > MOST_DIM:
         return galerkin.affine(*centre), None
 
@@ -122,7 +129,9 @@ def warm_start(
     return split.affine(*centre), LocalNetwork(galerkin.dynamics, spec, tensors)
 
 
-def _fit_psi(inputs: Tensor, outputs: Tensor, rng: torch.Generator, seed: int) -> tuple[ResNet, Tensor]:
+def _fit_psi(
+    inputs: Tensor, outputs: Tensor, rng: torch.Generator, seed: int
+) -> tuple[ResNet, Tensor]:
     """A ResNet from inputs [M,n] to each row of outputs [K,M]."""
     finite = outputs.isfinite().all(0)
     inputs, outputs, size = inputs[finite], outputs[:, finite], inputs.shape[1]
@@ -134,7 +143,12 @@ def _fit_psi(inputs: Tensor, outputs: Tensor, rng: torch.Generator, seed: int) -
     inputs, outputs = inputs[torch.cat(picks)], outputs[:, torch.cat(picks)]
     low, high = inputs.aminmax(dim=0)
     slack = 1e-3 * (high - low + high.abs()) + 1e-20
-    model = ResNet(Box(low.cpu() - slack.cpu(), high.cpu() + slack.cpu()), min(48, 12 + 4 * size), 1, boundary="none")
+    model = ResNet(
+        Box(low.cpu() - slack.cpu(), high.cpu() + slack.cpu()),
+        min(48, 12 + 4 * size),
+        1,
+        boundary="none",
+    )
     thetas = []
     for row in outputs:
         # Weighted between absolute and relative errors, as rare values can be huge.

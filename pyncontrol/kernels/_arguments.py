@@ -34,7 +34,9 @@ class Arguments:
             if value.dtype not in (torch.float32, torch.float64):
                 raise TypeError(f"{name} has dtype {value.dtype}; kernels take float32 or float64")
             if value.dtype != theta.dtype:
-                raise TypeError(f"theta is {theta.dtype} but {name} is {value.dtype}; use one dtype")
+                raise TypeError(
+                    f"theta is {theta.dtype} but {name} is {value.dtype}; use one dtype"
+                )
             if value.device != theta.device:
                 raise ValueError(
                     f"theta is on {theta.device} but {name} is on {value.device}; use one device"

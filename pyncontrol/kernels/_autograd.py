@@ -19,8 +19,8 @@ def _directional(function: Function, direction: Tensor) -> Function:
     """The derivative along `direction`. J·e is the derivative in u of e·Jᵀu, for any u."""
 
     def derivative(at: Tensor) -> Tensor:
-        value, pull = vjp(function, at)
-        _, push = vjp(pull, torch.zeros_like(value))
+        value, pull, *_ = vjp(function, at)
+        _, push, *_ = vjp(pull, torch.zeros_like(value))
         return push((direction.expand_as(at),))[0]
 
     return derivative
@@ -88,8 +88,8 @@ def gram(
 def residual(
     model: Model, theta: Tensor, v: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    value, pull = vjp(lambda parameters: _values(model, parameters, x), theta)
-    _, push = vjp(pull, torch.zeros_like(value))
+    value, pull, *_ = vjp(lambda parameters: _values(model, parameters, x), theta)
+    _, push, *_ = vjp(pull, torch.zeros_like(value))
     difference = push((v,))[0] - target
     weighted = (difference if weights is None else weights * difference) / x.shape[-2]
     return (weighted * difference).sum(1), pull(weighted)[0]

@@ -1,9 +1,7 @@
 """The kernels for checked, batched tensors and given values of F: what the library itself calls."""
 
-import os
 from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 
 from .. import _forms
@@ -13,6 +11,7 @@ from .._models.resnet import ResNet
 from . import _autograd, _native
 from ._features import feature_forms
 from ._gradients import Residual
+from ._memory import check_memory, new_result
 
 _MOST_POINTS = 1 << 16
 
@@ -52,7 +51,9 @@ class Backend:
         model, size = self.model, self.model._head_size
         if self.resnet and 0 < max(map(_forms.order, forms)) <= 2:
             return feature_forms(self.resnet, theta, x, forms)
-        return _autograd.differentiate(lambda at: model._features(theta, at), x, forms, size * len(x))
+        return _autograd.differentiate(
+            lambda at: model._features(theta, at), x, forms, size * len(x)
+        )
 
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
@@ -98,17 +99,7 @@ class Backend:
                 yield slice(b, b + members), slice(n, min(n + points, count))
 
 
-def check_memory(name: str, like: Tensor, *shape: int) -> None:
-    """Refuses a result that cannot fit, before the system would end the process for it."""
-    size = torch.Size(shape).numel() * like.element_size()
-    if like.is_cpu and size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2:
-        raise MemoryError(
-            f"{name} of shape {list(shape)} would take {size / 1e9:.0f} GB, over half of this "
-            "machine's memory; use a smaller batch or model, or `residual`, which forms no matrix"
-        )
-
-
 def new_gram(theta: Tensor) -> Tensor:
     shape = (len(theta), theta.shape[1], theta.shape[1])
     check_memory("G", theta, *shape)
-    return theta.new_empty(shape)
+    return new_result(theta, *shape)

@@ -33,14 +33,18 @@ def _input_derivatives(model: ResNet, x: Tensor, inputs: Tensor) -> tuple[Tensor
     if model.boundary == "periodic":
         cosine, sine = inputs.chunk(2, 1)
         rate = 2 * math.pi * scale
-        return torch.stack([-rate * sine, rate * cosine]).mT, (-(rate**2) * torch.stack([cosine, sine])).mT
+        return torch.stack([-rate * sine, rate * cosine]).mT, (
+            -(rate**2) * torch.stack([cosine, sine])
+        ).mT
     if model.boundary == "neumann":
         rate = math.pi * scale
         return (-rate * (rate * (x - lower)).sin()).T[None], (-(rate**2) * inputs).T[None]
     return (2 * scale).expand_as(x).T[None], torch.zeros_like(x).T[None]
 
 
-def _forward(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form], axes: list[int]) -> list[Tensor]:
+def _forward(
+    model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form], axes: list[int]
+) -> list[Tensor]:
     sums = [form for form in forms if _forms.order(form) == 2]
     place = {axis: n for n, axis in enumerate(axes)}
 
@@ -59,14 +63,20 @@ def _forward(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form], axe
             columns = matrix.T.unflatten(0, (len(first), -1))[:, axes]
             moved = torch.einsum("can,caw->anw", first[:, axes], columns)
             diagonals = [x.new_tensor([dict(form).get((k, k), 0.0) for k in axes]) for form in sums]
-            bent = [torch.einsum("can,caw->nw", second[:, axes], c[:, None] * columns) for c in diagonals]
+            bent = [
+                torch.einsum("can,caw->nw", second[:, axes], c[:, None] * columns)
+                for c in diagonals
+            ]
             z, tangents, curves = 0 * pre, 0 * moved, [0 * pre] * len(sums)
         else:
             moved, bent = tangents @ matrix.T, [curve @ matrix.T for curve in curves]
         step = pre.tanh() if model._smooth else pre.relu()
         slope = 1 - step * step if model._smooth else (pre > 0).to(pre)
         if model._smooth:
-            bent = [b.addcmul_(step, products(f, moved, moved), value=-2) for b, f in zip(bent, sums, strict=True)]
+            bent = [
+                b.addcmul_(step, products(f, moved, moved), value=-2)
+                for b, f in zip(bent, sums, strict=True)
+            ]
         z, tangents = z + step, tangents.addcmul_(slope, moved)
         curves = [torch.addcmul(curve, slope, b) for curve, b in zip(curves, bent, strict=True)]
 
@@ -77,7 +87,10 @@ def _forward(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form], axe
         found = torch.stack(_native.derivatives(ResNet(model.box, 1, 1), unit, x, wanted)).mT
         alpha, own, slopes = found[0], found[1 : 1 + len(sums)], found[1 + len(sums) :]
         curves = [
-            alpha * curve + a * z + products(f, slopes, tangents) + products(tuple((t[::-1], w) for t, w in f), slopes, tangents)
+            alpha * curve
+            + a * z
+            + products(f, slopes, tangents)
+            + products(tuple((t[::-1], w) for t, w in f), slopes, tangents)
             for curve, a, f in zip(curves, own, sums, strict=True)
         ]
         z, tangents = alpha * z, torch.addcmul(alpha * tangents, slopes, z)

@@ -13,6 +13,7 @@ from .._forms import Form
 from .._models.base import BOUNDARIES
 from .._models.resnet import ACTIVATIONS, ResNet
 from .._runtime import kernel_threads
+from ._memory import new_result
 
 KERNELS = ("jet", "jacobian", "gram", "residual")  # in the order of csrc/model/call.hpp
 _INTERFACE = 1
@@ -145,7 +146,7 @@ def derivatives(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form]) 
 
 
 def jacobian(model: ResNet, theta: Tensor, x: Tensor) -> Tensor:
-    rows = theta.new_empty(len(theta), model.num_parameters, x.shape[-2])
+    rows = new_result(theta, len(theta), model.num_parameters, x.shape[-2])
     _run("jacobian", model, theta, x, [rows])
     return rows.mT
 

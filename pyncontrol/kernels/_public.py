@@ -71,7 +71,9 @@ def _blocks(call: Arguments, pde: PDE, t: Any, dtype: torch.dtype) -> Iterator[_
         for k, target in enumerate(equations.evaluate(values, x, times[members])):
             call.depends_on("F", target)
             entries, target = slice(k * m, (k + 1) * m), target.expand(len(theta), x.shape[-2])
-            yield _Block(members, entries, theta[:, entries], x, target, weights, x.shape[-2] / count)
+            yield _Block(
+                members, entries, theta[:, entries], x, target, weights, x.shape[-2] / count
+            )
 
 
 @fork_safe

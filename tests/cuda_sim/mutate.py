@@ -13,7 +13,11 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 FAULTS = {
     "a barrier removed": ("gram.cuh", "__syncthreads();  // and used up", ""),
-    "a bounds check broken": ("pointwise.cuh", "if (n < call.points) body", "if (n <= call.points) body"),
+    "a bounds check broken": (
+        "pointwise.cuh",
+        "if (n < call.points) body",
+        "if (n <= call.points) body",
+    ),
 }
 
 for name, (file, good, bad) in FAULTS.items():

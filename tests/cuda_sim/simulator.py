@@ -10,7 +10,11 @@ import torch
 HERE = Path(__file__).parent
 # Multiprocessors, bytes of shared memory, and the largest grid. The last is no real device: its
 # grid makes every block take many tasks.
-DEVICES = {"sm_75": (40, 64 << 10, 2**31 - 1), "sm_90": (132, 227 << 10, 2**31 - 1), "tiny": (1, 64 << 10, 2)}
+DEVICES = {
+    "sm_75": (40, 64 << 10, 2**31 - 1),
+    "sm_90": (132, 227 << 10, 2**31 - 1),
+    "tiny": (1, 64 << 10, 2),
+}
 
 
 def build(folder):
@@ -18,7 +22,9 @@ def build(folder):
     program = folder / "simulator"
     flags = ["-std=c++17", "-O1", "-fsanitize=address", f"-I{HERE}", f"-I{source}"]
     files = [source / "cuda/launch.cu", HERE / "fibres.cpp", HERE / "main.cpp"]
-    subprocess.run([os.environ.get("CXX", "c++"), *flags, "-x", "c++", *files, "-o", program], check=True)
+    subprocess.run(
+        [os.environ.get("CXX", "c++"), *flags, "-x", "c++", *files, "-o", program], check=True
+    )
     return program
 
 
