@@ -160,12 +160,12 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
 def convergence() -> list[list[str]]:
     """The Allen–Cahn reference, against itself on a finer grid and with shorter steps."""
     problem, rows = pc.problems.allen_cahn(), []
-    g, x = references.unseen(problem, 6, 0), references.judging_points(problem).x
+    g, x = references.unseen(problem, 4, 0), references.judging_points(problem).x
     answers = {
         size: references.allen_cahn_exact(g, *size)(x, 0.6)
-        for size in ((50, 1000), (100, 2000), (200, 4000), (400, 8000))
+        for size in ((50, 1000), (100, 2000), (200, 4000), (300, 6000))
     }
-    finest = answers.pop((400, 8000))
+    finest = answers.pop((300, 6000))
     for (cells, steps), answer in answers.items():
         gap = ((answer - finest).norm(dim=1) / finest.norm(dim=1)).mean()
         rows.append([f"{cells} × {cells}", str(steps), f"{figure(100 * float(gap), 2)} %"])
@@ -206,7 +206,7 @@ def report(results: dict[str, Any]) -> None:
     ]
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
     publish("accuracy.md", "coverage", table(header, rows))
-    header = ["Grid", "Steps", "Difference from 400 × 400 with 8000 steps"]
+    header = ["Grid", "Steps", "Difference from 300 × 300 with 6000 steps"]
     publish("accuracy.md", "reference", table(header, results.get("reference", [])))
 
 

@@ -120,7 +120,7 @@ def measure(name: str, work: str, device: str) -> dict[str, Any]:
     del expected
     if name == "heat" and device == "cpu" and pc.build_info()["simd"] == "avx512":
         contenders["avx2"] = on_avx2(contenders["pyncontrol"])
-    times = race(contenders, 7 if name == "heat" else 2)
+    times = race(contenders, 6 if name == "heat" else 2)
     peak = burnt / times.pop("peak")
     milliseconds = {who: 1e3 * time / case.batch for who, time in times.items()}
     print(name, work, milliseconds, flush=True)
@@ -137,8 +137,10 @@ def report(results: dict[str, Any], device: str) -> None:
                     ratios[work][label] = min(ms[peer] for peer in peers.PEERS) / ms[who]
                     share = f"{1e5 * entry['flops'] / ms[who] / entry['peak']:.0f} %"
                     times = [figure(ms[key]) for key in (who, *peers.PEERS)]
-                    rows.append([label, work, *times, f"**{ratios[work][label]:.1f} ×**", share])
-    header = ["Case", "Work", "pyncontrol", *peers.PEERS, "Ratio", "Of peak"]
+                    automatic = min(ms["torch autograd"], ms["JAX + folx"]) / ms[who]
+                    both = [f"**{ratios[work][label]:.1f} ×**", f"{automatic:.1f} ×"]
+                    rows.append([label, work, *times, *both, share])
+    header = ["Case", "Work", "pyncontrol", *peers.PEERS, "Ratio", "Automatic", "Of peak"]
     peak = next(entry["peak"] for key, entry in results.items() if ": " in key)
     note = f"{results['hardware']}. Measured peak: {peak / 1e9:.0f} GFLOP/s in float32."
     publish("benchmarks.md", f"kernels-{device}", f"{note}\n\n{table(header, rows)}")

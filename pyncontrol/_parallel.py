@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import torch.distributed as dist
 
 T = TypeVar("T")
 _PATIENCE = datetime.timedelta(hours=12)
+_jobs = itertools.count()
 
 
 class Team:
@@ -60,7 +62,11 @@ def under_torchrun(device: torch.device) -> Iterator[torch.device]:
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
         torch.cuda.set_device(device)
     # The first process fits the anchor alone, and shares of a sampling job end at different times.
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+    store, rank, size = next(dist.rendezvous("env://", timeout=_PATIENCE))
+    # torchrun's store outlives a group, so a script's second job needs keys of its own.
+    store = dist.PrefixStore(f"pyncontrol-{next(_jobs)}", store)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=_PATIENCE)
     try:
         yield device
     finally:

@@ -1,7 +1,7 @@
 // The gradient of u in the parameters at one lane of points, in factored form.
 //
 // Every entry of a row of J is the product of two slots: a weight's entry is its neuron's delta
-// times its input. The heat model's 768 entries need 143 slots, so J itself is never stored.
+// times its input. The heat model's 768 entries need 133 slots, so J itself is never stored.
 #pragma once
 
 #include "model/network.hpp"

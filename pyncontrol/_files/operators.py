@@ -56,7 +56,8 @@ def unpack(
         layout.fields,
         here["chart.anchor"],
         here["chart.basis"],
-        content["trunk_scale"], content["leading"],
+        content["trunk_scale"],
+        content["leading"],
     )
     local = content["local"] and LocalNetwork(
         problem._dynamics, content["local"], under("field.local.", here)

@@ -94,7 +94,9 @@ def read_table(path: Path) -> Table:
     if header:
         words = _words(header[1]) + [""] * width
         filled = {k for _, cells in data for k in range(width) if cells[k]}
-        if not all(words[k] for k in used[1:]) or max(k for k, w in enumerate(words) if w) > max(filled):
+        if not all(words[k] for k in used[1:]) or max(k for k, w in enumerate(words) if w) > max(
+            filled
+        ):
             raise ValueError(
                 f"{path}: the header in line {header[0]} does not match the {len(used)} columns of "
                 "numbers; with decimal commas, part the columns by semicolons"
@@ -103,7 +105,9 @@ def read_table(path: Path) -> Table:
         names = [words[k] for k in used]
     elif first and delimiter != " " and len(used) > 1 and all(words[k] for k in used):
         names = [words[k] for k in used]
-    return Table(names, _numbers(path, [(n, [cells[k] for k in used]) for n, cells in data], delimiter))
+    return Table(
+        names, _numbers(path, [(n, [cells[k] for k in used]) for n, cells in data], delimiter)
+    )
 
 
 def _numbers(path: Path, rows: list[Row], delimiter: str) -> np.ndarray:

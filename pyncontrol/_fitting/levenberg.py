@@ -82,3 +82,13 @@ def ridged_factor(gram: Tensor, ridge: Tensor | float) -> Tensor:
     """The Cholesky factor of a Gram matrix [n,n], after adding the ridge and more for rounding."""
     gram.diagonal().add_(ridge + 1e-15 * gram.trace() + 1e-280)
     return torch.linalg.cholesky_ex(gram)[0]
+
+
+def row_products(rows: Tensor) -> Tensor:
+    """rows @ rows.T, from little more than one triangle. torch has no such routine."""
+    if len(rows) <= 128:
+        return rows @ rows.T
+    top, bottom = rows.chunk(2)
+    corner = bottom @ top.T
+    upper, lower = [row_products(top), corner.T], [corner, row_products(bottom)]
+    return torch.cat([torch.cat(upper, 1), torch.cat(lower, 1)])

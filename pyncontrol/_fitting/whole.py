@@ -19,8 +19,14 @@ from .levenberg import Descent, minimise, ridged_factor
 Score = Callable[[Tensor], Tensor]
 Number = TypeVar("Number", float, Tensor)
 LARGE = 1500  # above this many parameters, a step in all of θ is slow
+_HUGE = 6000  # and above this many, the trunk stays as it starts
 _PHASE = 15  # iterations
 _HELD_OUT = 8  # one in this many samples is kept back to measure the fit
+
+
+def trunk_can_move(model: Model) -> bool:
+    m = model.num_parameters
+    return model._head_size < m and (m <= _HUGE or not model._head_size)
 
 
 def head_blocks(model: Model, fields: int, device: torch.device) -> Tensor:
@@ -122,7 +128,7 @@ def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal
         goal = torch.maximum(goal, 1e-4 * squares)
     phases = int(min(8, max(1, 1e10 / (len(points.x) * m * m))))
     scale = squares.sqrt() / unit_size(model, points)
-    for _ in range(phases if model._head_size < m else 0):
+    for _ in range(phases if trunk_can_move(model) else 0):
         misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
         ridge = (
             head_ridge(

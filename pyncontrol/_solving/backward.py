@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._fitting.whole import LARGE, head_ridge, unit_size
+from .._fitting.whole import LARGE, head_ridge, trunk_can_move, unit_size
 from .._points import Quadrature
 from .._posing.dynamics import Dynamics
 from .implicit_step import Fit, ImplicitStep
@@ -87,7 +87,7 @@ class BackwardMarch:
         times, thetas, model = self.path.times, self.path.thetas, self.dynamics.model
         *past, newest = lagrange([*times[-order:], t], t)[1]
         target = blend([-weight / newest for weight in past], self.history[-order:])
-        large, fixed = model.num_parameters > LARGE, model._head_size == model.num_parameters
+        large, fixed = model.num_parameters > LARGE, not trunk_can_move(model)
         ridge = 1e-13 * self.alpha**2
         if not (large or fixed):
             misfit = max(
@@ -114,6 +114,7 @@ class BackwardMarch:
 
     def run(self) -> BlendedPath:
         path, horizon = self.path, self.horizon
+        large = self.dynamics.model.num_parameters > LARGE
         speed = self.norm(self.first_slope) / self.scale()
         if not math.isfinite(speed):
             return path
@@ -135,7 +136,7 @@ class BackwardMarch:
                 error -= misfit / 2  # the first slope holds the part that cannot be represented
             # What the model cannot represent, and the jolt when its trunk moves, set a floor that
             # no shorter step gets under. But a misfit that jumps may mean a step too long to fit.
-            allowed = max(allowed, 0.1 * misfit, noise)
+            allowed = max(allowed, (0.3 if large else 0.1) * misfit, noise)
             jumped = misfit > max(self.tolerance * scale, 3 * self.misfit_rate * h) and doubts < 2
             if jumped or not (error <= 2 * allowed and math.isfinite(misfit)):
                 shrink = (allowed / error) ** (1 / (order + 1)) if 0 < error < math.inf else 0

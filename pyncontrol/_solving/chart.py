@@ -11,7 +11,13 @@ class Chart:
     `trunk_scale` is not 0, one for each parameter of the trunk follows. s is [B, K·n]."""
 
     def __init__(
-        self, model: Model, fields: int, anchor: Tensor, basis: Tensor, trunk_scale: float = 0.0, leading: int | None = None
+        self,
+        model: Model,
+        fields: int,
+        anchor: Tensor,
+        basis: Tensor,
+        trunk_scale: float = 0.0,
+        leading: int | None = None,
     ) -> None:
         self.model, self.fields, self.anchor, self.basis = model, fields, anchor, basis.contiguous()
         self.trunk_scale = trunk_scale

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._fitting.levenberg import Descent, minimise, ridged_factor
+from .._fitting.levenberg import Descent, minimise, ridged_factor, row_products
 from .._fitting.whole import head_blocks
 from .._forms import Values
 from .linearisation import Linearisation
@@ -82,7 +82,7 @@ class ImplicitStep:
         misses, partials = self._partials(values(theta))
         parts = [self.linear.head_rows(theta[0], factors) for factors in partials]
         rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        factor, best = ridged_factor(rows @ rows.T, self._ridge), self._fit(theta, misses)
+        factor, best = ridged_factor(row_products(rows), self._ridge), self._fit(theta, misses)
         for _ in range(_CHORD_ITERATIONS):
             trial, before = best.theta.clone(), best.cost
             slope = rows @ misses.view(-1, 1) + self._ridge * trial[0, :, head].reshape(-1, 1)
@@ -123,4 +123,4 @@ class ImplicitStep:
             return torch.block_diag(*grams), slopes.flatten()
         misses, partials = self._partials(values)
         rows = torch.cat([self.linear.rows(theta[0], factors) for factors in partials], 1)
-        return rows @ rows.T, rows @ misses.flatten()
+        return row_products(rows), rows @ misses.flatten()

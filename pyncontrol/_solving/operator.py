@@ -61,7 +61,10 @@ class Fitter:
 
     def _features(self, x: Tensor) -> Tensor:
         backend = self.reader.problem._dynamics.backend
-        return self.chart.basis.T[: self.chart.leading] @ backend.features(self.chart.anchor, x, [_forms.VALUE])[0]
+        return (
+            self.chart.basis.T[: self.chart.leading]
+            @ backend.features(self.chart.anchor, x, [_forms.VALUE])[0]
+        )
 
     @functools.cached_property
     def _standard(self) -> tuple[LinearFit, Tensor]:

@@ -2,6 +2,7 @@
 that a checkpoint keeps, so a resumed run repeats an unbroken one bit for bit."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -37,12 +38,17 @@ class Loop:
         self.steps = self.recipe.steps
         if self.steps is None:
             self.steps = max(1, round(self.recipe.effort * _STEPS))
-        self.optimiser = torch.optim.Adam(self.field.parameters(), betas=(0.9, 0.999), fused=True)
-        saved = self.optimiser.state_dict()
-        for key, value in state.adam.items():
+
+    @functools.cached_property
+    def optimiser(self) -> torch.optim.Adam:
+        """Made only if a step is taken: torch needs seconds to import what it uses."""
+        optimiser = torch.optim.Adam(self.field.parameters(), betas=(0.9, 0.999), fused=True)
+        saved = optimiser.state_dict()
+        for key, value in self.state.adam.items():
             index, name = key.split(".")
             saved["state"].setdefault(int(index), {})[name] = value.clone()
-        self.optimiser.load_state_dict(saved)
+        optimiser.load_state_dict(saved)
+        return optimiser
 
     def _validation(self) -> float:
         """The same on every process."""
@@ -74,6 +80,11 @@ class Loop:
             self.optimiser.step()
             total += value.detach()
             tick()
+        self.state.adam = {
+            f"{index}.{name}": value
+            for index, entries in self.optimiser.state_dict()["state"].items()
+            for name, value in entries.items()
+        }
         return self.team.mean(float(total) / count)
 
     def _record(self, step: int, loss: float | None) -> None:
@@ -82,11 +93,6 @@ class Loop:
             state.best = {name: p.detach().clone() for name, p in self.field.named_parameters()}
         loss = validation if loss is None else loss
         state.history.append({"step": step, "loss": loss, "validation": validation})
-        state.adam = {
-            f"{index}.{name}": value
-            for index, entries in self.optimiser.state_dict()["state"].items()
-            for name, value in entries.items()
-        }
         state.finished = self._should_stop()
 
     def _should_stop(self) -> bool:
