@@ -179,7 +179,7 @@ def report(results: dict[str, Any]) -> None:
 
     rows = []
     for row in (row for row in ROWS if row.name in results):
-        runs, model = results[row.name], row.problem().model
+        runs, model = [run for _, run in sorted(results[row.name].items())], row.problem().model
         cells = [joined(runs, "error", 100), row.target, joined(runs[:1], "estimate", 100)]
         cells += [joined(runs, "training", 1), joined(runs[:1], "solve", 1e3)]
         rows.append([row.name, f"{model.width} × {model.depth}", runs[0]["chart"], *cells])
@@ -202,7 +202,7 @@ def report(results: dict[str, Any]) -> None:
                 for k, v in run["coverage"].items()
             ),
         ]
-        for seed, run in enumerate(results.get("heat, 10-D: default", []))
+        for seed, run in sorted(results.get("heat, 10-D: default", {}).items())
     ]
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
     publish("accuracy.md", "coverage", table(header, rows))
@@ -213,13 +213,17 @@ def report(results: dict[str, Any]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="rows whose name has one of these")
-    words = parser.parse_args().only
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, help="run only these")
+    arguments = parser.parse_args()
+    words = arguments.only
     warnings.simplefilter("ignore", pc.AccuracyWarning)
     np.seterr(all="ignore")
     for row in ROWS:
-        if any(word in row.name for word in words):
-            runs = [measure(row, seed) for seed in row.seeds]
-            print(row.name, runs, flush=True)
+        for seed in row.seeds if any(word in row.name for word in words) else ():
+            if seed not in arguments.seeds:
+                continue
+            runs = remembered("accuracy", {}).get(row.name, {}) | {str(seed): measure(row, seed)}
+            print(row.name, seed, runs[str(seed)], flush=True)
             remembered("accuracy", {row.name: runs, "hardware": hardware()})
     if any(word in "reference" for word in words):
         remembered("accuracy", {"reference": convergence()})

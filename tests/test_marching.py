@@ -66,6 +66,12 @@ def test_a_blow_up_is_flagged_and_spares_its_batch():
     assert solution(X, 1.0)[1].isnan().all() and solution.error_estimate(1.0)[1].isinf()
 
 
+def test_a_model_that_is_too_small_says_so():
+    with pytest.warns(pc.AccuracyWarning, match="initial value 0: the model cannot follow"):
+        solution = march("sin(9*pi*x)", 0, 1.0, width=2)
+    assert solution.error_estimate(1.0) > relative(solution(X, 1.0), (9 * math.pi * X).sin()) > 0.5
+
+
 def test_relu_transport():
     problem = pc.problems.transport(dim=2)
     g, x = (

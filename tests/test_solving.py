@@ -72,6 +72,11 @@ def test_sparse_samples_get_an_honest_estimate(heat_operator):
     assert errors(solution, INSIDE[0], 0) < solution.error_estimate(0) < 0.1
 
 
+def test_samples_that_miss_part_of_the_box_warn(heat_operator):
+    with pytest.warns(pc.AccuracyWarning, match="gap of 60% of the box along x1"):
+        heat_operator.solve(pc.Samples(LINE[:41], heat_modes(LINE[:41], 0, INSIDE[0])))
+
+
 def test_a_poor_fit_is_named_bounded_and_mended(heat_operator):
     with pytest.warns(pc.AccuracyWarning, match="initial value 1: the fit is poor.*tol="):
         solution = heat_operator.solve(modes(MIXED))

@@ -36,7 +36,13 @@ def test_the_gated_network_learns_by_itself(chart, device):
 
 
 def test_transport_learns_its_shift():
-    assert transport_error(pc.train(pc.problems.transport(2), progress=False)) < 1e-4
+    operator = pc.train(pc.problems.transport(2), progress=False)
+    assert transport_error(operator) < 1e-4
+    # A function has to be fitted first, in all of θ.
+    x = torch.rand(500, 2, generator=seeded()).double()
+    solution = operator.solve("sin(2*pi*x1)*cos(2*pi*x2)")
+    truth = (2 * math.pi * (x[:, 0] - 0.3)).sin() * (2 * math.pi * (x[:, 1] - 0.3)).cos()
+    assert relative(solution(x, 0.3), truth) < 0.02
 
 
 @pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")

@@ -14,7 +14,8 @@ from .._runtime import entry_point
 from .._solving.chart import Chart
 from .._solving.field import ControlField, Layout
 from .._solving.local import LocalNetwork
-from .._solving.operator import Operator, Region
+from .._solving.operator import Operator
+from .._solving.region import Region
 from . import container
 from .descriptions import check_same, describe, fingerprint, rebuild
 

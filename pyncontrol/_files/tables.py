@@ -75,7 +75,7 @@ def _start(rows: list[Row]) -> tuple[Row | None, int]:
 
 
 def read_table(path: Path) -> Table:
-    """Skips titles, comments, empty rows, and columns with no number. Any other doubt is an error."""
+    """Skips titles, comments, empty rows and columns of text. Any other doubt is an error."""
     try:
         delimiter, rows = _split(path)
     except csv.Error as error:

@@ -14,6 +14,7 @@ from .levenberg import Descent, minimise, ridged_factor
 from .whole import linear_fit
 
 GOAL = 3e-4  # a relative error that is not worth lowering
+_HEAT = 20  # iterations that a start needs to leave its first plateau, if it ever does
 _SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
 _RIDGE = 1e-10  # keeps heads from growing to cancel each other
 
@@ -110,7 +111,8 @@ def fit_anchor(
 
     if cost.min() > GOAL**2 and iterations >= 8 and len(problem.trunk):
         # A race: the best starts get a few iterations each, and the winner gets the rest.
-        runners, heat = min(3, len(cost)), iterations // 5
+        runners = max(1, min(3, len(cost), iterations // _HEAT))
+        heat = min(_HEAT, iterations // runners)
         with progress_bar("anchor", iterations - (runners - 1) * heat, progress) as bar:
             for count, steps in ((runners, heat), (1, iterations - runners * heat)):
                 best = state.cost.argsort()[:count]

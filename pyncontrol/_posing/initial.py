@@ -14,15 +14,11 @@ from .. import _checks
 from .._box import ends, points_inside
 from .._files.point_data import SUFFIXES, read_samples
 from .._points import Quadrature, enough_points, sobol
-from .._runtime import derive_seed
+from .._runtime import derive_seed, warn
 from .family import Expression, ModelFunction, columns
 from .problem import Problem
 from .samples import Samples, as_rows
-
-_WALL_POINTS = 64
-_NEUMANN_STEP = 1e-3  # of the box's side
-# A g may miss its boundary condition by this share of its largest value; the fit error shows it.
-_ALLOWED = {"dirichlet": 0.05, "periodic": 0.05, "neumann": 0.5}
+from .walls import check_boundary, wall_points
 
 
 class Data(NamedTuple):
@@ -61,13 +57,7 @@ class Reader:
         count = count or enough_points(model)
         self.points = sobol(model, count, derive_seed(seed, "fit")).to(device)
         self.check_points = sobol(model, count, derive_seed(seed, "check")).to(device)
-        wall = self.points.x[: max(_WALL_POINTS, model.box.dim)]
-        self._axes = torch.arange(len(wall), device=device) % model.box.dim
-        across = torch.nn.functional.one_hot(self._axes, model.box.dim).bool()
-        lower, upper = ends(model.box, wall)
-        depths = (0, _NEUMANN_STEP, 2 * _NEUMANN_STEP) if model.boundary == "neumann" else (0,)
-        sides = [(lower + d * (upper - lower), upper - d * (upper - lower)) for d in depths]
-        self._walls = torch.cat([torch.where(across, end, wall) for pair in sides for end in pair])
+        self._walls = wall_points(model, self.points.x)
         self._all = torch.cat([self.points.x, self.check_points.x, self._walls])
 
     def read(self, g: Any, theta: Any = None, coefficients: Any = None) -> Initial:
@@ -107,7 +97,7 @@ class Reader:
             own = False
         for source, (x, values), size in zip(sources, walls, largest, strict=True):
             if not isinstance(source, ModelFunction) or source.model != problem.model:
-                self._check_boundary(x, values, size, isinstance(source, Samples))
+                check_boundary(problem.model, x, values, size, isinstance(source, Samples))
         exact = None
         if own:
             exact = torch.stack([s.theta.to(squares).expand(count, -1) for s in sources], 1)
@@ -162,6 +152,7 @@ class Reader:
             x = points_inside(box, "the samples' x", source.x).to(self._all)
             values = torch.atleast_2d(source.values).to(x)
             lower, upper = ends(box, x)
+            _warn_of_gaps((x - lower) / (upper - lower))
             on_wall = (torch.minimum(x - lower, upper - x) <= 1e-7 * (upper - lower)).any(1)
             data = Data(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
             return data, (x[on_wall], values[:, on_wall]), source.values.ndim == 1
@@ -190,41 +181,15 @@ class Reader:
             walls = [(x[:0], values[:, :0]) for x, values in walls]  # θ says nothing about them
         return boundary.infer(known | boundary.stated(given or {}), walls, count)
 
-    def _check_boundary(self, x: Tensor, values: Tensor, largest: Tensor, scattered: bool) -> None:
-        kind = self.problem.model.boundary
-        if kind == "none" or not len(x):
-            return
-        if kind == "dirichlet":
-            gap, fault = values, "differs from the Dirichlet boundary value by"
-        elif kind == "periodic":
-            first, second = _opposite(self.problem, x)
-            x, gap = x[first], values[:, first] - values[:, second]
-            fault = "is not periodic: it differs from the opposite wall by"
-        elif scattered:
-            return  # samples give no slope; a wrong one shows in the fit error
-        else:
-            wall, near, far = values.chunk(3, 1)
-            gap = (4 * near - 3 * wall - far) / (2 * _NEUMANN_STEP)
-            fault = "has a normal slope, times the box's side, of"
-        broken = gap.abs() > _ALLOWED[kind] * largest[:, None] + 1e-12
-        if broken.any():
-            members = broken.any(1).nonzero()[:, 0].tolist()
-            n = int(gap[members[0]].abs().argmax())
-            point = [round(value, 6) for value in x[n].tolist()]
-            raise ValueError(
-                f"g breaks the {kind} boundary condition ({_checks.listing(members)}): at x = "
-                f"{point} it {fault} {abs(gap[members[0], n]):.3g}. Change g, the model's "
-                "boundary, or the problem's boundary_data"
-            )
 
-
-def _opposite(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Pairs of the wall points x that are one point of the periodic box."""
-    lower, upper = ends(problem.model.box, x)
-    cells = ((x - lower) / (upper - lower) * 2**20).round().long() % 2**20
-    group = torch.unique(cells, dim=0, return_inverse=True)[1]
-    index = torch.arange(len(x), device=x.device)
-    return index, index.new_zeros(len(x)).scatter_reduce(0, group, index, "amax")[group]
+def _warn_of_gaps(y: Tensor) -> None:
+    """No estimate can see what samples, here in the unit box, leave out."""
+    gaps = torch.cat([0 * y[:1], y.sort(0)[0], 0 * y[:1] + 1]).diff(dim=0).amax(0)
+    if gaps.max() > 1 / 3:
+        warn(
+            f"the samples leave a gap of {gaps.max():.0%} of the box along x{gaps.argmax() + 1}, "
+            "where g is a guess that the error estimate cannot check. Add samples, or check the box"
+        )
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:

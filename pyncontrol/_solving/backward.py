@@ -154,6 +154,7 @@ class BackwardMarch:
             path.times.append(t)
             path.thetas.append(theta)
             path.orders.append(order)
+            path.missed += misfit / scale
             self.history = [*self.history[-_MOST_ORDER:], u]
             best = max(growths, key=lambda k: growths[k])
             held = held + 1 if best == order else 0

@@ -8,6 +8,8 @@ from torch.nn.functional import gelu, linear
 
 from .local import LocalNetwork
 
+_GAIN = 16.0
+
 
 class Layout(NamedTuple):
     size: int  # of s
@@ -97,11 +99,9 @@ class ControlField(torch.nn.Module):
         state = first.tanh()
         for gate, matrix, bias in zip(gates, self.hidden, self.hidden_bias, strict=True):
             state = torch.addcmul(state, gelu(gate), linear(state, matrix, bias).tanh())
-        # Divided by the width, so that one learning rate suits every width.
-        return (
-            linear(state / self.layout.width**0.5, self.exit, self.exit_bias).double()
-            * self.output_scale
-        )
+        # Scaled so that under Adam, the bias and the weights move the output alike at any width.
+        output = linear(state * (_GAIN / self.layout.width), self.exit, _GAIN * self.exit_bias)
+        return output.double() * self.output_scale
 
     def forward(self, s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
         """s [B,n], t [B] and coefficients [B,C], in float64."""

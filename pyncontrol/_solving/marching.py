@@ -20,10 +20,12 @@ from .paths import ChartPath, Path
 from .solution import POOR_FIT, Part, Solution, flags
 
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
+_LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
 SHORT = "the estimate exceeds tol even after marching"
 REMEDIES = {
     SHORT: "The model is the limit; use a wider one, or a larger tol.",
     _POOR: f"Its error is over {POOR_FIT:.0%} from the start; use a wider model.",
+    _LOST: "Check error_estimate, and use a wider model.",
     _BROKE: "The solution turned NaN, blew up or grew too stiff, and is NaN from there on; check "
     "g and the PDE, or shorten the horizon.",
 }
@@ -100,7 +102,13 @@ def march_members(
             last = path.on(reader.points.x[:8], problem._dynamics.needs)[0](problem.horizon)
             broke.append(not all(value.isfinite().all() for value in last.values()))
             bar.update()
-    found = flags({_POOR: error > POOR_FIT * initial.norm, _BROKE: torch.tensor(broke)})
+    found = flags(
+        {
+            _POOR: error > POOR_FIT * initial.norm,
+            _LOST: torch.tensor([part.path.missed > _MOST_MISSED for part in parts]),
+            _BROKE: torch.tensor(broke),
+        }
+    )
     return parts, {int(indices[n]): reason for n, reason in found.items()}
 
 

@@ -1,24 +1,21 @@
 """The trained solution operator."""
 
-import functools
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from .. import _checks, _forms
-from .._fitting.head import LinearFit, cautious_norm
-from .._fitting.whole import fit_whole, linear_fit
-from .._points import Quadrature
-from .._posing.initial import Data, Initial, Reader
+from .. import _checks
+from .._posing.initial import Initial, Reader
 from .._posing.problem import Problem
 from .._runtime import entry_point
 from . import marching
 from .chart import Chart
 from .field import ControlField
+from .fitter import Fitter
 from .integrators import INTEGRATORS, ROUGH, Velocity, roll_out
 from .paths import ChartPath
+from .region import Region
 from .solution import POOR_FIT, Part, Solution, flags
 
 _POOR, _OUTSIDE = "the fit is poor", "the trajectory leaves the trained region"
@@ -32,79 +29,6 @@ _REMEDIES = {
 }
 _REFINEMENTS = (1, 4, 16)
 _GROUP = 1024  # members rolled out together
-
-
-class Region(NamedTuple):
-    """Where the control field was trained: an ellipsoid in (s, coefficients)."""
-
-    centre: Tensor
-    spread: Tensor
-
-    @classmethod
-    def around(cls, states: Tensor) -> "Region":
-        """Half as wide again as the farthest of the states [M,n]."""
-        centre, spread = states.mean(0), states.std(0)
-        spread = spread + 0.02 * spread.max() + 1e-3 * centre.abs().max() + 1e-150
-        return cls(
-            centre, 1.5 * max(1, float(((states - centre) / spread).norm(dim=1).max())) * spread
-        )
-
-    def excludes(self, states: Tensor) -> Tensor:
-        return ((states - self.centre) / self.spread).norm(dim=-1) > 1
-
-
-class Fitter:
-    """Finds the chart's coordinates of initial values."""
-
-    def __init__(self, reader: Reader, chart: Chart, seed: int) -> None:
-        self.reader, self.chart, self.seed = reader, chart, seed
-
-    def _features(self, x: Tensor) -> Tensor:
-        backend = self.reader.problem._dynamics.backend
-        return (
-            self.chart.basis.T[: self.chart.leading]
-            @ backend.features(self.chart.anchor, x, [_forms.VALUE])[0]
-        )
-
-    @functools.cached_property
-    def _standard(self) -> tuple[LinearFit, Tensor]:
-        points, check = self.reader.points, self.reader.check_points
-        return LinearFit(self._features(points.x), points), self._features(check.x)
-
-    def _heads(self, data: Data) -> tuple[Tensor, Tensor]:
-        if data.check_points is None:
-            return self._scattered(data.points, data.values)
-        fit, features = self._standard
-        heads = fit.heads(data.values)
-        assert data.check_values is not None
-        misses = torch.addmm(data.check_values, heads, features, alpha=-1)
-        return heads, cautious_norm(data.check_points, misses)
-
-    def _scattered(self, points: Quadrature, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Samples may be few, so they are first smoothed by the anchor's own features, for which a
-        ridge favours gentle functions."""
-        model, anchor, (fit, _) = self.chart.model, self.chart.anchor, self._standard
-        heads, misses = linear_fit(model, anchor, points).cross_validated(values)
-        smooth = heads @ model._features(anchor, fit.points.x)
-        projected = fit.heads(smooth)
-        lost = fit.points.mean_square(projected @ fit.features - smooth).sqrt()
-        return projected, cautious_norm(points, misses) + lost
-
-    def fit(self, initial: Initial) -> tuple[Tensor, Tensor]:
-        """s [B,n], and the fit's absolute error [B] on points that it did not see."""
-        chart, error = self.chart, torch.zeros_like(initial.norm)
-        if chart.full and initial.theta is not None:
-            return chart.coordinates(initial.theta), error
-        if chart.anchored:
-            heads, errors = zip(*map(self._heads, initial.fields), strict=True)
-            return chart.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0)
-        s, usable = error.new_full((len(error), chart.size), torch.nan), initial.norm.isfinite()
-        goal = (1e-3 * initial.norm[usable]) ** 2
-        theta, error[usable] = fit_whole(
-            chart.model, initial.members(usable).fields, goal, self.seed
-        )
-        s[usable] = chart.coordinates(theta)
-        return s, error
 
 
 class Operator:

@@ -22,6 +22,7 @@ class Path(abc.ABC):
     """B members' fields over time. Past its last time, a path that broke off is NaN."""
 
     times: list[float]
+    missed = 0.0  # by the fits of its steps: summed, each relative to the solution
 
     @abc.abstractmethod
     def on(self, x: Tensor, needs: Sequence[Need]) -> tuple[Reading, Rate]:

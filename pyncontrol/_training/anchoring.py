@@ -8,14 +8,14 @@ from .._fitting.anchor import GOAL, Anchor, fit_anchor
 from .._fitting.whole import LARGE, drift, linear_fit
 from .._posing.initial import Initial, Reader
 from .._posing.problem import Problem
-from .._runtime import generator, progress_bar
+from .._runtime import derive_seed, generator, progress_bar
 from .._solving.chart import Chart
 from .._solving.marching import Method, march_one
 from .._solving.paths import ChartPath
 from .head_space import HeadSpace, head_space
 
-_FLOPS = 6e11  # for one stage of fitting the trunk, at effort 1
-_STAGES = 3
+_FLOPS = 6.1e11  # for one stage of fitting the trunk, at effort 1
+_STAGES, _RESTARTS = 3, 2
 _GOOD_ENOUGH = 5e-3
 _PROBES, _MARCHED, _SNAPSHOTS = 2, 12, 8
 
@@ -161,12 +161,22 @@ def family_space(
         richer, other = refit(later, [anchor.theta, *_starts(reader, seed)])
         other = _measured(problem, other, later)
         return (other, richer.error) if other.shortfall < space.shortfall else (space, anchor.error)
-    for stage in range(1, _STAGES + 1):
+    stages, restarts = _STAGES - 1 + leaks(), 0
+    while stages and (anchor.error > GOAL or leaks()):
         if leaks() or later:
             later = [_pushed(problem, space, known)]
-        elif anchor.error < GOAL or stage == _STAGES:
-            break
+        before, stages = anchor.error, stages - 1
         anchor, space = refit(later, [anchor.theta])
         if later and space.shortfall < 4 * _GOOD_ENOUGH:
             break
+        if (
+            not later
+            and anchor.error > max(2 * _GOOD_ENOUGH, 0.7 * before)
+            and restarts < _RESTARTS
+        ):
+            # Stuck on a plateau: race fresh starts.
+            restarts += 1
+            fresh, other = refit(later, _starts(reader, derive_seed(seed, "restart", restarts)))
+            if fresh.error < anchor.error:
+                anchor, space, stages = fresh, other, _STAGES - 1
     return space, anchor.error

@@ -11,8 +11,8 @@ from .._points import Quadrature, sobol
 from .._posing.initial import draw
 from .._runtime import derive_seed, generator
 from .._solving.integrators import roll_out
-from .._solving.operator import Region
 from .._solving.paths import ChartPath
+from .._solving.region import Region
 from .galerkin import Galerkin
 from .setup import Setup, in_chart
 from .thetas import States

@@ -13,10 +13,12 @@ from .._runtime import generator, progress_bar, warn
 from .._solving.chart import Chart
 from .._solving.explicit import solve_velocity
 from .._solving.field import ControlField, Layout
+from .._solving.fitter import Fitter
 from .._solving.integrators import Rollout
 from .._solving.local import LocalNetwork
 from .._solving.marching import marching_points
-from .._solving.operator import Fitter, Operator, Region
+from .._solving.operator import Operator
+from .._solving.region import Region
 from .anchoring import family_space
 from .head_space import HeadSpace
 from .recipe import Recipe
