@@ -5,7 +5,6 @@ licence). Marching gets the equation and its initial value; the files serve only
 """
 
 import argparse
-import time
 from pathlib import Path
 
 import numpy as np
@@ -30,14 +29,13 @@ def main() -> None:
         problem = pc.Problem(
             pc.PDE(equation), pc.ResNet(pc.Box(-1, 1), boundary=boundary), times[-1]
         )
-        start = time.perf_counter()
         solution = pc.march(problem, g, progress=False)
-        taken, gaps = time.perf_counter() - start, np.stack([solution(x, t) for t in times]) - truth
+        gaps = np.stack([solution(x, t) for t in times]) - truth
         worst = (np.linalg.norm(gaps, axis=1) / np.linalg.norm(truth, axis=1)).max()
         errors = [figure(100 * e, 2) for e in (worst, np.linalg.norm(gaps) / np.linalg.norm(truth))]
-        rows.append([f"`{name}`", f"`{equation}`", *errors, f"{taken:.0f}"])
+        rows.append([f"`{name}`", f"`{equation}`", *errors])
     remembered("data-sets", {"hardware": hardware(), "rows": rows})
-    header = ["File", "F", "Error at the worst time, %", "Over all times, %", "Seconds"]
+    header = ["File", "F", "Error at the worst time, %", "Over all times, %"]
     publish("accuracy.md", "data-sets", table(header, rows))
 
 

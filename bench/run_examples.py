@@ -2,16 +2,12 @@
 
 import subprocess
 import sys
-import time
 
 from common import ROOT, publish, table
 
 rows = []
 for path in sorted(p for p in (ROOT / "examples").glob("*.py") if p.stem != "checking"):
-    start = time.perf_counter()
     output = subprocess.run([sys.executable, path], stdout=subprocess.PIPE, text=True, check=True)
     link = f"[{path.name}](../examples/{path.name})"
-    rows.append(
-        [link, "<br>".join(output.stdout.splitlines()), f"{time.perf_counter() - start:.0f}"]
-    )
-publish("accuracy.md", "examples", table(["Example", "Result", "Seconds"], rows))
+    rows.append([link, "<br>".join(output.stdout.splitlines())])
+publish("accuracy.md", "examples", table(["Example", "Result"], rows))

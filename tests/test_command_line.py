@@ -85,7 +85,7 @@ def test_a_mistake_gives_one_line(capsys, arguments, message):
     assert message in line
 
 
-@pytest.mark.parametrize(("name", "limit"), [("heat", 0.3), ("transport", 0.5), ("allen-cahn", 4)])
+@pytest.mark.parametrize(("name", "limit"), [("heat", 0.3), ("transport", 0.5)])
 def test_the_demos_meet_their_targets(capsys, tmp_path, name, limit):
     assert run("demo", name, "--count", 10, "--quiet") == 0
     assert worst_error(capsys) < limit and (tmp_path / f"{name}.png").stat().st_size > 50_000

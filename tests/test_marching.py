@@ -38,6 +38,13 @@ def test_burgers_by_cole_hopf():
     assert relative(solution(X, 0.77), exact(X, 0.77)) < 2e-3
 
 
+def test_from_samples():
+    weights = torch.tensor([[1.0, 0, 0.5], [0.2, 1, 0]])
+    solution = march("0.1*u_xx", pc.Samples(X[::2], heat_modes(LINE[::2], 0, weights)), 0.3)
+    assert relative(solution(X, 0.3), heat_modes(LINE, 0.3, weights)) < 2e-3
+    assert solution.error_estimate(0.3).max() < 0.02
+
+
 def test_second_order_in_time():
     solution = march("u_tt = u_xx", {"u": "sin(pi*x)", "u_t": 0}, 0.7)
     assert relative(solution(X, 0.7), (math.pi * X).sin() * math.cos(0.7 * math.pi)) < 3e-3

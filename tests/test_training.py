@@ -25,14 +25,14 @@ def transport_error(operator):
     return relative(operator.solve(theta=g.theta)(x, 0.7), g(x - 0.7))
 
 
-@pytest.mark.parametrize("chart", ["head", "full"])
-def test_the_gated_network_learns_by_itself(chart, device):
-    problem = line_problem(width=6)
-    operator = pc.train(
-        problem, chart=chart, steps=800, learning_rate=0.01, device=device, **ADAM_ALONE
-    )
+@pytest.mark.parametrize(("chart", "nu"), [("head", 0.1), ("full", 0.02)])
+def test_the_gated_network_learns_by_itself(chart, nu, device):
+    problem, weights = line_problem(f"{nu}*u_xx", width=6), torch.tensor([1, 0.5])
+    operator = pc.train(problem, chart=chart, steps=800, device=device, **ADAM_ALONE)
     assert operator._chart.full == (chart == "full")
-    assert final_error(operator) < 0.03
+    found = operator.solve("sin(pi*x) + 0.5*sin(2*pi*x)")(LINE, 0.5)
+    truth = heat_modes(LINE, 5 * nu, weights)
+    assert relative(found, truth) < 0.1 * relative(heat_modes(LINE, 0, weights), truth)
 
 
 def test_transport_learns_its_shift():

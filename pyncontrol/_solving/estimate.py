@@ -37,7 +37,7 @@ class Gauge:
         count = enough_points(model)
         self.points = x, weights = sobol(model, count, derive_seed(0, "estimate")).to(device)
         self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
-        if self.growth.known and self.growth.diffusion > 0:
+        if self.growth.diffusion > 0:
             modes, eigenvalues = lowest_modes(model, x, count // (8 if model.box.dim > 3 else 16))
             self.modes = modes * (weights / count)
             self.gaps = self.growth.diffusion * (eigenvalues - eigenvalues[0])

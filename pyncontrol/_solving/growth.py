@@ -25,7 +25,7 @@ class Growth:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.known = problem, problem.growth_rate is not None
-        self.diffusion = 0.0  # λ, where c was derived
+        self.diffusion = 0.0  # λ, if the second derivatives are linear
         roots = problem._dynamics.equations.roots
         if self.known or roots is None or len(roots) > 1 or problem.model.boundary == "none":
             return
@@ -40,17 +40,18 @@ class Growth:
             return False  # F jumps
         terms = [(1.0, graph.partial(root, "field", (0, _forms.VALUE)))]
         diffusion: list[tuple[tuple[int, ...], float, graph.Node]] = []
+        known = True
         for need in self.problem._dynamics.needs[1:]:
             factor, form = graph.partial(root, "field", need), need[1]
-            order = _forms.order(form)
+            order, nonlinear = _forms.order(form), bool(graph.leaves([factor], "field"))
             varies = bool(graph.leaves([factor], "x"))
-            if graph.leaves([factor], "field") or (order > 2 and (varies or order % 2 == 0)):
+            if order > 1 and nonlinear:
                 return False
-            if order > 2 and model.boundary != "periodic":
-                return False  # else an odd derivative with a constant factor conserves the norm
+            # An odd derivative with a constant factor conserves the norm, if there are no walls.
+            if order > 2 and (varies or order % 2 == 0 or model.boundary != "periodic"):
+                return False
             plain = order == 2 and not varies and all(a == b for (a, b), _ in form)
-            if model.boundary == "neumann" and not plain:
-                return False
+            known &= not nonlinear and (plain or model.boundary != "neumann")
             if order <= 2:
                 terms.append((0.5 if order == 2 else -0.5, graph.form_of(factor, form)))
             if order == 2:
@@ -68,7 +69,7 @@ class Growth:
         first = math.pi**2 * float((upper - lower).pow(-2).sum())
         self.diffusion = max(least, 0)
         self._damping = self.diffusion * first if model.boundary == "dirichlet" else 0.0
-        return least >= -1e-12
+        return known and least >= -1e-12
 
     def _least_diffusion(self, entries: list[tuple[tuple[int, ...], float, graph.Node]]) -> float:
         factors = [factor for _, _, factor in entries]
