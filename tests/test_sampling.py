@@ -73,6 +73,14 @@ def test_trajectories_take_euler_steps(tmp_path):
     assert relative(item["t"], 0.01 * torch.arange(50)) < 1e-6
 
 
+def test_trajectories_survive_long_steps(tmp_path):
+    problem = line_problem("30*(u - u^3)", width=4)
+    theta = pc.sample(
+        problem, tmp_path, count=3, trajectory_steps=6, centres=8, progress=False
+    ).theta
+    assert (theta.diff(dim=1).norm(dim=2) <= 0.1001 * (1 + theta[:, :-1].norm(dim=2))).all()
+
+
 def test_training_from_sample_sets(tmp_path):
     problem, options = (
         line_problem("-u", width=4),

@@ -16,7 +16,7 @@ from .whole import linear_fit
 GOAL = 3e-4  # a relative error that is not worth lowering
 _HEAT = 20  # iterations that a start needs to leave its first plateau, if it ever does
 _SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
-_RIDGE = 1e-10  # keeps heads from growing to cancel each other
+RIDGE = 1e-10  # relative; keeps heads from growing to cancel each other
 
 
 class Anchor(NamedTuple):
@@ -44,7 +44,10 @@ def principal_parts(values: Tensor, points: Quadrature, most: int) -> Tensor:
 class _Projection:
     """Variable projection: the cost of a trunk is what its best heads leave over."""
 
-    def __init__(self, model: Model, points: Quadrature, targets: Tensor, seed: int) -> None:
+    def __init__(
+        self, model: Model, points: Quadrature, targets: Tensor, seed: int, ridge: float
+    ) -> None:
+        self.ridge = ridge
         self.model, self.backend, self.points, self.targets = model, Backend(model), points, targets
         self.trunk = model._trunk_indices(targets.device)
         self._rng = generator(seed, "sketch")
@@ -57,7 +60,7 @@ class _Projection:
         features = self.model._features(self.whole(trunk), self.points.x)
         weighted = features * (self.points.weights / len(self.points.x))
         gram = weighted @ features.T
-        ridge = _RIDGE * gram.diagonal().mean()
+        ridge = self.ridge * gram.diagonal().mean()
         factor = ridged_factor(gram, ridge)
         heads = torch.cholesky_solve(weighted @ self.targets.T, factor).T
         return heads, heads @ features - self.targets, ridge * heads.square().sum()
@@ -82,7 +85,7 @@ class _Projection:
             thetas = model._with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
         grams = self.backend.gram(thetas, x, misses[: len(thetas)], weights)[0]
         block = grams[0, head, head].clone()
-        factor = ridged_factor(block, _RIDGE * block.diagonal().mean())
+        factor = ridged_factor(block, self.ridge * block.diagonal().mean())
         absorbed = torch.linalg.solve_triangular(factor, grams[:, head], upper=False).flatten(0, 1)
         matrix = torch.addmm(grams.sum(0), absorbed.T, absorbed, alpha=-1)
         return matrix[self.trunk][:, self.trunk], slope[self.trunk]
@@ -97,13 +100,14 @@ def fit_anchor(
     progress: bool,
     starts: list[Tensor],
     drift: Callable[[Tensor], float] = lambda theta: 0.0,
+    ridge: float = RIDGE,
 ) -> Anchor:
     """Fits a trunk to the rows of values [M,N], spending about `flops` on it.
 
     If that leaves the starts as they are, `drift` joins the error in choosing among them.
     """
     targets = principal_parts(values, points, 2 * model._head_size)
-    problem = _Projection(model, points, targets, seed)
+    problem = _Projection(model, points, targets, seed, ridge)
     trunks = torch.stack(starts)[:, problem.trunk]
     cost, m = problem.settle(trunks)[1], model.num_parameters
     state = Descent(trunks, cost, torch.full_like(cost, 1e-2 if len(starts) > 1 else 1e-5))

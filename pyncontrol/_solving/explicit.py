@@ -12,18 +12,23 @@ from .chart import Chart
 from .integrators import Rollout, Velocity, advance
 
 
-def solve_velocity(dynamics: Dynamics, gram: Tensor, p: Tensor) -> Tensor:
+def solve_velocity(
+    dynamics: Dynamics, gram: Tensor, p: Tensor, fastest: Tensor | None = None
+) -> Tensor:
     """v [B,m] with Gv ≈ p. G is rank-deficient, so it gets a small ridge, raised where rounding
-    has left it indefinite. A G that is not finite gives NaN."""
+    has left it indefinite, or |v| exceeds `fastest` [B]. A G that is not finite gives NaN."""
     epsilon = torch.finfo(gram.dtype).eps
     gram, p = gram.double(), p.double()
     scale = block_scale(gram, head_blocks(dynamics.model, 1, p.device))
     result, ridge = torch.full_like(p, torch.nan), max(1e-7, 100 * epsilon)
     left = (scale.isfinite() & p.isfinite()).all(1).nonzero()[:, 0]
-    while len(left) and ridge < 10:
+    while len(left) and ridge < 1e9:
         factor, failed = torch.linalg.cholesky_ex(gram[left] + (ridge * scale[left]).diag_embed())
         result[left] = torch.cholesky_solve(p[left, :, None], factor)[..., 0]
-        left, ridge = left[failed != 0], 10 * ridge
+        again = failed != 0
+        if fastest is not None:
+            again |= result[left].norm(dim=1) > fastest[left]
+        left, ridge = left[again], 10 * ridge
     result[left] = torch.nan
     return result
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import _forms
-from .._fitting.anchor import GOAL, Anchor, fit_anchor
+from .._fitting.anchor import GOAL, RIDGE, Anchor, fit_anchor
 from .._fitting.whole import LARGE, drift, linear_fit
 from .._posing.initial import Initial, Reader
 from .._posing.problem import Problem
@@ -21,7 +21,7 @@ _PROBES, _MARCHED, _SNAPSHOTS = 2, 12, 8
 
 
 def family_anchor(
-    reader: Reader, members: Initial, seed: int, effort: float, progress: bool
+    reader: Reader, members: Initial, seed: int, effort: float, progress: bool, ridge: float = RIDGE
 ) -> tuple[Anchor, Tensor]:
     """The anchor of the initial values, and those values [M,K,N] at the reader's points."""
     problem, model, points = reader.problem, reader.problem.model, reader.points
@@ -30,18 +30,10 @@ def family_anchor(
             f"{model} is linear in none of its last parameters, so initial values cannot share a "
             "trunk; end it with a torch.nn.Linear, or use pc.march"
         )
-    values = []
+    values, flops, starts = [], effort * _FLOPS, _starts(reader, seed)
     for data in members.fields:
         if data.check_points is None:  # samples: carry them to our points through a fit
-            own = fit_anchor(
-                model,
-                data.points,
-                data.values,
-                seed,
-                effort * _FLOPS,
-                progress,
-                _starts(reader, seed),
-            )
+            own = fit_anchor(model, data.points, data.values, seed, flops, progress, starts)
             heads = linear_fit(model, own.theta, data.points).cross_validated(data.values)[0]
             values.append(heads @ model._features(own.theta, points.x))
         else:
@@ -64,7 +56,7 @@ def family_anchor(
         return float((pushed / (sizes + 0.05 * sizes.mean() + 1e-150)).mean())
 
     return fit_anchor(
-        model, points, rows, seed, effort * _FLOPS, progress, _starts(reader, seed), mean_drift
+        model, points, rows, seed, flops, progress, starts, mean_drift, ridge
     ), stacked
 
 

@@ -100,7 +100,9 @@ class Loop:
         first, last = history[0], history[-1]
         if not (last["loss"] + last["validation"] <= _RUNAWAY * (first["validation"] + 1e-6)):
             if len(history) == 1:
-                raise ValueError("the loss is not finite before training: F is NaN on the family")
+                raise ValueError(
+                    "the loss is not finite before training: F is NaN or overflows at sampled θ"
+                )
             warn(
                 f"training diverged by step {last['step']} and has stopped, keeping its best "
                 "weights. Lower learning_rate, or check that F is finite"

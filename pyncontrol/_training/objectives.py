@@ -153,7 +153,7 @@ class OnTheta(Objective):
             square, slope = dynamics.backend.residual(
                 theta.flatten(0, 1), velocity, x, forcing.flatten(0, 1), weights
             )
-            each = square if self.recipe.loss == "residual" else slope.square()
+            each = square if self.recipe.loss == "residual" else slope.double().square()
             return (scale * each.view(count, -1).sum(1)).mean()
 
         return loss

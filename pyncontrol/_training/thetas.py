@@ -15,6 +15,8 @@ from .._solving.explicit import solve_velocity
 from .anchoring import family_anchor
 
 _ANCHOR_EFFORT = 0.5  # of one stage; the balls are far wider than any fit's error
+_ANCHOR_RIDGE = 1e-6  # under a large head, a ball would hold only enormous functions
+_STRIDE = 0.1  # a trajectory's longest step, relative to θ
 
 
 class States(NamedTuple):
@@ -93,7 +95,9 @@ def balls(
     if members.theta is not None:
         zero = members.theta.new_zeros(model.num_parameters)
         return ThetaSet(zero, members.theta.flatten(1), members.coefficients, radius)
-    anchor, values = family_anchor(reader, members, seed, _ANCHOR_EFFORT * effort, progress)
+    anchor, values = family_anchor(
+        reader, members, seed, _ANCHOR_EFFORT * effort, progress, _ANCHOR_RIDGE
+    )
     heads = linear_fit(model, anchor.theta, reader.points).heads(values.flatten(0, 1))
     centres = model._with_heads(anchor.theta, heads).view(count, -1)
     return ThetaSet(anchor.theta, centres, members.coefficients, radius)
@@ -109,16 +113,19 @@ class Moments(NamedTuple):
 
 
 def moments(
-    problem: Problem, states: States, points: Quadrature, gram: bool, solve: bool
+    problem: Problem, states: States, points: Quadrature, gram: bool, solve: bool, step: float = 0.0
 ) -> Moments:
-    """In the dtype of the points. Here s is θ."""
+    """In the dtype of the points. Here s is θ. The velocity is damped, if need be, until an Euler
+    `step` along it is short."""
     dynamics, (x, weights), count = problem._dynamics, points, len(states.s)
     theta = states.s.to(x).unflatten(1, (dynamics.fields, -1))
     forcing = dynamics.at(theta, x, states.t, states.coefficients)[1].flatten(0, 1)
     theta, matrix, velocity = theta.flatten(0, 1), None, None
     if gram or solve:
         matrix, p, q = dynamics.backend.gram(theta, x, forcing, weights)
-        velocity = solve_velocity(dynamics, matrix, p).view(count, -1).to(x) if solve else None
+        if solve:
+            fastest = _STRIDE * (1 + theta.norm(dim=1)) / step if step else None
+            velocity = solve_velocity(dynamics, matrix, p, fastest).view(count, -1).to(x)
         matrix = matrix.unflatten(0, (count, -1)) if gram else None
     else:
         q, slope = dynamics.backend.residual(theta, torch.zeros_like(theta), x, forcing, weights)
@@ -133,7 +140,7 @@ def trajectory(
     h, visited, found = problem.horizon / steps, [start], []
     for _ in range(steps):
         state = visited[-1]
-        found.append(moments(problem, state, points, False, True))
+        found.append(moments(problem, state, points, False, True, h))
         visited.append(state._replace(s=state.s + h * found[-1][3], t=state.t + h))  # type: ignore[operator]
     p, q, velocity = (torch.cat([entry[n] for entry in found]) for n in (1, 2, 3))  # type: ignore[misc]
     return States.join(visited[:-1]), Moments(None, p, q, velocity)
