@@ -25,6 +25,9 @@ PROBLEMS = {
     "heat": pc.problems.heat(),
     "Allen–Cahn": dataclasses.replace(_CAHN, model=pc.ResNet(_CAHN.model.box, 10, 3)),
 }
+ROWS = {
+    f"{name}, {word} G": (name, word == "with") for name in PROBLEMS for word in ("without", "with")
+}
 
 
 def remake(problem: pc.Problem, folder: Path, count: int, gram: bool) -> None:
@@ -34,7 +37,7 @@ def remake(problem: pc.Problem, folder: Path, count: int, gram: bool) -> None:
 
 
 def rates(name: str, gram: bool, scratch: Path) -> dict[str, float]:
-    problem, case, count = PROBLEMS[name], CASES[name], 320 if gram else 2048
+    problem, case, count = PROBLEMS[name], CASES[name], 512 if gram else 2048
     job = functools.partial(remake, problem, scratch / f"{name}-{gram}", count, gram)
     job()
     theta, v, x = case.inputs("cpu")
@@ -75,6 +78,7 @@ def rank_rate(ranks: int, folder: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bulk", action="store_true")
+    parser.add_argument("--only", default="", help="rows whose name has this; or ranks")
     parser.add_argument("--folder", help="where to write; by default the temporary folder")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
@@ -88,32 +92,21 @@ def main() -> None:
             text += f"{before:.0f} MB was there before the job."
             publish("benchmarks.md", "bulk", remembered("sampling", {"bulk": text})["bulk"])
             return
-        rows = []
-        for problem in PROBLEMS:
-            for gram in (False, True):
+        for label, (problem, gram) in ROWS.items():
+            if arguments.only in label:
                 job, kernel, peer = rates(problem, gram, scratch).values()
-                label = f"{problem}, {'with' if gram else 'without'} G"
-                rows.append(
-                    [
-                        label,
-                        figure(job),
-                        figure(peer),
-                        f"{job / peer:.1f} ×",
-                        f"{100 * job / kernel:.0f} %",
-                    ]
-                )
-        one, two = (rank_rate(ranks, scratch / "ranks") for ranks in (1, 2))
-    remembered("sampling", {"hardware": hardware(), "rates": rows, "ranks": [one, two]})
-    header = [
-        "Samples per second",
-        "pyncontrol",
-        "torch autograd",
-        "Ratio",
-        "Of the bare kernel's rate",
-    ]
-    ranks = f"One-thread ranks on heat: one makes {one:.0f} samples a second "
-    ranks += f"and two make {two:.0f}, which is {two / one:.2f} ×."
-    publish("benchmarks.md", "sampling", f"{table(header, rows)}\n\n{ranks}")
+                shares = [f"{job / peer:.1f} ×", f"{100 * job / kernel:.0f} %"]
+                remembered("sampling", {label: [figure(job), figure(peer), *shares]})
+        if arguments.only in "ranks":
+            remembered("sampling", {"ranks": [rank_rate(n, scratch / "ranks") for n in (1, 2)]})
+    results = remembered("sampling", {"hardware": hardware()})
+    header = ["Samples per second", "pyncontrol", "torch autograd", "Ratio", "Of the bare kernel"]
+    text = table(header, [[label, *results[label]] for label in ROWS if label in results])
+    if "ranks" in results:
+        one, two = results["ranks"]
+        text += f"\n\nOne-thread ranks on heat: one makes {one:.0f} samples a second "
+        text += f"and two make {two:.0f}, which is {two / one:.2f} ×."
+    publish("benchmarks.md", "sampling", text)
 
 
 if __name__ == "__main__":

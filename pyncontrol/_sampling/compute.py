@@ -1,5 +1,6 @@
 """Computes the samples of one shard. Sample k depends only on the settings and on k."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +16,8 @@ def compute_shard(
 ) -> dict[str, Tensor]:
     span, size = settings.span(shard), settings.block
     rows = -(-len(span) // size) * size  # a last block is computed whole too
-    result = {
-        name: torch.empty(
-            rows, *shape, dtype=torch.int64 if name == "points_seed" else torch.float32
-        )
+    result = {  # NumPy asks for huge pages, which are far cheaper to fault in
+        name: torch.from_numpy(np.empty((rows, *shape), "i8" if name == "points_seed" else "f4"))
         for name, shape in settings.shapes().items()
     }
     for row in range(0, rows, size):
