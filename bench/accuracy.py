@@ -207,7 +207,8 @@ def report(results: dict[str, Any]) -> None:
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
     publish("accuracy.md", "coverage", table(header, rows))
     header = ["Grid", "Steps", "Difference from 300 × 300 with 6000 steps"]
-    publish("accuracy.md", "reference", table(header, results.get("reference", [])))
+    if "reference" in results:
+        publish("accuracy.md", "reference", table(header, results["reference"]))
 
 
 def main() -> None:
