@@ -1,4 +1,4 @@
-// The Python module. It trusts its arguments: pyncontrol/kernels/native.py is its only caller.
+// The Python module. It trusts its arguments: pyncontrol/kernels/_native.py is its only caller.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -35,7 +35,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 1;  // raise it, here and in native.py, when a call's form changes
+  module.attr("interface") = 2;  // raise it, here and in _native.py, when a call's form changes
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
     std::vector<std::string> names;

@@ -66,10 +66,11 @@ def assert_agree(found, expected, dtype):
         assert relative(found[name], value) <= TOLERANCE[dtype], name
 
 
-def rich_pde(model):
-    """Reads every kind of derivative that the kernels give for this model."""
+def rich_pde(model, rational=False):
+    """Reads every kind of derivative that the kernels give for this model. The CPU kernels
+    evaluate a rational F themselves."""
     last = f"x{model.box.dim}"
-    text = f"u*u_x1 - sin(u) + x1*u_{last}"
+    text = f"u*u_x1 - {'u^3/(2 + u^2) + 0.3' if rational else 'sin(u)'} + x1*u_{last}"
     return pc.PDE(
         text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * (model.activation == "tanh")
     )

@@ -28,9 +28,9 @@ SMALL = pc.ResNet(pc.Box([0, -1], [2, 0.5]), 5, 2)
 BOUNDARIES = ["dirichlet", "periodic", "none", "neumann"]
 
 
-def check_everywhere(model, inputs, device):
+def check_everywhere(model, inputs, device, rational=True):
     """On every SIMD level of this machine, in both dtypes."""
-    pde = rich_pde(model)
+    pde = rich_pde(model, rational)
     expected = oracle(model, pde, inputs)
     for level in pc.build_info()["simd_levels"] if device == "cpu" else [""]:
         for dtype in (torch.float64, torch.float32):
@@ -50,14 +50,15 @@ def check_everywhere(model, inputs, device):
     count=st.sampled_from([3, 15, 16, 17, 65, 131, 600]),
     shared=st.booleans(),
     weighted=st.booleans(),
+    rational=st.booleans(),
 )
 def test_random_shapes(
-    device, dim, width, depth, activation, boundary, batch, count, shared, weighted
+    device, dim, width, depth, activation, boundary, batch, count, shared, weighted, rational
 ):
     box = pc.Box([-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)])
     model = pc.ResNet(box, width, depth, activation, boundary)
     theta, v, x, weights = kernel_inputs(model, batch, count, shared=shared, seed=width + count)
-    check_everywhere(model, [theta, v, x, weights if weighted else None], device)
+    check_everywhere(model, [theta, v, x, weights if weighted else None], device, rational)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,9 @@ def test_random_shapes(
 @pytest.mark.parametrize("boundary", ["dirichlet", "periodic"])
 def test_the_limits(device, dim, width, depth, boundary):
     model = pc.ResNet(pc.Box(0, 1, dim), width, depth, boundary=boundary)
-    check_everywhere(model, kernel_inputs(model, 1, 19), device)
+    check_everywhere(
+        model, kernel_inputs(model, 1, 19), device, boundary == "periodic" or dim > 100
+    )
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -80,6 +83,30 @@ def test_points_on_walls_and_corners(device, boundary):
         assert not value[:, (x != 0.25).any(1)].any()
     if boundary == "neumann":
         assert gradient[:, x != 0.25].abs().max() < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("text", "fused"),
+    [
+        ("lap(u)", True),
+        ("2", True),
+        ("0*u", True),
+        ("x2", True),
+        ("-sum(grad(u)) + (1 + u)^16/9 - u_x1x2/(3 + x1)", True),
+        ("u^17", False),
+        ("(9 + u)^2.5", False),
+        ("(9 + u)^-2", False),
+        ("2^u", False),
+        ("u_x1x1x2", False),
+        ("t*u", False),
+    ],
+)
+def test_f_inside_the_kernels_and_outside(text, fused):
+    pde, (theta, v, x, _) = pc.PDE(text), kernel_inputs(SMALL, 2, 37)
+    assert bool(Backend(SMALL).formula(pde._bind(SMALL), theta)) == fused
+    for kernel, inputs in ((residual, (theta, v, x)), (gram, (theta, x))):
+        found, expected = (kernel(SMALL, pde, *inputs, t=0.5, backend=b) for b in ("cpu", "torch"))
+        assert max(map(relative, found, expected)) < 1e-12
 
 
 def test_theta_has_the_documented_layout():

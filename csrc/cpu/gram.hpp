@@ -1,6 +1,7 @@
 // The Gram kernel: the means of J^T J, J^T F and F^2, from tiles of J that stay in cache.
 #pragma once
 
+#include "cpu/passes.hpp"
 #include "cpu/segments.hpp"
 
 namespace pnc::PNC_ISA {
@@ -11,7 +12,7 @@ namespace pnc::PNC_ISA {
 //
 // Scratch, in vectors: the triangle, block after block in the order of use; p and q; the tile;
 // one lane's entries of J; that lane's slots.
-template <class L, int W>
+template <class L>
 struct GramKernel {
   using T = typename L::T;
   using V = typename L::V;
@@ -22,6 +23,7 @@ struct GramKernel {
   static_assert(kColumns % kRows == 0);
   static constexpr int kDepth = 128, kUnroll = kCount < 4 ? kCount : 4;
   const Call& call;
+  const Passes<L>& passes;
 
   int panels() const { return int(ceil_div(call.shape.parameters(), kColumns)); }
   Index triangle() const { return Index(panels()) * (panels() + 1) / 2 * kStrips * kBlock; }
@@ -31,9 +33,8 @@ struct GramKernel {
   void run(int threads) const {
     const Index m = call.shape.parameters();
     cpu::advise_huge_pages(call.out[0], call.batch * m * m * sizeof(T));
-    const Index scratch = summed() + tile_size() + panels() * kColumns;
-    run_segments(*this, call.points > 2048 ? 1024 : 512, scratch + FactorSlots(call.shape).count,
-                 threads);
+    const Index lane = panels() * kColumns + FactorSlots(call.shape).count + pose_scratch(call);
+    run_segments(*this, call.points > 2048 ? 1024 : 512, summed() + tile_size() + lane, threads);
   }
 
   void compute(Index b, Index begin, Index end, V* sums) const {
@@ -85,12 +86,13 @@ struct GramKernel {
     const int vectors = panels() * kVectors;
     V *slots = entries + vectors * kCount, *entry = entries;
     const V root = L::sqrt(load_weights<L>(member.weights, first, end));
-    const V target = root * L::load(member.target + first, end - first);
-    factor_rows<L, W>(call, member, slots, first, root);
+    const Equations<L> posed = pose(call, passes, member, slots, slots + at.count, first);
+    const V target = root * posed.target, scale = root * posed.scale;
     for (int k = 0; k < at.blocks(shape); ++k) {
       const Block block = at.block(shape, k);
       for (int i = 0; i < block.rows; ++i) {
-        const V left = slots[block.left + i];
+        const V left = scale * slots[block.left + i];
+        PNC_UNROLL_FEW
         for (int j = 0; j < block.columns; ++j) *entry++ = left * slots[block.right + j];
       }
     }
@@ -141,14 +143,19 @@ struct GramKernel {
   static PNC_INLINE void multiply_block(const T* rows, const V* columns, int depth, bool first,
                                         V* sums) {
     V sum[kRows][kVectors] = {};
-    for (int k = 0; k < depth; k += kUnroll) {
-      __builtin_prefetch(sums + k * kBlock / kDepth, 1);
+    const char* ahead = reinterpret_cast<const char*>(sums);  // fetched while the loop runs
+    for (const T* end = rows + depth * kRows; rows < end;) {
+      __builtin_prefetch(ahead, 1);
+      ahead += kUnroll * kBlock * sizeof(V) / kDepth;
       PNC_UNROLL
       for (int step = 0; step < kUnroll; ++step, rows += kRows, columns += kVectors) {
         PNC_UNROLL
+        for (int v = 0; v < Used; ++v)
+          if (kVectorBytes == 64) __builtin_prefetch(columns + 3 * kVectors + v);
+        PNC_UNROLL
         for (int r = 0; r < kRows; ++r) {
           PNC_UNROLL
-          for (int v = 0; v < Used; ++v) sum[r][v] += rows[r] * columns[v];
+          for (int v = 0; v < Used; ++v) L::accumulate(sum[r][v], L::splat(rows[r]), columns[v]);
         }
       }
     }

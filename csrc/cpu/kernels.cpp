@@ -7,17 +7,17 @@
 namespace pnc::PNC_ISA {
 namespace {
 
-template <class L, int W>
-void run_kernel(const Call& call, int threads) {
+template <class L>
+void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
   switch (call.kernel) {
     case Kernel::jet:
-      return JetKernel<L, W>{call}.run(threads);
+      return JetKernel<L>{call, passes}.run(threads);
     case Kernel::jacobian:
-      return JacobianKernel<L, W>{call}.run(threads);
+      return JacobianKernel<L>{call, passes}.run(threads);
     case Kernel::gram:
-      return GramKernel<L, W>{call}.run(threads);
+      return GramKernel<L>{call, passes}.run(threads);
     case Kernel::residual:
-      return ResidualKernel<L, W>{call}.run(threads);
+      return ResidualKernel<L>{call, passes}.run(threads);
   }
 }
 
@@ -25,15 +25,15 @@ template <class L>
 void run_width(const Call& call, int threads) {
   switch (call.shape.width) {
     case 8:
-      return run_kernel<L, 8>(call, threads);
+      return run_kernel(call, PassesOf<L, 8>(), threads);
     case 10:
-      return run_kernel<L, 10>(call, threads);
+      return run_kernel(call, PassesOf<L, 10>(), threads);
     case 12:
-      return run_kernel<L, 12>(call, threads);
+      return run_kernel(call, PassesOf<L, 12>(), threads);
     case 16:
-      return run_kernel<L, 16>(call, threads);
+      return run_kernel(call, PassesOf<L, 16>(), threads);
     default:
-      return run_kernel<L, 0>(call, threads);
+      return run_kernel(call, PassesOf<L, 0>(), threads);
   }
 }
 

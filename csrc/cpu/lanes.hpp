@@ -4,10 +4,6 @@
 // it may be shared between two of them: the linker would keep one copy for both.
 #pragma once
 
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
-
 #include <type_traits>
 #include <utility>
 
@@ -25,7 +21,10 @@ constexpr int kVectorBytes = 16, kRegisters = 32;
 constexpr int kVectorBytes = 16, kRegisters = 16;
 #endif
 
-constexpr double inverse_factorial(int n) { return n < 2 ? 1.0 : inverse_factorial(n - 1) / n; }
+constexpr double kLog2 = 0.69314718055994530942;
+
+// base^n / n!
+constexpr double taylor(int n, double base) { return n < 1 ? 1.0 : taylor(n - 1, base) * base / n; }
 
 template <class Scalar>
 struct Lanes {
@@ -59,24 +58,6 @@ struct Lanes {
       store_part(to, v, count);
   }
 
-  // A store to an aligned address that bypasses the caches, where that is possible. A run of them
-  // ends with finish_streaming().
-  static PNC_INLINE void stream(T* to, V v) {
-#if defined(__AVX512F__)
-    _mm512_stream_si512(reinterpret_cast<__m512i*>(to), (__m512i)v);
-#elif defined(__AVX2__)
-    _mm256_stream_si256(reinterpret_cast<__m256i*>(to), (__m256i)v);
-#else
-    store(to, v);
-#endif
-  }
-
-  static PNC_INLINE void finish_streaming() {
-#if defined(__AVX2__)
-    _mm_sfence();
-#endif
-  }
-
   static __attribute__((noinline, cold)) V load_part(const T* from, Index count) {
     V v{};
     for (int i = 0; i < count; ++i) v[i] = from[i];
@@ -87,37 +68,51 @@ struct Lanes {
     for (int i = 0; i < count; ++i) to[i] = v[i];
   }
 
+  // sum += a * b, in sum's own register. With nearly all of them taken, GCC would add moves.
+  static PNC_INLINE void accumulate(V& sum, V a, V b) {
+#if defined(__AVX2__) && defined(__FMA__)
+    if constexpr (kSingle)
+      asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    else
+      asm volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+#else
+    sum += a * b;
+#endif
+  }
+
   static PNC_INLINE V sqrt(V v) {
     for (int i = 0; i < kCount; ++i) v[i] = kSingle ? __builtin_sqrtf(v[i]) : __builtin_sqrt(v[i]);
     return v;
   }
 
-  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!.
-  template <int First, int Last, int Step>
+  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!. If `Binary`,
+  // each term also has the factor (log 2)^n.
+  template <int First, int Last, int Step, bool Binary = false>
   static PNC_INLINE V series(V x) {
-    constexpr T coefficient = T(inverse_factorial(First));
+    constexpr T coefficient = T(taylor(First, Binary ? kLog2 : 1));
     if constexpr (First >= Last)
       return splat(coefficient);
     else
-      return series<First + Step, Last, Step>(x) * x + coefficient;
+      return series<First + Step, Last, Step, Binary>(x) * x + coefficient;
   }
 
-  // tanh x = e / (e + 2) with e = exp(2x) - 1, which keeps its relative accuracy near 0.
+  // tanh x = e / (e + 2) with e = exp(2x) - 1, which keeps its relative accuracy near 0. With
+  // exp(2x) = 2^(k + r), r loses digits as k grows, but tanh's slope falls much faster.
   template <int N>
   static PNC_INLINE void tanh(V (&x)[N]) {
     const V limit = splat(kSingle ? 10 : 20);  // beyond it, tanh rounds to 1
+    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 127 : 1023);
     V r[N], power[N], e[N];
     PNC_UNROLL
     for (int i = 0; i < N; ++i) {
       V y = limit < x[i] ? limit : x[i];  // in this order, a NaN stays one
       y = -limit > y ? -limit : y;
-      y += y;
-      const V rounded = y * T(1.4426950408889634) + kRound, k = rounded - kRound;
-      r[i] = (y - k * T(0.693145751953125)) - k * T(1.4286068203094173e-6);
-      power[i] = (V)(((Bits)rounded << kMantissa) + (Bits)splat(1));
+      const V rounded = y * rate + biased;
+      r[i] = y * rate - (rounded - biased);
+      power[i] = (V)((Bits)rounded << kMantissa);
     }
     PNC_UNROLL
-    for (int i = 0; i < N; ++i) e[i] = series<1, kSingle ? 7 : 13, 1>(r[i]) * r[i];
+    for (int i = 0; i < N; ++i) e[i] = series<1, kSingle ? 7 : 13, 1, true>(r[i]) * r[i];
     PNC_UNROLL
     for (int i = 0; i < N; ++i) {
       e[i] = power[i] * e[i] + (power[i] - T(1));

@@ -1,25 +1,27 @@
 // The residual kernel: the mean of (Jv - F)^2, and of J^T (Jv - F).
 #pragma once
 
+#include "cpu/passes.hpp"
 #include "cpu/segments.hpp"
 
 namespace pnc::PNC_ISA {
 
 // Scratch, in vectors: `totals`, one per parameter and one for the loss, each with a sum per lane;
 // then the slots of kGroups lanes, so that a total is loaded and stored once for them all.
-template <class L, int W>
+template <class L>
 struct ResidualKernel {
   using T = typename L::T;
   using V = typename L::V;
   static constexpr bool kCommits = true;
-  static constexpr int kGroups = 4;
+  static constexpr int kGroups = 4, kRows = kRegisters == 32 ? 4 : 2;
   const Call& call;
+  const Passes<L>& passes;
 
   int totals() const { return int(ceil_div(call.shape.parameters() + 1, L::kCount)) * L::kCount; }
 
   void run(int threads) const {
-    run_segments(*this, 512, totals() + std::size_t(kGroups) * FactorSlots(call.shape).count,
-                 threads);
+    const std::size_t slots = std::size_t(kGroups) * FactorSlots(call.shape).count;
+    run_segments(*this, 512, totals() + slots + pose_scratch(call), threads);
   }
 
   void compute(Index b, Index begin, Index end, V* total) const {
@@ -34,12 +36,13 @@ struct ResidualKernel {
       for (int g = 0; g < kGroups; ++g) {
         const Index first = n + g * L::kCount;
         V* s = slots + g * at.count;
-        factor_rows<L, W>(call, member, s, first, L::splat(1));
-        V r = -L::load(member.target + lesser(first, end), end - first);
-        if (member.velocity)
-          r += FactorPass<L, W>(shape, member.box, member.theta, s).dot(member.velocity);
-        weighted[g] = r * load_weights<L>(member.weights, first, end);
-        total[shape.parameters()] += weighted[g] * r;
+        const auto [scale, target] =
+            pose(call, passes, member, s, slots + kGroups * at.count, first);
+        V r = -target;
+        if (member.velocity) r += scale * passes.dot(shape, member, s);
+        const V pull = r * load_weights<L>(member.weights, first, end);
+        total[shape.parameters()] += pull * r;
+        weighted[g] = pull * scale;
       }
       for (int k = 0; k < at.blocks(shape); ++k)
         add_block(at.block(shape, k), slots, at.count, weighted, total);
@@ -59,8 +62,9 @@ struct ResidualKernel {
   static PNC_INLINE void add_block(const Block& block, const V* slots, int stride,
                                    const V (&weighted)[kGroups], V* total) {
     int i = 0;
-    for (; i + 2 <= block.rows; i += 2) add_rows<2>(block, i, slots, stride, weighted, total);
-    if (i < block.rows) add_rows<1>(block, i, slots, stride, weighted, total);
+    for (; i + kRows <= block.rows; i += kRows)
+      add_rows<kRows>(block, i, slots, stride, weighted, total);
+    for (; i < block.rows; ++i) add_rows<1>(block, i, slots, stride, weighted, total);
   }
 
   template <int Rows>

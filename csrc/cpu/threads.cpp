@@ -82,7 +82,8 @@ void run_job(const Job& job, int threads) {
     scratch.reset(new Line[needed]);
     capacity = needed;
   }
-  const Index whole = job.batch - job.batch % workers;
+  // The last members go by segments, so that the threads end together even if one was held up.
+  const Index whole = greater(0, job.batch - workers);
   std::vector<std::atomic<Index>> committed(job.batch - whole);
   for (auto& count : committed) count = 0;
   Team team{job, whole, workers, scratch.get(), lines, committed.data()};

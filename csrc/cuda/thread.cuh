@@ -20,6 +20,7 @@ struct Thread {
     T* base;
     int stride;
     PNC_INLINE T& operator[](int slot) const { return base[slot * stride]; }
+    PNC_INLINE State operator+(int slot) const { return {base + slot * stride, stride}; }
   };
   static constexpr int kSums = 24;
 

@@ -20,32 +20,33 @@ struct Call {
   Shape shape;
   Index batch, points;
   bool shared_points;
-  int terms, sums;
+  int terms, sums, steps;
 
   const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
   const void* theta;     // [B,m]
   const void* x;         // [N,d] if shared_points, else [B,N,d]
   const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum
-  const void* target;    // [B,N]: the values of F
+  const void* target;    // [B,N]: the values of F; or null on a CPU, with a formula
   const void* weights;   // [N] or null
   const void* velocity;  // [B,m]
+  const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
   void* out[3];
 };
 
-constexpr int kCallSizes = 12, kCallPointers = 10;
+constexpr int kCallSizes = 13, kCallPointers = 11;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
   const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
-  return Call{
-      Kernel(n[0]), n[1] != 0, shape, n[7], n[8], n[9] != 0, int(n[10]), int(n[11]),
-      p[0],         p[1],      p[2],  p[3], p[4], p[5],      p[6],       {p[7], p[8], p[9]}};
+  return Call{Kernel(n[0]), n[1] != 0,  shape,      n[7], n[8], n[9] != 0,
+              int(n[10]),   int(n[11]), int(n[12]), p[0], p[1], p[2],
+              p[3],         p[4],       p[5],       p[6], p[7], {p[8], p[9], p[10]}};
 }
 
 // A call's arrays with their types, moved to member `b` of the batch.
 template <class T>
 struct Member {
-  const T *box, *theta, *x, *table, *target, *weights, *velocity;
+  const T *box, *theta, *x, *table, *target, *weights, *velocity, *formula;
 
   PNC_INLINE Member(const Call& c, Index b)
       : box(at(c.box, 0)),
@@ -54,7 +55,8 @@ struct Member {
         table(at(c.table, 0)),
         target(at(c.target, b * c.points)),
         weights(at(c.weights, 0)),
-        velocity(at(c.velocity, b * c.shape.parameters())) {}
+        velocity(at(c.velocity, b * c.shape.parameters())),
+        formula(at(c.formula, 0)) {}
 
   static PNC_INLINE const T* at(const void* array, Index offset) {
     return array ? static_cast<const T*>(array) + offset : nullptr;

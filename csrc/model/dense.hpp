@@ -22,44 +22,53 @@ PNC_INLINE void add_product(Pair<V>& sum, T weight, const Pair<V>& in) {
   sum.b += weight * in.b;
 }
 
-template <int Rows, class T, class In, class Out>
+// `Columns` is the number of columns if it is a compile-time constant, else 0.
+template <int Rows, int Columns, class T, class In, class Out>
 PNC_INLINE void dense_block(const T* matrix, int first, int columns, int row_step, int column_step,
                             In in, Out out) {
   decltype(in(0)) sum[Rows] = {};
   const T* entry = matrix + first * row_step;
-  PNC_ROLLED
-  for (int j = 0; j < columns; ++j, entry += column_step) {
+  const auto add_column = [&](int j) PNC_LAMBDA {
     const auto value = in(j);
     PNC_UNROLL
     for (int r = 0; r < Rows; ++r) add_product(sum[r], entry[r * row_step], value);
+    entry += column_step;
+  };
+  if constexpr (Columns > 0) {
+    PNC_UNROLL_FEW
+    for (int j = 0; j < Columns; ++j) add_column(j);
+  } else {
+    PNC_ROLLED
+    for (int j = 0; j < columns; ++j) add_column(j);
   }
   PNC_UNROLL
   for (int r = 0; r < Rows; ++r) out(first + r, sum[r]);
 }
 
 // Calls out(i, sum over j of matrix[i * row_step + j * column_step] * in(j)) for each row i.
-// `Known` is the number of rows if it is a compile-time constant, else 0; `Most` is how many sums
-// fit in registers. `out` must not write what `in` reads.
-template <int Known, int Most, class T, class In, class Out>
+// `Rows` and `Columns` are the sizes if they are compile-time constants, else 0; `Most` is how many
+// sums fit in registers. `out` must not write what `in` reads.
+template <int Rows, int Columns, int Most, class T, class In, class Out>
 PNC_INLINE void dense(const T* matrix, int rows, int columns, int row_step, int column_step, In in,
                       Out out) {
-  if constexpr (Known > 0) {
-    constexpr int block = Known <= Most ? Known : Known / 2 <= Most ? Known / 2 : Known / 4;
-    static_assert(Known % block == 0);
+  if constexpr (Rows > 0) {
+    constexpr int block = Rows <= Most ? Rows : Rows / 2 <= Most ? Rows / 2 : Rows / 4;
+    static_assert(Rows % block == 0);
     PNC_ROLLED
-    for (int i = 0; i < Known; i += block)
-      dense_block<block>(matrix, i, columns, row_step, column_step, in, out);
+    for (int i = 0; i < Rows; i += block)
+      dense_block<block, Columns>(matrix, i, columns, row_step, column_step, in, out);
   } else {
     constexpr int block = Most >= 8 ? 8 : 4;
     int i = 0;
     PNC_ROLLED
     for (; i + block <= rows; i += block)
-      dense_block<block>(matrix, i, columns, row_step, column_step, in, out);
+      dense_block<block, Columns>(matrix, i, columns, row_step, column_step, in, out);
     PNC_ROLLED
     for (; i + 3 <= rows; i += 3)
-      dense_block<3>(matrix, i, columns, row_step, column_step, in, out);
+      dense_block<3, Columns>(matrix, i, columns, row_step, column_step, in, out);
     PNC_ROLLED
-    for (; i < rows; ++i) dense_block<1>(matrix, i, columns, row_step, column_step, in, out);
+    for (; i < rows; ++i)
+      dense_block<1, Columns>(matrix, i, columns, row_step, column_step, in, out);
   }
 }
 

@@ -86,23 +86,21 @@ struct FactorPass : Network<L, W> {
     s[at.seed] = factor;
     PNC_ROLLED
     for (int l = 0; l < shape.depth; ++l)
-      this->template layer_forward<false>(l, at.layer_input(shape, l), at.z + l * w,
-                                          at.delta + l * w, 0);
+      this->template layer_forward<false>(l, s + at.layer_input(shape, l), s + (at.z + l * w),
+                                          s + (at.delta + l * w), s);
+    const auto adjoint = s + at.adjoint;
     PNC_ROLLED
-    for (int i = 0; i < w; ++i) s[at.adjoint + i] = theta[shape.head() + i] * factor;
+    for (int i = 0; i < w; ++i) adjoint[i] = theta[shape.head() + i] * factor;
     PNC_ROLLED
     for (int l = shape.depth - 1; l >= 0; --l) {
-      const int delta = at.delta + l * w;
-      PNC_ROLLED
-      for (int i = 0; i < w; ++i) s[delta + i] *= s[at.adjoint + i];
-      if (l) this->pull_back(l, delta, at.adjoint);
+      const auto delta = s + (at.delta + l * w);
+      PNC_UNROLL_FEW
+      for (int i = 0; i < w; ++i) delta[i] *= adjoint[i];
+      if (l) this->pull_back(l, delta, adjoint);
     }
     if (!shape.periodic()) return;
-    this->pull_back_to_input(at.delta, at.pulled);
-    PNC_ROLLED
-    for (int k = 0; k < d; ++k)
-      s[at.shift + k] = (2 * kPi) * (s[at.pulled + k] * s[at.input + d + k] -
-                                     s[at.pulled + d + k] * s[at.input + k]);
+    this->pull_back_to_input(s + at.delta, s + at.pulled);
+    this->pull_back_to_shifts(s + at.input, s + at.pulled, s + at.shift);
   }
 
   // The product of that row with v.
@@ -115,9 +113,11 @@ struct FactorPass : Network<L, W> {
     sum *= s[at.seed];
     PNC_ROLLED
     for (int l = 0; l < shape.depth; ++l) {
-      const int delta = at.delta + l * w;
-      this->affine(v, l, at.layer_input(shape, l),
-                   [&](int i, V pre) PNC_LAMBDA { sum += s[delta + i] * pre; });
+      const auto delta = s + (at.delta + l * w);
+      V part = L::splat(0);  // its own chain of additions, which the next layer need not wait for
+      this->affine(v, l, s + at.layer_input(shape, l),
+                   [&](int i, V pre) PNC_LAMBDA { part += delta[i] * pre; });
+      sum += part;
     }
     if (shape.periodic())
       for (int k = 0; k < shape.dim; ++k) sum += v[shape.shift() + k] * s[at.shift + k];

@@ -13,9 +13,10 @@ namespace pnc {
 // Where each quantity starts among a lane's slots.
 struct JetSlots {
   int x, input, pulled, rate, others, slope, curve, work, count;
+  int z, delta, layer_step;  // each layer's; with a step of 0, the next overwrites them
 
-  PNC_INLINE explicit JetSlots(const Shape& s) {
-    x = 0;
+  PNC_INLINE explicit JetSlots(const Shape& s, int first = 0) {
+    x = first;
     input = x + s.dim;                  // the network's input
     pulled = input + s.inputs();        // d output / d input
     rate = pulled + s.inputs();         // d input / d x
@@ -24,6 +25,9 @@ struct JetSlots {
     curve = slope + s.depth * s.width;  // sigma, then (d output / d sigma) * sigma'', per layer
     work = curve + s.depth * s.width;   // four vectors of the width
     count = work + 4 * s.width;
+    z = work;
+    delta = work + s.width;
+    layer_step = 0;
   }
 };
 
@@ -55,35 +59,40 @@ struct JetPass : Network<L, W> {
         alpha *= this->bump(k, x);
       }
     }
+    auto in = state + at.input;
     PNC_ROLLED
-    for (int l = 0; l < shape.depth; ++l)
-      this->template layer_forward<true>(l, l ? at.work : at.input, at.work, at.slope + l * w,
-                                         at.curve + l * w);
+    for (int l = 0; l < shape.depth; ++l) {
+      const auto out = state + (at.z + l * at.layer_step);
+      this->template layer_forward<true>(l, in, out, state + (at.slope + l * w),
+                                         state + (at.curve + l * w));
+      in = out;
+    }
     V sum = L::splat(0);
-    PNC_ROLLED
-    for (int i = 0; i < w; ++i) sum += theta[shape.head() + i] * state[at.work + i];
+    PNC_UNROLL_FEW
+    for (int i = 0; i < w; ++i) sum += theta[shape.head() + i] * in[i];
     output = sum;
     return alpha * output;
   }
 
   // Follows value(), and comes before any derivative.
   PNC_INLINE void backward() {
-    const auto s = state;
-    const int w = width(), d = shape.dim, adjoint = at.work, delta = at.work + w;
-    PNC_ROLLED
-    for (int i = 0; i < w; ++i) s[adjoint + i] = L::splat(theta[shape.head() + i]);
+    const auto s = state, adjoint = s + at.work;
+    const int w = width(), d = shape.dim;
+    PNC_UNROLL_FEW
+    for (int i = 0; i < w; ++i) adjoint[i] = L::splat(theta[shape.head() + i]);
     PNC_ROLLED
     for (int l = shape.depth - 1; l >= 0; --l) {
-      const int slope = at.slope + l * w, curve = at.curve + l * w;
-      PNC_ROLLED
+      const auto slope = s + (at.slope + l * w), curve = s + (at.curve + l * w);
+      const auto delta = s + (at.delta + l * at.layer_step);
+      PNC_UNROLL_FEW
       for (int i = 0; i < w; ++i) {
-        const V product = s[adjoint + i] * s[slope + i];
-        s[delta + i] = product;
-        s[curve + i] *= T(-2) * product;  // tanh'' = -2 tanh tanh'
+        const V product = adjoint[i] * slope[i];
+        delta[i] = product;
+        curve[i] *= T(-2) * product;  // tanh'' = -2 tanh tanh'
       }
       if (l) this->pull_back(l, delta, adjoint);
     }
-    this->pull_back_to_input(delta, at.pulled);
+    this->pull_back_to_input(s + at.delta, s + at.pulled);
 
     V after = L::splat(1);  // products from both ends: a division would fail on the boundary
     PNC_ROLLED
@@ -185,36 +194,44 @@ struct JetPass : Network<L, W> {
     const auto s = state;
     const int w = width(), inputs = shape.inputs();
     Pair<V> total{};
-    const auto gather = [&](V curve, const Pair<V>& pre) PNC_LAMBDA {
-      total.a += (curve * pre.a) * (Mixed ? pre.b : pre.a);
-      if (!Mixed) total.b += (curve * pre.b) * pre.b;
+    const auto gather = [&](V weight, const Pair<V>& pre) PNC_LAMBDA {
+      total.a += (weight * pre.a) * (Mixed ? pre.b : pre.a);
+      if (!Mixed) total.b += (weight * pre.b) * pre.b;
     };
-    int from = at.work, to = at.work + 2 * w;
-    PNC_ROLLED
-    for (int i = 0; i < w; ++i) {
-      const T* row = theta + i * inputs;
-      const auto form = [=](int j) PNC_LAMBDA { return row[j]; };
-      const Pair<V> pre{along(a, form), along(b, form)};
-      gather(s[at.curve + i], pre);
-      const V slope = s[at.slope + i];
-      s[from + 2 * i] = slope * pre.a;
-      s[from + 2 * i + 1] = slope * pre.b;
+    auto from = s + at.work, to = s + (at.work + 2 * w);
+    auto slope = s + at.slope, curve = s + at.curve;
+    const auto start = [&](int i, const Pair<V>& pre) PNC_LAMBDA {
+      gather(curve[i], pre);
+      const V rate = slope[i];
+      from[2 * i] = rate * pre.a;
+      from[2 * i + 1] = rate * pre.b;
+    };
+    const T* row = theta;
+    if (shape.periodic()) {
+      const auto form = [&](int j) PNC_LAMBDA { return row[j]; };
+      PNC_ROLLED
+      for (int i = 0; i < w; ++i, row += inputs) start(i, {along(a, form), along(b, form)});
+    } else {
+      const Pair<V> rate{s[at.rate + a], s[at.rate + b]};
+      PNC_UNROLL_FEW
+      for (int i = 0; i < w; ++i, row += inputs) start(i, {row[a] * rate.a, row[b] * rate.b});
     }
     PNC_ROLLED
     for (int l = 1; l < shape.depth; ++l) {
-      const int slopes = at.slope + l * w, curves = at.curve + l * w;
+      slope = slope + w;
+      curve = curve + w;
       const bool last = l + 1 == shape.depth;
-      dense<W, L::kSums / 2>(
+      dense<W, W, L::kSums / 2>(
           theta + shape.offset(l), w, w, w, 1,
-          [=](int j) PNC_LAMBDA { return Pair<V>{s[from + 2 * j], s[from + 2 * j + 1]}; },
+          [=](int j) PNC_LAMBDA { return Pair<V>{from[2 * j], from[2 * j + 1]}; },
           [&](int i, const Pair<V>& pre) PNC_LAMBDA {
-            gather(s[curves + i], pre);
+            gather(curve[i], pre);
             if (last) return;
-            const V slope = s[slopes + i];
-            s[to + 2 * i] = s[from + 2 * i] + slope * pre.a;
-            s[to + 2 * i + 1] = s[from + 2 * i + 1] + slope * pre.b;
+            const V rate = slope[i];
+            to[2 * i] = from[2 * i] + rate * pre.a;
+            to[2 * i + 1] = from[2 * i + 1] + rate * pre.b;
           });
-      const int spare = from;
+      const auto spare = from;
       from = to;
       to = spare;
     }

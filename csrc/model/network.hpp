@@ -2,7 +2,7 @@
 //
 // The arithmetic in this folder is templated on a lane type L, which gives
 //   L::T, L::V         the scalar, and the lane: a SIMD vector of points, or a scalar in a thread
-//   L::State           a handle whose [slot] is a V&; it hides where the lane's values are kept
+//   L::State           a handle with [slot], a V&, and + slot; it hides where a lane's values are
 //   L::kSums           how many V fit in registers as running sums
 //   L::splat, L::tanh, L::turn (the cosine and sine of 2 pi t)
 // and on the width W, which is 0 when it is known only at run time.
@@ -16,12 +16,13 @@ template <class L, int W>
 struct Network {
   using T = typename L::T;
   using V = typename L::V;
+  using State = typename L::State;
   static constexpr T kPi = T(3.14159265358979323846);
 
   Shape shape;
   const T* box;
   const T* theta;
-  typename L::State state;
+  State state;
 
   PNC_INLINE int width() const { return W ? W : shape.width; }
   PNC_INLINE T scale(int k) const { return box[2 * shape.dim + k]; }
@@ -49,73 +50,77 @@ struct Network {
 
   // Calls out(i, (W in + b)_i), with the layer's W and b taken from `parameters`.
   template <class Out>
-  PNC_INLINE void affine(const T* parameters, int layer, int in, Out out) const {
+  PNC_INLINE void affine(const T* parameters, int layer, State in, Out out) const {
     const int columns = shape.columns(layer);
     const T* matrix = parameters + shape.offset(layer);
     const T* bias = matrix + width() * columns;
-    const auto s = state;
-    const auto read = [=](int j) PNC_LAMBDA -> V { return s[in + j]; };
+    const auto read = [=](int j) PNC_LAMBDA -> V { return in[j]; };
     const auto write = [&](int i, V sum) PNC_LAMBDA { out(i, sum + bias[i]); };
     if (W && layer > 0)
-      dense<W, L::kSums>(matrix, W, W, W, 1, read, write);
+      dense<W, W, L::kSums>(matrix, W, W, W, 1, read, write);
     else
-      dense<W, L::kSums>(matrix, width(), columns, columns, 1, read, write);
+      dense<W, 0, L::kSums>(matrix, width(), columns, columns, 1, read, write);
   }
 
-  // One layer: reads the slots from `in`, and writes z to `out` and sigma' to `slope`. With
-  // `Keep`, sigma itself goes to `kept`. Beyond the first layer, `out` may be `in`.
+  // One layer: reads `in`, and writes z to `out` and sigma' to `slope`. With `Keep`, sigma itself
+  // goes to `kept`. Beyond the first layer, `out` may be `in`.
   template <bool Keep>
-  PNC_INLINE void layer_forward(int layer, int in, int out, int slope, int kept) const {
-    const auto s = state;
+  PNC_INLINE void layer_forward(int layer, State in, State out, State slope, State kept) const {
     const int w = width();
-    affine(theta, layer, in, [=](int i, V sum) PNC_LAMBDA { s[slope + i] = sum; });
+    affine(theta, layer, in, [=](int i, V sum) PNC_LAMBDA { slope[i] = sum; });
     const V zero = L::splat(0), one = L::splat(1);
     const auto store = [=](int i, V sigma, V derivative) PNC_LAMBDA {
-      s[slope + i] = derivative;
-      if (Keep) s[kept + i] = sigma;
-      s[out + i] = layer ? s[in + i] + sigma : sigma;
+      slope[i] = derivative;
+      if (Keep) kept[i] = sigma;
+      out[i] = layer ? in[i] + sigma : sigma;
     };
     if (shape.activation == Activation::tanh) {
       // Four at a time: one tanh is a long chain of dependent operations.
       int i = 0;
       PNC_ROLLED
       for (; i + 4 <= w; i += 4) {
-        V t[4] = {s[slope + i], s[slope + i + 1], s[slope + i + 2], s[slope + i + 3]};
+        V t[4] = {slope[i], slope[i + 1], slope[i + 2], slope[i + 3]};
         L::tanh(t);
         PNC_UNROLL
         for (int r = 0; r < 4; ++r) store(i + r, t[r], one - t[r] * t[r]);
       }
       PNC_ROLLED
       for (; i < w; ++i) {
-        V t[1] = {s[slope + i]};
+        V t[1] = {slope[i]};
         L::tanh(t);
         store(i, t[0], one - t[0] * t[0]);
       }
     } else {
-      PNC_ROLLED
+      PNC_UNROLL_FEW
       for (int i = 0; i < w; ++i) {
-        const V pre = s[slope + i];
+        const V pre = slope[i];
         store(i, pre <= zero ? zero : pre, pre > zero ? one : zero);  // a NaN stays one
       }
     }
   }
 
   // Adds a hidden layer's W^T delta to the adjoint.
-  PNC_INLINE void pull_back(int layer, int delta, int adjoint) const {
-    const auto s = state;
-    dense<W, L::kSums>(
+  PNC_INLINE void pull_back(int layer, State delta, State adjoint) const {
+    dense<W, W, L::kSums>(
         theta + shape.offset(layer), width(), width(), 1, width(),
-        [=](int j) PNC_LAMBDA -> V { return s[delta + j]; },
-        [=](int i, V sum) PNC_LAMBDA { s[adjoint + i] += sum; });
+        [=](int j) PNC_LAMBDA -> V { return delta[j]; },
+        [=](int i, V sum) PNC_LAMBDA { adjoint[i] += sum; });
   }
 
   // Writes the first layer's W^T delta, the derivative in the network's input, to `out`.
-  PNC_INLINE void pull_back_to_input(int delta, int out) const {
-    const auto s = state;
-    dense<0, L::kSums>(
+  PNC_INLINE void pull_back_to_input(State delta, State out) const {
+    dense<0, 0, L::kSums>(
         theta, shape.inputs(), width(), 1, shape.inputs(),
-        [=](int j) PNC_LAMBDA -> V { return s[delta + j]; },
-        [=](int i, V sum) PNC_LAMBDA { s[out + i] = sum; });
+        [=](int j) PNC_LAMBDA -> V { return delta[j]; },
+        [=](int i, V sum) PNC_LAMBDA { out[i] = sum; });
+  }
+
+  // The derivative in a periodic model's shifts, from that in its input.
+  PNC_INLINE void pull_back_to_shifts(State input, State pulled, State out) const {
+    const int d = shape.dim;
+    PNC_ROLLED
+    for (int k = 0; k < d; ++k)
+      out[k] = (2 * kPi) * (pulled[k] * input[d + k] - pulled[d + k] * input[k]);
   }
 };
 

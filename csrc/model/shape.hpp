@@ -8,11 +8,13 @@
 #define PNC_INLINE __host__ __device__ __forceinline__
 #define PNC_UNROLL _Pragma("unroll")
 #define PNC_ROLLED _Pragma("unroll 1")
+#define PNC_UNROLL_FEW PNC_ROLLED
 #define PNC_LAMBDA
 #else
 #define PNC_INLINE inline __attribute__((always_inline))
 #define PNC_UNROLL _Pragma("GCC unroll 16")
 #define PNC_ROLLED _Pragma("GCC unroll 1")
+#define PNC_UNROLL_FEW _Pragma("GCC unroll 4")
 #define PNC_LAMBDA __attribute__((always_inline))
 #endif
 

@@ -8,6 +8,7 @@ from .._equations.pde import Equations
 from .._forms import Values
 from .._models.base import Model
 from ..kernels._backend import Backend
+from ..kernels._native import Target
 from .boundary import BoundaryData
 
 
@@ -40,6 +41,11 @@ class Dynamics:
         """u_θ and the forcing, each [B,K,N]."""
         values = self.backend.values(theta, x, self.needs)
         return self.plain(values), self.forcing(values, x, t, coefficients)
+
+    def target(self, theta: Tensor, x: Tensor, t: Tensor, coefficients: Tensor) -> Target:
+        """The forcing, as the kernels take it for the B·K fields."""
+        formula = None if self.boundary else self.backend.formula(self.equations, theta)
+        return formula or self.at(theta, x, t, coefficients)[1].flatten(0, 1)
 
     def plain(self, values: Values) -> Tensor:
         """The fields themselves, [B,K,N]."""

@@ -119,7 +119,7 @@ def moments(
     `step` along it is short."""
     dynamics, (x, weights), count = problem._dynamics, points, len(states.s)
     theta = states.s.to(x).unflatten(1, (dynamics.fields, -1))
-    forcing = dynamics.at(theta, x, states.t, states.coefficients)[1].flatten(0, 1)
+    forcing = dynamics.target(theta, x, states.t, states.coefficients)
     theta, matrix, velocity = theta.flatten(0, 1), None, None
     if gram or solve:
         matrix, p, q = dynamics.backend.gram(theta, x, forcing, weights)

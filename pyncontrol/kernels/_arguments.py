@@ -45,8 +45,8 @@ class Arguments:
         self.backend = Backend(model, _is_native(model, theta.device, backend))
         self.single, self.fields = theta.ndim == 1, fields
         self._sources: dict[str, Tensor | None] = {k: t for k, t in tensors.items() if k != "v"}
-        self.theta, self.x = torch.atleast_2d(theta), x
-        self.v = torch.atleast_2d(tensors.get("v", theta))
+        v = tensors.get("v", theta)
+        self.theta, self.v, self.x = (theta[None], v[None], x) if self.single else (theta, v, x)
         self.weights = tensors.get("weights")
 
     def block(self, members: slice, points: slice) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -76,7 +76,7 @@ def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None
     if theta.shape[-1] != fields * m:
         each = f" for each of the {fields} fields" if fields > 1 else ""
         raise ValueError(f"theta has {theta.shape[-1]} entries, but this {model} has {m}{each}")
-    per_member = theta.ndim == 2 and x.ndim == 3 and len(x) == len(theta)
+    per_member = theta.ndim == 2 and x.ndim == 3 and x.shape[0] == theta.shape[0]
     if not (x.ndim == 2 or per_member) or x.shape[-1] != dim:
         batched = f" or [{len(theta)}, N, {dim}]" if theta.ndim == 2 else ""
         raise ValueError(f"x must have shape [N, {dim}]{batched}, but has {list(x.shape)}")

@@ -3,15 +3,19 @@
 from collections.abc import Iterator, Sequence
 
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .. import _forms
+from .._equations.pde import Equations
 from .._forms import Form, Need, Values
 from .._models.base import Model
 from .._models.resnet import ResNet
 from . import _autograd, _native
 from ._features import feature_forms
+from ._formula import Formula, formula
 from ._gradients import Residual
 from ._memory import check_memory, new_result
+from ._native import Target
 
 _MOST_POINTS = 1 << 16
 
@@ -55,6 +59,10 @@ class Backend:
             lambda at: model._features(theta, at), x, forms, size * len(x)
         )
 
+    def formula(self, equations: Equations, theta: Tensor) -> Formula | None:
+        """A target that stands for the values of F, if the kernels can find them on the way."""
+        return formula(equations.roots) if self.resnet and theta.is_cpu else None
+
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
         if self.resnet:
@@ -65,20 +73,24 @@ class Backend:
         self,
         theta: Tensor,
         x: Tensor,
-        target: Tensor,
+        target: Target,
         weights: Tensor | None,
         out: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         out = new_gram(theta) if out is None else out
         if self.resnet:
             return out, *_native.gram(self.resnet, theta, x, target, weights, out)
+        assert isinstance(target, Tensor)
         return out, *_autograd.gram(self.model, theta, x, target, weights, out)
 
     def residual(
-        self, theta: Tensor, v: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
+        self, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         if not self.resnet:
+            assert isinstance(target, Tensor)
             return _autograd.residual(self.model, theta, v, x, target, weights)
+        if not (v.requires_grad or forward_ad.unpack_dual(v).tangent is not None):
+            return _native.residual(self.resnet, theta, v, x, target, weights)
         return Residual.apply(self.resnet, theta, v, x, target, weights)
 
     def blocks(self, theta: Tensor, count: int, per_point: int) -> Iterator[tuple[slice, slice]]:

@@ -54,7 +54,7 @@ def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> C
     # Only a large model runs off chip, so grow a small one until it does. Depth and dimension
     # fill the slots at the least cost in parameters.
     for shape in ((2, variant[0] or 5, 2), (128, 16, 3), (128, 24, 8), (dim, width, depth)):
-        sizes = (kernel, float64, *shape, boundary, activation, 1, count, 1, terms, terms and 2)
+        sizes = (kernel, float64, *shape, boundary, activation, 1, count, 1, terms, terms and 2, 0)
         if plan(Call(sizes, [], []), device)[1:] == variant:
             break
     dim, width, depth = shape
@@ -78,7 +78,7 @@ def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> C
         [(1,), (m,)],
     )[kernel]
     outputs: list[Tensor | None] = [x.new_full(size, torch.nan) for size in results]
-    inputs = [box, theta, x, table if terms else None, *summed, v if kernel == 3 else None]
+    inputs = [box, theta, x, table if terms else None, *summed, v if kernel == 3 else None, None]
     return Call(sizes, inputs, [*outputs, None, None][:3])
 
 

@@ -55,7 +55,7 @@ class Residual(torch.autograd.Function):
         theta: Tensor,
         v: Tensor,
         x: Tensor,
-        target: Tensor,
+        target: _native.Target,
         weights: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         loss, slope = _native.residual(model, theta, v, x, target, weights)

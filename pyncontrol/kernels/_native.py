@@ -13,10 +13,13 @@ from .._forms import Form
 from .._models.base import BOUNDARIES
 from .._models.resnet import ACTIVATIONS, ResNet
 from .._runtime import kernel_threads
+from ._formula import Formula, Step
 from ._memory import new_result
 
 KERNELS = ("jet", "jacobian", "gram", "residual")  # in the order of csrc/model/call.hpp
-_INTERFACE = 1
+_INTERFACE = 2
+
+Target = Tensor | Formula  # the values [B,N] of F, or how a CPU kernel finds them
 
 
 @functools.cache
@@ -76,6 +79,11 @@ def _table(sums: tuple[Form, ...], dtype: torch.dtype, device: torch.device) -> 
     return torch.tensor(rows, dtype=dtype, device=device)
 
 
+@functools.lru_cache(maxsize=256)
+def _program(steps: tuple[Step, ...], dtype: torch.dtype) -> Tensor:
+    return torch.tensor(steps, dtype=dtype, device="cpu")
+
+
 def _run(
     kernel: str,
     model: ResNet,
@@ -83,13 +91,17 @@ def _run(
     x: Tensor,
     outputs: Sequence[Tensor | None],
     sums: tuple[Form, ...] = (),
-    target: Tensor | None = None,
+    target: Target | None = None,
     weights: Tensor | None = None,
     velocity: Tensor | None = None,
 ) -> None:
-    batch, count, m, dim = len(theta), x.shape[-2], model.num_parameters, model.box.dim
+    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.box.dim
     if not batch or not count:
         return
+    program = None
+    if isinstance(target, Formula):
+        assert theta.is_cpu
+        program, sums, target = _program(target.steps, theta.dtype), target.sums, None
     # The public functions have explained any mistake of the user's; this guards against ours.
     inputs: list[Tensor | None] = []
     for given, shape in (
@@ -102,7 +114,8 @@ def _run(
         if given is not None:
             if (given.shape, given.dtype, given.device) != (shape, theta.dtype, theta.device):
                 raise ValueError(f"{kernel} got {given.dtype} {list(given.shape)} for {shape}")
-            given = given.detach().resolve_neg().contiguous()
+            if given.requires_grad or given.is_neg() or not given.is_contiguous():
+                given = given.detach().resolve_neg().contiguous()
         inputs.append(given)
     table = _table(sums, theta.dtype, theta.device) if sums else None
     sizes = (
@@ -116,10 +129,17 @@ def _run(
         batch,
         count,
         int(x.ndim == 2),
-        0 if table is None else len(table),
+        0 if table is None else table.shape[0],
         len(sums),
+        0 if program is None else program.shape[0],
     )
-    inputs = [_box_array(model, theta.dtype, theta.device), *inputs[:2], table, *inputs[2:]]
+    inputs = [
+        _box_array(model, theta.dtype, theta.device),
+        *inputs[:2],
+        table,
+        *inputs[2:],
+        program,
+    ]
     launch(Call(sizes, inputs, [*outputs, None, None][:3]), theta.device)
 
 
@@ -152,7 +172,7 @@ def jacobian(model: ResNet, theta: Tensor, x: Tensor) -> Tensor:
 
 
 def gram(
-    model: ResNet, theta: Tensor, x: Tensor, target: Tensor, weights: Tensor | None, out: Tensor
+    model: ResNet, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None, out: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Writes G to the contiguous `out`, and returns p and q."""
     p, q = torch.empty_like(theta, memory_format=torch.contiguous_format), theta.new_empty(len(out))
@@ -161,8 +181,8 @@ def gram(
 
 
 def residual(
-    model: ResNet, theta: Tensor, v: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
+    model: ResNet, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    outputs = theta.new_empty(len(theta)), theta.new_empty(theta.shape)
+    outputs = theta.new_empty(theta.shape[0]), theta.new_empty(theta.shape)
     _run("residual", model, theta, x, outputs, target=target, weights=weights, velocity=v)
     return outputs

@@ -1,4 +1,4 @@
-"""The public kernels: checks, then F on the jet, then the pass that takes F's values."""
+"""The public kernels: checks, then one pass with F inside it, or else F on the jet and a second."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
-from .._equations.pde import PDE
+from .._equations.pde import PDE, Equations
 from .._models.base import Model
 from .._runtime import fork_safe
 from . import _native
@@ -53,27 +53,34 @@ class _Block(NamedTuple):
     share: float  # of all the points
 
 
-def _blocks(call: Arguments, pde: PDE, t: Any, dtype: torch.dtype) -> Iterator[_Block]:
-    model, count = call.backend.model, call.x.shape[-2]
-    equations, m = pde._bind(model), model.num_parameters
-    if not count:
+def _posed(call: Arguments, pde: PDE, t: Any) -> tuple[Equations, Tensor | None]:
+    equations = pde._bind(call.backend.model)
+    if not call.x.shape[-2]:
         raise ValueError("x has no points to take a mean over")
     if t is None and equations.uses_time:
         raise ValueError("this PDE depends on time, so the kernel needs t=")
-    times = call.theta.new_zeros((), dtype=dtype) if t is None else _checks.tensor("t", t)
-    if times.shape not in ((), (len(call.theta),)):
+    times = None if t is None else _checks.tensor("t", t)
+    if times is not None and times.shape not in ((), (len(call.theta),)):
         raise ValueError(f"t must be a number or one per theta, but has shape {list(times.shape)}")
+    return equations, times
+
+
+def _blocks(
+    call: Arguments, equations: Equations, t: Tensor | None, dtype: torch.dtype
+) -> Iterator[_Block]:
+    """For an F that is evaluated outside the kernels."""
+    m, count = call.backend.model.num_parameters, call.x.shape[-2]
+    times = call.theta.new_zeros(()) if t is None else t
     times = times.to(call.theta.device, dtype).expand(len(call.theta))[:, None]
     for members, points in call.backend.blocks(call.theta, count, len(equations.needs) + 2):
         theta, x, weights = (a if a is None else a.to(dtype) for a in call.block(members, points))
         assert theta is not None and x is not None
+        share = x.shape[-2] / count
         values = call.backend.values(theta.unflatten(1, (-1, m)), x, equations.needs)
         for k, target in enumerate(equations.evaluate(values, x, times[members])):
             call.depends_on("F", target)
             entries, target = slice(k * m, (k + 1) * m), target.expand(len(theta), x.shape[-2])
-            yield _Block(
-                members, entries, theta[:, entries], x, target, weights, x.shape[-2] / count
-            )
+            yield _Block(members, entries, theta[:, entries], x, target, weights, share)
 
 
 @fork_safe
@@ -96,11 +103,18 @@ def gram(
     call = Arguments(model, theta, x, backend, fields_of(pde), weights=weights)
     if accumulate not in (None, call.theta.dtype, torch.float64):
         raise ValueError(f"accumulate must be None or torch.float64, but is {accumulate!r}")
+    equations, times = _posed(call, pde, t)
+    if formula := call.backend.formula(equations, call.theta):
+        dtype = accumulate or call.theta.dtype
+        weights = None if call.weights is None else call.weights.to(dtype)
+        parts = call.backend.gram(call.theta.to(dtype), call.x.to(dtype), formula, weights)
+        matrix, p, q = call.finish(*parts)
+        return matrix, p, q
     like = call.theta.new_zeros(call.theta.shape, dtype=accumulate)
     matrix, p, q = new_gram(like), like, like.new_zeros(len(like))
     in_place = call.backend.resnet is not None and call.fields == 1
     cleared = False
-    for block in _blocks(call, pde, t, like.dtype):
+    for block in _blocks(call, equations, times, like.dtype):
         direct = in_place and block.share == 1
         if not direct and not cleared:
             matrix.zero_()
@@ -133,8 +147,13 @@ def residual(
     """
     _checks.tensor("v", v)
     call = Arguments(model, theta, x, backend, fields_of(pde), v=v, weights=weights)
+    equations, times = _posed(call, pde, t)
+    if formula := call.backend.formula(equations, call.theta):
+        parts = call.backend.residual(call.theta, call.v, call.x, formula, call.weights)
+        loss, slope = call.finish(*parts)
+        return loss, slope
     loss, slope = call.v.new_zeros(len(call.v)), call.v.new_zeros(call.v.shape)
-    for block in _blocks(call, pde, t, loss.dtype):
+    for block in _blocks(call, equations, times, loss.dtype):
         velocity = call.v[block.members, block.entries]
         parts = call.backend.residual(block.theta, velocity, block.x, block.target, block.weights)
         if block.share == 1 and velocity.shape == slope.shape:

@@ -21,6 +21,7 @@ def build(folder):
     source = Path(os.environ.get("PYNCONTROL_SIM_SOURCE", HERE.parents[1] / "csrc"))
     program = folder / "simulator"
     flags = ["-std=c++17", "-O1", "-fsanitize=address", f"-I{HERE}", f"-I{source}"]
+    flags.append("-Dalways_inline=")  # forced inlining would triple the time to build
     files = [source / "cuda/launch.cu", HERE / "fibres.cpp", HERE / "main.cpp"]
     subprocess.run(
         [os.environ.get("CXX", "c++"), *flags, "-x", "c++", *files, "-o", program], check=True
@@ -36,7 +37,7 @@ class Simulator:
         self.variants = set()
 
     def _exchange(self, call):
-        tensors = [*call.inputs, *call.outputs] or [None] * 10
+        tensors = [*call.inputs, *call.outputs] or [None] * 11
         head = [*self.head, *call.sizes, *(0 if t is None else t.nbytes for t in tensors)]
         data = [np.array(head, np.int64), *(t.numpy() for t in call.inputs if t is not None)]
         done = subprocess.run(
