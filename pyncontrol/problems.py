@@ -27,9 +27,11 @@ def heat(dim: int = 10) -> Problem:
     """u_t = Δu on the unit box to t = 0.01, from four sine modes with weights in [-1,1].
 
     The modes are Π sin πxᵢ, and that with the frequency doubled along x₁, x₂ or both. In one
-    dimension there are only the first two.
+    dimension there are only the first two. Above ten dimensions the paper's 12 × 5 model could
+    not see every axis, so it is dim + 12 wide and 2 deep.
     """
-    model = ResNet(Box(0.0, 1.0, dim), width=12, depth=5)
+    box = Box(0.0, 1.0, dim)
+    model = ResNet(box, width=12, depth=5) if box.dim <= 10 else ResNet(box, box.dim + 12, 2)
     return Problem(PDE("lap(u)"), model, 0.01, _SineModes)
 
 

@@ -9,7 +9,8 @@ import torch
 from helpers import LINE, finish, heat_modes, line_problem, python, relative, seeded
 
 import pyncontrol as pc
-from pyncontrol._training import loop
+from pyncontrol._demo import references
+from pyncontrol._training import anchoring, loop
 from pyncontrol._training.recipe import make_recipe
 
 ADAM_ALONE = {"warm_start": False, "width": 32, "batch": 64, "progress": False}
@@ -80,6 +81,35 @@ def test_presets_and_the_papers_stopping_rule():
     )
     *_, before, last = operator.history
     assert last["step"] < 5000 and (last["loss"] < 0.1 or last["loss"] > 0.9 * before["loss"])
+
+
+def test_a_large_trunk_is_fitted_in_many_dimensions():
+    problem = pc.problems.heat(20)
+    g, points = problem.initials(5, seeded(9)), references.judging_points(problem).part(0, 2048)
+    solution = pc.train(problem, effort=0.35, progress=False).solve(g)
+    truth = references.heat_exact(g)(points.x, 0.01)
+    errors = points.mean_square(solution(points.x, 0.01) - truth) / points.mean_square(truth)
+    assert errors.sqrt().max() < 0.08  # the best of the random trunks misses by half
+    assert (errors.sqrt() <= solution.error_estimate(0.01)).all()
+
+
+def test_a_stalled_anchor_starts_again(monkeypatch):
+    model = pc.ResNet(pc.Box(0, 1, 3), 6, 2, boundary="none")
+    family = pc.Family("a*x1 + b*x2^2", a=(-1, 1), b=(-1, 1))
+    starts, seeds = anchoring._starts, []
+
+    def dead_at_first(reader, seed):
+        """Saturated neurons have no gradient."""
+        seeds.append(seed)
+        return (
+            starts(reader, seed) if seed else [torch.full((model.num_parameters,), 99.0).double()]
+        )
+
+    monkeypatch.setattr(anchoring, "_starts", dead_at_first)
+    operator = pc.train(pc.Problem(pc.PDE("-u"), model, 1, family), progress=False)
+    x = torch.rand(200, 3, generator=seeded()).double()
+    assert len(set(seeds)) == 2
+    assert relative(operator.solve("x2^2")(x, 1), x[:, 1] ** 2 / math.e) < 0.01
 
 
 def test_a_family_given_as_data():

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._fitting import descent
 from .._fitting.anchor import GOAL, RIDGE, Anchor, fit_anchor
 from .._fitting.whole import LARGE, drift, linear_fit
-from .._posing.initial import Initial, Reader
+from .._posing.initial import Initial, Reader, draw
 from .._posing.problem import Problem
 from .._runtime import derive_seed, generator, progress_bar
 from .._solving.chart import Chart
@@ -45,6 +46,9 @@ def family_anchor(
         times = torch.linspace(0, problem.horizon, len(stacked)).to(stacked)
         forcing = problem._dynamics.forcing(zeros, points.x, times, members.coefficients)
         rows = _rows(model._times_alpha(forcing, points.x))
+    elif descent.suits(model):
+        starts = [_descended(reader, members, rows, starts, seed, effort, progress)]
+        flops *= model.num_parameters <= LARGE
     some, known = stacked[:32], members.coefficients[:32]
 
     def mean_drift(anchor: Tensor) -> float:
@@ -58,6 +62,25 @@ def family_anchor(
     return fit_anchor(
         model, points, rows, seed, flops, progress, starts, mean_drift, ridge
     ), stacked
+
+
+def _descended(
+    reader: Reader,
+    members: Initial,
+    rows: Tensor,
+    starts: list[Tensor],
+    seed: int,
+    effort: float,
+    progress: bool,
+) -> Tensor:
+    """A large trunk would learn the reader's points by heart, so it gets more if there are any."""
+    model = reader.problem.model
+    if all(data.check_points is not None for data in members.fields):
+        count = descent.points_for(model)
+        reader = Reader(reader.problem, derive_seed(seed, "trunk"), reader.device, count)
+        members = draw(reader, 128, generator(seed, "trunk"))
+        rows = _rows(torch.stack([data.values for data in members.fields], 1))
+    return descent.descend(model, reader.points, rows, starts, effort, progress)
 
 
 def _starts(reader: Reader, seed: int) -> list[Tensor]:

@@ -1,0 +1,97 @@
+"""Fits a trunk by L-BFGS, where the Gauss-Newton matrix would cost too much."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._models.base import Model
+from .._points import Quadrature
+from .._runtime import progress_bar
+from .anchor import GOAL, principal_parts
+from .levenberg import ridged_factor
+
+_ROUND, _ROUNDS, _PATIENCE = 50, 30, 4  # iterations; rounds at effort 1; rounds without a gain
+_RUNNERS, _HEAT = 3, 4  # starts that race, and for how many rounds
+_RIDGE = 1e-8  # relative; the features are in float32
+
+
+def suits(model: Model) -> bool:
+    """A large trunk under a small head. A wide head fits well on the trunk that it starts with."""
+    return 0 < model._head_size <= 160 and model.num_parameters - model._head_size > 1000
+
+
+def points_for(model: Model) -> int:
+    return min(1 << 15, 1 << (3 * model.num_parameters).bit_length())
+
+
+class _Misfit:
+    """What a trunk's best heads leave of the targets [M,N], whose squares sum to 1."""
+
+    def __init__(self, model: Model, points: Quadrature, targets: Tensor) -> None:
+        root = (points.weights / len(points.x)).sqrt()
+        size = model._times_alpha(root, points.x).norm()  # tiny in many dimensions
+        self.model, self.x, self.root = model, points.x.float(), (root / size).float()
+        self.targets = targets * root / (targets * root).norm()
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """The heads are at a minimum, so the gradient need not pass through them."""
+        features = self.model._features(theta, self.x) * self.root
+        fixed = features.detach().double()
+        gram = fixed @ fixed.T
+        ridge = _RIDGE * gram.diagonal().mean()
+        heads = torch.cholesky_solve(fixed @ self.targets.T, ridged_factor(gram, ridge)).T
+        misses = heads.float() @ features - self.targets.float()
+        penalty = _RIDGE * features.square().sum(1).mean() * heads.square().sum()
+        return misses.square().sum() + penalty
+
+
+def _descend(
+    start: Tensor, fit: _Misfit, check: _Misfit, rounds: int, tick: Callable[[], object]
+) -> tuple[float, Tensor]:
+    """The least cost on the points of `check`, and the θ that had it."""
+    theta = start.float().clone().requires_grad_()
+    optimiser = torch.optim.LBFGS(
+        [theta], max_iter=_ROUND, history_size=30, line_search_fn="strong_wolfe"
+    )
+
+    def closure() -> Tensor:
+        optimiser.zero_grad()
+        cost = fit(theta).log()
+        cost.backward()
+        return cost
+
+    best, idle = (float(check(start.float())), start), 0
+    for _ in range(rounds):
+        if best[0] < GOAL**2 or idle == _PATIENCE:
+            break
+        optimiser.step(closure)
+        cost = float(check(theta.detach()))
+        idle = 0 if cost < 0.99 * best[0] else idle + 1
+        if cost < best[0]:
+            best = cost, theta.detach().to(start, copy=True)
+        tick()
+    return best
+
+
+def descend(
+    model: Model,
+    points: Quadrature,
+    values: Tensor,
+    starts: list[Tensor],
+    effort: float,
+    progress: bool,
+) -> Tensor:
+    """θ [m] whose trunk suits the rows of values [M,N]. An eighth of the points judge it."""
+    targets, count = principal_parts(values, points, model._head_size), len(points.x)
+
+    def misfit(first: int, size: int) -> _Misfit:
+        return _Misfit(model, points.part(first, size), targets[:, first : first + size])
+
+    held = count // 8
+    check, few, many = misfit(0, held), misfit(held, 2 * held), misfit(held, count - held)
+    runners = sorted(starts, key=lambda start: float(check(start.float())))[:_RUNNERS]
+    heat, rounds = (max(1, round(effort * n)) for n in (_HEAT, _ROUNDS))
+    with progress_bar("trunk", len(runners) * heat + rounds, progress) as bar:
+        raced = [_descend(start, few, check, heat, bar.update) for start in runners]
+        return _descend(min(raced, key=lambda pair: pair[0])[1], many, check, rounds, bar.update)[1]
