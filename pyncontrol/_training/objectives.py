@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +11,8 @@ from .._posing.initial import draw
 from .._runtime import derive_seed, generator
 from .._solving.integrators import roll_out
 from .._solving.paths import ChartPath
-from .._solving.region import Region
 from .galerkin import Galerkin
-from .setup import Setup, in_chart
+from .setup import Setup, in_chart, region_of
 from .thetas import States
 
 # States, and the loss of the velocities [B,n] that the field gives there.
@@ -71,7 +69,11 @@ class Objective(abc.ABC):
         """On a full chart, only the trained field shows where the family's trajectories go."""
         if self.chart.full and self.recipe.sampler == "rollouts":
             states = self._rolled_out(256, derive_seed(self.operator._seed, "region"))
-            self.operator._region = Region.around(torch.cat([states.s, states.coefficients], 1))
+            self.operator._region = region_of(states)
+
+    def _relative(self, squares: Tensor) -> Tensor:
+        """Weights that make losses relative to (‖u‖/horizon)², given ‖u‖² [B]."""
+        return self.problem.horizon**2 / (squares + 0.05 * squares.mean())
 
     def _picks(self, total: int, count: int, seed: int) -> Tensor:
         """`count` batches of indices, going through all `total` in turn."""
@@ -92,8 +94,7 @@ class OnHead(Objective):
 
     def batches(self, count: int, seed: int) -> Iterator[Batch]:
         states = self._rolled_out(min(768, max(256, count * self.size // 32)), seed)
-        p, squares = self._galerkin(*states), states.s.square().sum(1)
-        weights = self.problem.horizon**2 / (squares + 0.05 * squares.mean())
+        p, weights = self._galerkin(*states), self._relative(states.s.square().sum(1))
         for chosen in self._picks(len(p), count, seed):
 
             def loss(v: Tensor, chosen: Tensor = chosen) -> Tensor:
@@ -143,10 +144,7 @@ class OnTheta(Objective):
         dynamics, (x, weights), count = self.problem._dynamics, points, len(states.s)
         theta = self.chart.theta(states.s).float()
         u, forcing = dynamics.at(theta, x, states.t, states.coefficients)
-        scale: Any = 1.0
-        if not self.recipe.paper:
-            squares = points.mean_square(u).sum(1)
-            scale = self.problem.horizon**2 / (squares + 0.05 * squares.mean())
+        scale = 1.0 if self.recipe.paper else self._relative(points.mean_square(u).sum(1))
 
         def loss(v: Tensor) -> Tensor:
             velocity = self.chart.push(v).float().flatten(0, 1)

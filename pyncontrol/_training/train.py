@@ -12,13 +12,16 @@ from .._files import checkpoints
 from .._files.container import check_writable, write_bytes
 from .._files.descriptions import fingerprint
 from .._parallel import Team, under_torchrun
+from .._posing.initial import Reader, draw
 from .._posing.problem import Problem, check_problem
-from .._runtime import entry_point
+from .._runtime import entry_point, generator
 from .._solving.operator import Operator
 from .loop import Loop, Progress
 from .objectives import OnHead, OnTheta
-from .recipe import make_recipe
-from .setup import prepare
+from .recipe import Recipe, make_recipe
+from .setup import Setup
+from .setup_anchored import anchored
+from .setup_theta import papers, unanchored
 from .stored import OnSamples, StoredSets
 
 PathLike = str | os.PathLike[str]
@@ -65,9 +68,7 @@ def train(
                 check_writable(Path(path))
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
-            setup = prepare(
-                problem, recipe, seed, here, progress, stored.theta_set(here) if stored else None
-            )
+            setup = _prepare(Reader(problem, seed, here), recipe, seed, progress, stored)
             return checkpoints.pack(setup, Progress(), identity)
 
         packed = team.from_leader(begin)
@@ -87,6 +88,19 @@ def train(
         objective.widen_region()
     setup.operator.history = state.history
     return setup.operator
+
+
+def _prepare(
+    reader: Reader, recipe: Recipe, seed: int, progress: bool, stored: StoredSets | None
+) -> Setup:
+    if stored or recipe.paper:
+        thetas = stored.theta_set(reader.device) if stored else None
+        return papers(reader, recipe, seed, progress, thetas)
+    count = max(256, reader.problem.model._head_size)
+    members = draw(reader, count, generator(seed, "members"))
+    if members.theta is not None and recipe.chart != "head":
+        return unanchored(reader, members, recipe, seed)
+    return anchored(reader, members, recipe, seed, progress)
 
 
 def _write_log(path: Path, history: list[dict[str, float]]) -> None:
