@@ -1,6 +1,7 @@
 """From initial values to the chart's coordinates."""
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,11 @@ from .. import _forms
 from .._fitting.head import LinearFit, cautious_norm
 from .._fitting.whole import fit_whole, linear_fit
 from .._points import Quadrature
+from .._posing.family import ModelFunction
 from .._posing.initial import Data, Initial, Reader
 from .chart import Chart
+
+_FEW_POINTS = 256
 
 
 class Fitter:
@@ -18,6 +22,18 @@ class Fitter:
 
     def __init__(self, reader: Reader, chart: Chart, seed: int) -> None:
         self.reader, self.chart, self.seed = reader, chart, seed
+
+    @functools.cached_property
+    def _glance(self) -> Reader:
+        return Reader(self.reader.problem, self.seed, self.reader.device, _FEW_POINTS)
+
+    def read(self, g: Any, theta: Any = None, coefficients: Any = None) -> Initial:
+        """A full chart takes the model's own θ as it is, so a few points then do to check it."""
+        problem = self.reader.problem
+        own = isinstance(g, ModelFunction) and g.model == problem.model
+        as_given = theta is not None or (own and not problem._dynamics.boundary)
+        reader = self._glance if as_given and self.chart.full else self.reader
+        return reader.read(g, theta, coefficients)
 
     def _features(self, x: Tensor) -> Tensor:
         backend = self.reader.problem._dynamics.backend

@@ -100,7 +100,7 @@ class Operator:
         integrator = _checks.choice("integrator", integrator or self._integrator, INTEGRATORS)
         tol = None if tol is None else _checks.positive("tol", tol)
         operator = self if device is None else self._on(_checks.device(device))
-        initial = operator._fitter.reader.read(g, theta, coefficients)
+        initial = operator._fitter.read(g, theta, coefficients)
         solution = operator._roll_out(initial, steps, integrator)
         if tol is not None:
             solution = operator._mend(solution, (g, theta, coefficients), tol, progress)
