@@ -30,32 +30,33 @@ ROWS = {
 }
 
 
-def remake(problem: pc.Problem, folder: Path, count: int, gram: bool) -> None:
+def remake(problem: pc.Problem, folder: Path, count: int, gram: bool) -> float:
     for shard in folder.glob("shard-*"):
         shard.unlink()
-    pc.sample(problem, folder, count=count, gram=gram, progress=False)
+    return seconds(lambda: pc.sample(problem, folder, count=count, gram=gram, progress=False))
 
 
 def rates(name: str, gram: bool, scratch: Path) -> dict[str, float]:
-    problem, case, count = PROBLEMS[name], CASES[name], 512 if gram else 2048
-    job = functools.partial(remake, problem, scratch / f"{name}-{gram}", count, gram)
-    job()
+    problem, case, count = PROBLEMS[name], CASES[name], 512 if gram else 4096
+    folder = scratch / f"{name}-{gram}"
+    pc.sample(problem, folder, count=count, gram=gram, progress=False)
     theta, v, x = case.inputs("cpu")
     model, pde = case.model(), problem.pde
-    work = {
-        "job": job,
-        "kernel": lambda: (
-            pc.kernels.gram(model, pde, theta, x)
-            if gram
-            else pc.kernels.residual(model, pde, theta, v, x)
-        ),
-    }
+
+    def bare() -> None:
+        """As many θ as the job: a shorter run would meet the machine's quiet spells more often."""
+        for _ in range(count // len(theta)):
+            if gram:
+                pc.kernels.gram(model, pde, theta, x)
+            else:
+                pc.kernels.residual(model, pde, theta, v, x)
+
+    turns = [(remake(problem, folder, count, gram), seconds(bare)) for _ in range(3)]
+    job, kernel = (count / min(times) for times in zip(*turns, strict=True))
     # With v = 0, the residual's slope is -p and its loss is q. The peer writes no files.
-    for label, peer in peers.autograd("gram" if gram else "residual", model, case.equation).items():
-        work[label] = functools.partial(peer, theta[:4], 0 * v[:4], x)
-    times = race(work, 3)
-    found = {"job": count / times.pop("job"), "kernel": len(theta) / times.pop("kernel")}
-    return found | {"autograd": 4 / min(times.values())}
+    theirs = peers.autograd("gram" if gram else "residual", model, case.equation)
+    work = {name: functools.partial(peer, theta[:4], 0 * v[:4], x) for name, peer in theirs.items()}
+    return {"job": job, "kernel": kernel, "autograd": 4 / min(race(work, 3).values())}
 
 
 def rank_rate(ranks: int, folder: Path) -> float:

@@ -16,13 +16,14 @@ from common import figure, hardware, publish, race, remembered, seconds, table
 
 import pyncontrol as pc
 from pyncontrol._demo import references
+from pyncontrol._solving.integrators import roll_out
+
+os.environ["DDE_BACKEND"] = "pytorch"
+import deepxde as dde
 
 
 def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.Exact:
     """DeepXDE with Adam and then L-BFGS. The boundary and the initial value hold exactly."""
-    os.environ["DDE_BACKEND"] = "pytorch"
-    import deepxde as dde
-
     dde.config.set_random_seed(0)
     model, dim, horizon = problem.model, problem.model.box.dim, problem.horizon
 
@@ -52,6 +53,8 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
     solver.compile("adam", lr=3e-3, verbose=0)
     solver.train(iterations=iterations, verbose=0)
     dde.optimizers.set_LBFGS_options(maxiter=iterations // 2)
+    # On torch, DeepXDE looks at maxiter only between rounds, whose length it fixes on import.
+    dde.optimizers.LBFGS_options.update(iter_per_step=iterations // 2, fun_per_step=iterations)
     solver.compile("L-BFGS", verbose=0)
     solver.train(verbose=0)
     return lambda x, t: (
@@ -62,21 +65,19 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
 def per_initial_value(operator: pc.Operator, count: int) -> dict[str, float]:
     """Milliseconds each. The fit includes evaluating g."""
     g, horizon = references.unseen(operator.problem, count, 0), operator.problem.horizon
-    fitter = operator._fitter
+    fitter, velocity = operator._fitter, operator._velocity()
+    initial = fitter.read(g)
+    start = fitter.fit(initial)[0]
     times = race(
         {
-            "fit": lambda: fitter.fit(fitter.reader.read(g)),
+            "fit": lambda: fitter.fit(fitter.read(g)),
+            "rollout": lambda: roll_out(
+                velocity, start, initial.coefficients, horizon, operator._steps
+            ),
             "solve": lambda: operator.solve(g),
-            "with estimate": lambda: operator.solve(g).error_estimate(horizon),
-        },
-        3,
+        }
     )
-    times = {
-        "fit": times["fit"],
-        "rollout": times["solve"] - times["fit"],
-        "solve": times["solve"],
-        "estimate": times["with estimate"] - times["solve"],
-    }
+    times["estimate"] = seconds(functools.partial(operator.solve(g).error_estimate, horizon))
     return {part: 1e3 * value / count for part, value in times.items()}
 
 
