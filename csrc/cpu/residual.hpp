@@ -21,7 +21,7 @@ struct ResidualKernel {
 
   void run(int threads) const {
     const std::size_t slots = std::size_t(kGroups) * FactorSlots(call.shape).count;
-    run_segments(*this, 512, totals() + slots + pose_scratch(call), threads);
+    run_segments(*this, 512, totals() + slots + pose_scratch(call), threads, totals() * sizeof(T));
   }
 
   void compute(Index b, Index begin, Index end, V* total) const {

@@ -9,9 +9,10 @@ namespace pnc::PNC_ISA {
 
 // Runs a kernel K over segments of at least `least` points, and at most 64 of them per member.
 // K has compute(member, begin, end, scratch) and, if it sums over points, commit(member, is_first,
-// is_last, scratch).
+// is_last, scratch). `result_bytes` is as in cpu::Job.
 template <class K>
-void run_segments(const K& kernel, Index least, std::size_t scratch_vectors, int threads) {
+void run_segments(const K& kernel, Index least, std::size_t scratch_vectors, int threads,
+                  std::size_t result_bytes = 0) {
   struct Context {
     const K& kernel;
     Index length, points;
@@ -23,7 +24,8 @@ void run_segments(const K& kernel, Index least, std::size_t scratch_vectors, int
                scratch_vectors * kVectorBytes,
                &context,
                nullptr,
-               nullptr};
+               nullptr,
+               result_bytes};
   job.compute = [](const void* data, Index member, Index segment, void* scratch) {
     const auto& c = *static_cast<const Context*>(data);
     c.kernel.compute(member, segment * c.length, lesser((segment + 1) * c.length, c.points),

@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 
 #include <atomic>
+#include <cstring>
 #include <memory>
 #include <system_error>
 #include <thread>
@@ -40,6 +41,8 @@ struct Team {
   Line* scratch;
   std::size_t lines;
   std::atomic<Index>* committed;
+  Line* results;  // of the segments, to commit at the end; or null, to commit them in turn
+  std::size_t result_lines;
   std::atomic<Index> next_task{0};
   std::atomic<int> next_worker{0};
 
@@ -59,6 +62,10 @@ struct Team {
       const Index split = (task - whole) / job.segments, segment = (task - whole) % job.segments;
       job.compute(job.context, whole + split, segment, mine);
       if (!job.commit) continue;
+      if (results) {
+        std::memcpy(results + (task - whole) * result_lines, mine, job.result_bytes);
+        continue;
+      }
       // Tasks are taken in order, so the segment before this one is under way.
       while (committed[split].load(std::memory_order_acquire) != segment) std::this_thread::yield();
       job.commit(job.context, whole + split, segment, mine);
@@ -75,20 +82,26 @@ constexpr std::size_t kKeptLines = (32 << 20) / sizeof(Line);
 void run_job(const Job& job, int threads) {
   const int workers = int(lesser(threads, job.batch * job.segments));
   if (workers < 1) return;
-  const std::size_t lines = job.scratch_bytes / sizeof(Line) + 2, needed = lines * workers;
+  // The last members go by segments, so that the threads end together even if one was held up.
+  const Index whole = greater(0, job.batch - workers), splits = (job.batch - whole) * job.segments;
+  const std::size_t lines = job.scratch_bytes / sizeof(Line) + 2;
+  std::size_t result_lines = ceil_div(job.result_bytes, sizeof(Line));
+  if (result_lines * splits > kKeptLines / 2) result_lines = 0;
+  const std::size_t needed = lines * workers + result_lines * splits;
   thread_local std::unique_ptr<Line[]> scratch;
   thread_local std::size_t capacity = 0;
   if (needed > capacity) {
     scratch.reset(new Line[needed]);
     capacity = needed;
   }
-  // The last members go by segments, so that the threads end together even if one was held up.
-  const Index whole = greater(0, job.batch - workers);
   std::vector<std::atomic<Index>> committed(job.batch - whole);
   for (auto& count : committed) count = 0;
-  Team team{job, whole, workers, scratch.get(), lines, committed.data()};
+  Line* results = result_lines ? scratch.get() + lines * workers : nullptr;
+  Team team{job, whole, workers, scratch.get(), lines, committed.data(), results, result_lines};
   // Always the full team: OpenMP ends the threads that a smaller one leaves idle.
   run_team([](void* data) { static_cast<Team*>(data)->work(); }, &team, workers > 1 ? threads : 1);
+  for (Index n = 0; results && n < splits; ++n)
+    job.commit(job.context, whole + n / job.segments, n % job.segments, results + n * result_lines);
   if (capacity > kKeptLines) {
     scratch.reset();
     capacity = 0;

@@ -14,8 +14,10 @@ struct Job {
   const void* context;
   // Works on one segment, in any order and on any thread.
   void (*compute)(const void* context, Index member, Index segment, void* scratch);
-  // If not null, follows `compute` on its thread, in the order of the member's segments.
+  // If not null, follows `compute`, in the order of the member's segments.
   void (*commit)(const void* context, Index member, Index segment, void* scratch);
+  // If not 0, `commit` reads only this much of the scratch, so a copy can wait for its turn.
+  std::size_t result_bytes = 0;
 };
 
 void run_job(const Job& job, int threads);
