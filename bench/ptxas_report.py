@@ -1,9 +1,10 @@
-"""Registers, spills and shared memory of each CUDA kernel: python bench/ptxas_report.py [--docs]
+"""Registers, spills and shared memory of each CUDA kernel: python bench/ptxas_report.py
 
 It compiles as the build does, and needs nvcc but no GPU. It fails if a kernel that the paper's
 three models use in float32 spills on sm_80 or sm_90.
 """
 
+import argparse
 import re
 import subprocess
 import sys
@@ -22,12 +23,20 @@ ENTRY = re.compile(
 )
 
 
-def main() -> None:
+def compile_log() -> str:
     with tempfile.TemporaryDirectory() as folder:
         target = f"--generate-code=arch=compute_75,code=[{','.join(ARCHITECTURES)}]"
         flags = ["-std=c++17", "-O3", f"-I{ROOT / 'csrc'}", target, "-Xptxas=-v", "-fatbin"]
         command = ["nvcc", *flags, ROOT / "csrc/cuda/launch.cu", "-o", Path(folder, "kernels")]
-        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        return subprocess.run(command, capture_output=True, text=True, check=True).stderr
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--docs", action="store_true", help="rewrite the table in docs/cuda.md")
+    parser.add_argument("--log", type=Path, help="of a verbose build with CUDAFLAGS=-Xptxas=-v")
+    arguments = parser.parse_args()
+    log = arguments.log.read_text() if arguments.log else compile_log()
     kernels: dict[tuple[str, str, str], dict[str, re.Match[str]]] = {}
     for entry in ENTRY.finditer(log):
         variant = {"0": "any width", None: ""}.get(entry["width"], f"width {entry['width']}")
@@ -47,7 +56,7 @@ def main() -> None:
             faults += [key] * any(spills)
     header = ["Kernel", "Dtype", "Variant", "Registers", "Spilled bytes", "Stack", "Static shared"]
     print(f"{' / '.join(ARCHITECTURES)}\n{table(header, rows)}")
-    if "--docs" in sys.argv:
+    if arguments.docs:
         publish("cuda.md", "ptxas", table(header, papers))
     if len(papers) != 9 or faults:
         sys.exit(f"expected 9 kernels with no spills; found {len(papers)}, and spills in {faults}")
