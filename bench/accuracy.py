@@ -66,7 +66,7 @@ ROWS = [
     Row(
         "allen-cahn",
         "paper's recipe",
-        options=paper("allen-cahn", steps=1500, trajectories=50),
+        options=paper("allen-cahn", steps=1000, trajectories=16),
         shape=(10, 3),
     ),
     Row("allen-cahn", "default", dim=10),

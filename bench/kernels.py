@@ -120,11 +120,15 @@ def measure(name: str, work: str, device: str) -> dict[str, Any]:
     del expected
     if name == "heat" and device == "cpu" and pc.build_info()["simd"] == "avx512":
         contenders["avx2"] = on_avx2(contenders["pyncontrol"])
+    if (name, work) == ("heat", "gram"):  # what a tuned library gets out of the machine just now
+        square = torch.ones(2048, 2048, device=device)
+        contenders["matmul"] = lambda: [square @ square for _ in range(2)]
     times = race(contenders, 6 if name == "heat" else 2)
     peak = burnt / times.pop("peak")
+    extra = {"matmul": 4 * 2048**3 / times.pop("matmul") / peak} if "matmul" in times else {}
     milliseconds = {who: 1e3 * time / case.batch for who, time in times.items()}
     print(name, work, milliseconds, flush=True)
-    return {"ms": milliseconds, "peak": peak, "flops": case.flops(work)}
+    return {"ms": milliseconds, "peak": peak, "flops": case.flops(work)} | extra
 
 
 def report(results: dict[str, Any], device: str) -> None:
@@ -141,8 +145,11 @@ def report(results: dict[str, Any], device: str) -> None:
                     both = [f"**{ratios[work][label]:.1f} ×**", f"{automatic:.1f} ×"]
                     rows.append([label, work, *times, *both, share])
     header = ["Case", "Work", "pyncontrol", *peers.PEERS, "Ratio", "Automatic", "Of peak"]
-    peak = next(entry["peak"] for key, entry in results.items() if ": " in key)
-    note = f"{results['hardware']}. Measured peak: {peak / 1e9:.0f} GFLOP/s in float32."
+    note = f"{results['hardware']}."
+    if heat := results.get("heat: gram"):
+        note += f" Measured peak: {heat['peak'] / 1e9:.0f} GFLOP/s in float32. In turns with heat's"
+        note += " `gram`, torch's own product of 2048 × 2048 matrices reached "
+        note += f"{100 * heat['matmul']:.0f} % of it."
     publish("benchmarks.md", f"kernels-{device}", f"{note}\n\n{table(header, rows)}")
 
     plot = Figure((11, 3.4), layout="constrained")

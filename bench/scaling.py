@@ -1,12 +1,14 @@
 """How the kernels scale with threads, points, batch and dimension: python bench/scaling.py"""
 
 import json
+import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 
 import torch
-from common import figure, hardware, peak_megabytes, publish, race, remembered, table
+from common import figure, hardware, peak_megabytes, publish, race, remembered, seconds, table
 from kernels import WORKS, Case, ours
 
 USUAL = Case(batch=8)
@@ -28,6 +30,18 @@ def bound(work: str, case: Case, threads: int) -> Callable[[], object]:
     return run
 
 
+def speedup(one: Callable[[], object], two: Callable[[], object]) -> float:
+    """From median times. The best would favour one thread on a shared machine, since one core is
+    undisturbed more often than two."""
+    times: dict[object, list[float]] = {one: [], two: []}
+    for _ in range(8):
+        for work, taken in times.items():
+            end = time.perf_counter() + 0.4
+            while time.perf_counter() < end:
+                taken.append(seconds(work))
+    return statistics.median(times[one]) / statistics.median(times[two])
+
+
 def memory(work: str, size: str) -> float:
     """In a process of its own, as a peak never comes down."""
     done = subprocess.run([sys.executable, __file__, work, size], capture_output=True, check=True)
@@ -39,13 +53,12 @@ def main() -> None:
     for work in WORKS:
         row = [work]
         for case in (Case(), Case(batch=1), Case(batch=1, points=40960)):
-            times = race({str(n): bound(work, case, n) for n in (1, 2)})
-            row.append(f"{times['1'] / times['2']:.2f} ×")
+            row.append(f"{speedup(bound(work, case, 1), bound(work, case, 2)):.2f} ×")
         speedups.append(row)
         times = race({size: bound(work, case, 2) for size, case in SIZES.items()}, 3)
-        for line, (size, time) in zip(sizes, times.items(), strict=True):
-            ratio = time / next(iter(times.values()))
-            line.append(f"{figure(1e3 * time)} ms ({ratio:.1f} ×), {memory(work, size):,.0f} MB")
+        for line, (size, taken) in zip(sizes, times.items(), strict=True):
+            ratio = taken / next(iter(times.values()))
+            line.append(f"{figure(1e3 * taken)} ms ({ratio:.1f} ×), {memory(work, size):,.0f} MB")
     remembered("scaling", {"hardware": hardware(), "threads": speedups, "sizes": sizes})
     header = ["Two threads against one", "16 θ", "one θ", "one θ, N × 10"]
     publish(
