@@ -121,7 +121,7 @@ def main() -> None:
                 else ["", f"(training: {found['training']:.1f} s)"]
             )
             methods.append([f"{name}, {method}", figure(taken), figure(100 * error, 2), *rest])
-    first = table(["Milliseconds per initial value", "Fit", "Rollout", "Both", "Estimate"], costs)
+    first = table(["Milliseconds per initial value", "Fit", "Rollout", "Solve", "Estimate"], costs)
     header = [
         "One initial value",
         "Seconds",

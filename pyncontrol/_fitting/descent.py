@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._models.base import Model
+from .._models.resnet import ResNet
 from .._points import Quadrature
 from .._runtime import progress_bar
 from .anchor import GOAL, principal_parts
@@ -13,7 +14,8 @@ from .levenberg import ridged_factor
 
 _ROUND, _ROUNDS, _PATIENCE = 50, 30, 4  # iterations; rounds at effort 1; rounds without a gain
 _RUNNERS, _HEAT = 3, 4  # starts that race, and for how many rounds
-_RIDGE = 1e-8  # relative; the features are in float32
+_GOOD_START = 0.01  # a relative error below which L-BFGS crawls
+_RIDGE = 1e-8  # relative; the features may be in float32
 
 
 def suits(model: Model) -> bool:
@@ -25,23 +27,33 @@ def points_for(model: Model) -> int:
     return min(1 << 15, 1 << (3 * model.num_parameters).bit_length())
 
 
+def _precision(model: Model) -> torch.dtype:
+    """float32 costs half. But a module may hold float64 tensors, and a box may lie far from 0."""
+    near = all(
+        max(abs(a), abs(b)) < 100 * (b - a)
+        for a, b in zip(model.box.lower, model.box.upper, strict=True)
+    )
+    return torch.float32 if near and isinstance(model, ResNet) else torch.float64
+
+
 class _Misfit:
     """What a trunk's best heads leave of the targets [M,N], whose squares sum to 1."""
 
     def __init__(self, model: Model, points: Quadrature, targets: Tensor) -> None:
         root = (points.weights / len(points.x)).sqrt()
         size = model._times_alpha(root, points.x).norm()  # tiny in many dimensions
-        self.model, self.x, self.root = model, points.x.float(), (root / size).float()
+        self.model, self.x = model, points.x.to(_precision(model))
+        self.root = (root / size).to(self.x)
         self.targets = targets * root / (targets * root).norm()
 
     def __call__(self, theta: Tensor) -> Tensor:
         """The heads are at a minimum, so the gradient need not pass through them."""
-        features = self.model._features(theta, self.x) * self.root
+        features = self.model._features(theta.to(self.x), self.x) * self.root
         fixed = features.detach().double()
         gram = fixed @ fixed.T
         ridge = _RIDGE * gram.diagonal().mean()
         heads = torch.cholesky_solve(fixed @ self.targets.T, ridged_factor(gram, ridge)).T
-        misses = heads.float() @ features - self.targets.float()
+        misses = heads.to(features) @ features - self.targets.to(features)
         penalty = _RIDGE * features.square().sum(1).mean() * heads.square().sum()
         return misses.square().sum() + penalty
 
@@ -50,7 +62,7 @@ def _descend(
     start: Tensor, fit: _Misfit, check: _Misfit, rounds: int, tick: Callable[[], object]
 ) -> tuple[float, Tensor]:
     """The least cost on the points of `check`, and the θ that had it."""
-    theta = start.float().clone().requires_grad_()
+    theta = start.to(fit.x, copy=True).requires_grad_()
     optimiser = torch.optim.LBFGS(
         [theta], max_iter=_ROUND, history_size=30, line_search_fn="strong_wolfe"
     )
@@ -61,7 +73,7 @@ def _descend(
         cost.backward()
         return cost
 
-    best, idle = (float(check(start.float())), start), 0
+    best, idle = (float(check(start)), start), 0
     for _ in range(rounds):
         if best[0] < GOAL**2 or idle == _PATIENCE:
             break
@@ -81,8 +93,11 @@ def descend(
     starts: list[Tensor],
     effort: float,
     progress: bool,
-) -> Tensor:
-    """θ [m] whose trunk suits the rows of values [M,N]. An eighth of the points judge it."""
+) -> list[Tensor]:
+    """One θ [m] whose trunk suits the rows of values [M,N]; or the starts, if one of them does.
+
+    An eighth of the points judge the fit.
+    """
     targets, count = principal_parts(values, points, model._head_size), len(points.x)
 
     def misfit(first: int, size: int) -> _Misfit:
@@ -90,8 +105,11 @@ def descend(
 
     held = count // 8
     check, few, many = misfit(0, held), misfit(held, 2 * held), misfit(held, count - held)
-    runners = sorted(starts, key=lambda start: float(check(start.float())))[:_RUNNERS]
+    runners = sorted(starts, key=lambda start: float(check(start)))[:_RUNNERS]
+    if check(runners[0]) < _GOOD_START**2:
+        return starts
     heat, rounds = (max(1, round(effort * n)) for n in (_HEAT, _ROUNDS))
     with progress_bar("trunk", len(runners) * heat + rounds, progress) as bar:
         raced = [_descend(start, few, check, heat, bar.update) for start in runners]
-        return _descend(min(raced, key=lambda pair: pair[0])[1], many, check, rounds, bar.update)[1]
+        winner = min(raced, key=lambda pair: pair[0])[1]
+        return [_descend(winner, many, check, rounds, bar.update)[1]]

@@ -47,8 +47,9 @@ def family_anchor(
         forcing = problem._dynamics.forcing(zeros, points.x, times, members.coefficients)
         rows = _rows(model._times_alpha(forcing, points.x))
     elif descent.suits(model):
-        starts = [_descended(reader, members, rows, starts, seed, effort, progress)]
-        flops *= model.num_parameters <= LARGE
+        starts = _descended(reader, members, rows, starts, seed, effort, progress)
+        if model.num_parameters > LARGE and len(starts) == 1:
+            flops = 0  # a few steps on the reader's points would only fit their noise
     some, known = stacked[:32], members.coefficients[:32]
 
     def mean_drift(anchor: Tensor) -> float:
@@ -72,7 +73,7 @@ def _descended(
     seed: int,
     effort: float,
     progress: bool,
-) -> Tensor:
+) -> list[Tensor]:
     """A large trunk would learn the reader's points by heart, so it gets more if there are any."""
     model = reader.problem.model
     if all(data.check_points is not None for data in members.fields):

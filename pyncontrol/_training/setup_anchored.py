@@ -16,6 +16,8 @@ from .setup import LEAST_ACCURACY, Setup, new_operator, settle
 from .thetas import States
 from .warm_start import warm_start
 
+_LARGE_CHART = 256
+
 
 def _along(rollout: Rollout, coefficients: Tensor, most: int = 32) -> States:
     """A rollout's finite states, at up to about `most` of its times."""
@@ -65,6 +67,9 @@ def anchored(reader: Reader, members: Initial, recipe: Recipe, seed: int, progre
     left = space.galerkin(*states.take(sample)) - start[..., : space.galerkin.rank].flatten(1)
     floor = (1e-3 if full else 1e-9) * states.s.square().mean().sqrt() / problem.horizon
     operator._field.output_scale.copy_(left.square().mean().sqrt() + floor)
+    if warm and size > _LARGE_CHART:
+        # Adam takes many minutes here. The two errors add in squares, so it could gain only 8 %.
+        accuracy = max(accuracy, 0.4 * min(space.shortfall, 0.1))
     return Setup(operator, recipe, {"accuracy": floor.new_tensor(accuracy)})
 
 
