@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 
 import torch
-from common import figure, hardware, peak_megabytes, publish, race, remembered, seconds, table
+from common import figure, hardware, peak_megabytes, publish, race, remembered, table
 from kernels import WORKS, Case, ours
 
 USUAL = Case(batch=8)
@@ -31,15 +31,13 @@ def bound(work: str, case: Case, threads: int) -> Callable[[], object]:
 
 
 def speedup(one: Callable[[], object], two: Callable[[], object]) -> float:
-    """From median times. The best would favour one thread on a shared machine, since one core is
-    undisturbed more often than two."""
-    times: dict[object, list[float]] = {one: [], two: []}
-    for _ in range(8):
-        for work, taken in times.items():
-            end = time.perf_counter() + 0.4
-            while time.perf_counter() < end:
-                taken.append(seconds(work))
-    return statistics.median(times[one]) / statistics.median(times[two])
+    """The median ratio over short turns. Best times would favour one thread on a shared machine,
+    since one core is undisturbed more often than two."""
+    ratios, end = [], time.perf_counter() + 9
+    while time.perf_counter() < end:
+        times = race({"one": one, "two": two}, 1, 0.1)
+        ratios.append(times["one"] / times["two"])
+    return statistics.median(ratios)
 
 
 def memory(work: str, size: str) -> float:
