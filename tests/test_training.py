@@ -93,18 +93,6 @@ def test_a_large_trunk_is_fitted_in_many_dimensions():
     assert (errors.sqrt() <= solution.error_estimate(0.01)).all()
 
 
-def test_a_large_module_is_fitted_too():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        layers = [torch.nn.Linear(6, 40), torch.nn.Linear(40, 40), torch.nn.Linear(40, 1)]
-    module = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
-    model = pc.ModuleModel(module, pc.Box(0, 1, 6), boundary="none")
-    family = pc.Family("a*x1*x2 + b*sin(3*x3)", a=(-1, 1), b=(-1, 1))
-    operator = pc.train(pc.Problem(pc.PDE("-u"), model, 1, family), effort=0.2, progress=False)
-    x = torch.rand(200, 6, generator=seeded()).double()
-    assert relative(operator.solve("x1*x2")(x, 1), x[:, 0] * x[:, 1] / math.e) < 0.02
-
-
 def test_a_stalled_anchor_starts_again(monkeypatch):
     model = pc.ResNet(pc.Box(0, 1, 3), 6, 2, boundary="none")
     family = pc.Family("a*x1 + b*x2^2", a=(-1, 1), b=(-1, 1))

@@ -19,8 +19,10 @@ _RIDGE = 1e-8  # relative; the features may be in float32
 
 
 def suits(model: Model) -> bool:
-    """A large trunk under a small head. A wide head fits well on the trunk that it starts with."""
-    return 0 < model._head_size <= 160 and model.num_parameters - model._head_size > 1000
+    """A large trunk under a small head. A wide head fits well on the trunk that it starts with, and
+    a module's features take a pass each, which is too slow for thousands of iterations."""
+    head = model._head_size
+    return isinstance(model, ResNet) and head <= 160 and model.num_parameters - head > 1000
 
 
 def points_for(model: Model) -> int:
@@ -28,12 +30,12 @@ def points_for(model: Model) -> int:
 
 
 def _precision(model: Model) -> torch.dtype:
-    """float32 costs half. But a module may hold float64 tensors, and a box may lie far from 0."""
+    """float32 costs half. But it cannot tell points apart in a box that lies far from 0."""
     near = all(
         max(abs(a), abs(b)) < 100 * (b - a)
         for a, b in zip(model.box.lower, model.box.upper, strict=True)
     )
-    return torch.float32 if near and isinstance(model, ResNet) else torch.float64
+    return torch.float32 if near else torch.float64
 
 
 class _Misfit:
