@@ -38,7 +38,8 @@ find_package(Threads REQUIRED)
 include_directories(csrc)
 
 # NO_EXTRAS: link-time optimisation would mix the instruction sets.
-pybind11_add_module(_pyncontrol NO_EXTRAS csrc/module.cpp csrc/cpu/dispatch.cpp csrc/cpu/threads.cpp)
+pybind11_add_module(_pyncontrol NO_EXTRAS
+  csrc/module.cpp csrc/cpu/dispatch.cpp csrc/cpu/gram_plan.cpp csrc/cpu/threads.cpp)
 target_link_libraries(_pyncontrol PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 target_compile_definitions(_pyncontrol PRIVATE
   PNC_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")

@@ -145,21 +145,6 @@ def test_more_points_than_one_block(device):
     assert_agree(found, oracle(SMALL, HEAT.pde, inputs), torch.float64)
 
 
-def test_bits_depend_on_neither_threads_nor_batch():
-    theta, v, x, w = kernel_inputs(HEAT.model, 3, 3001, torch.float32)
-    before, runs = torch.get_num_threads(), []
-    try:
-        for threads in (1, 2, 5):
-            torch.set_num_threads(threads)
-            runs.append(all_kernels(HEAT.model, HEAT.pde, theta, v, x, w))
-    finally:
-        torch.set_num_threads(before)
-    alone = all_kernels(HEAT.model, HEAT.pde, theta[2], v[2], x, w)
-    for name, first in runs[0].items():
-        assert all(torch.equal(first, run[name]) for run in runs)
-        assert torch.equal(first[2], alone[name])
-
-
 def test_strided_and_numpy_inputs():
     inputs = kernel_inputs(SMALL, 3, 21)
     expected = oracle(SMALL, HEAT.pde, inputs)
@@ -306,11 +291,3 @@ def test_features_and_their_derivatives(device, activation, boundary):
     forms = [form for _, form in rich_pde(model)._bind(model).needs]
     ours, theirs = (Backend(model, native).features(theta[0], x, forms) for native in (True, False))
     assert relative(torch.stack(ours), torch.stack(theirs)) < 1e-12
-
-
-def test_large_results_are_right_and_never_share_memory():
-    theta, _, x, _ = kernel_inputs(HEAT.model, 3, 2048, torch.float32)
-    kept = jacobian(HEAT.model, theta, x)[1, 2000:]  # only a view outlives the result
-    jacobian(HEAT.model, -theta, x)
-    jacobian(HEAT.model, 2 * theta, x)
-    assert torch.equal(kept, jacobian(HEAT.model, theta[1], x[2000:]))

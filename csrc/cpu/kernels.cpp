@@ -15,7 +15,7 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::jacobian:
       return JacobianKernel<L>{call, passes}.run(threads);
     case Kernel::gram:
-      return GramKernel<L>{call, passes}.run(threads);
+      return GramKernel<L>(call, passes, threads).run(threads);
     case Kernel::residual:
       return ResidualKernel<L>{call, passes}.run(threads);
   }
@@ -39,7 +39,7 @@ void run_width(const Call& call, int threads) {
 
 // Independent multiply-adds on registers alone, as a job's task.
 template <class L>
-void multiply_add(const void* context, Index, Index, void* scratch) {
+void multiply_add(const void* context, Index, Index, bool, void* scratch) {
   using T = typename L::T;
   typename L::V sum[L::kSums];
   const Index rounds = *static_cast<const Index*>(context);

@@ -23,8 +23,14 @@ constexpr int kVectorBytes = 16, kRegisters = 16;
 
 constexpr double kLog2 = 0.69314718055994530942;
 
-// base^n / n!
-constexpr double taylor(int n, double base) { return n < 1 ? 1.0 : taylor(n - 1, base) * base / n; }
+constexpr double factorial(int n) { return n < 1 ? 1.0 : n * factorial(n - 1); }
+
+constexpr double cotangent_term(int n) {
+  constexpr double bernoulli[] = {1, 1. / 6, -1. / 30, 1. / 42, -1. / 30, 5. / 66, -691. / 2730};
+  double term = 2 / kLog2 * bernoulli[n] / factorial(2 * n);
+  for (int i = 0; i < 2 * n; ++i) term *= kLog2;
+  return term;
+}
 
 template <class Scalar>
 struct Lanes {
@@ -37,6 +43,7 @@ struct Lanes {
 
   static constexpr int kCount = kVectorBytes / sizeof(T);
   static constexpr int kSums = kRegisters * 3 / 4;
+  static constexpr bool kByColumn = true;  // so a block's weights need no address of their own
   static constexpr int kMantissa = kSingle ? 23 : 52;
   // Adding this rounds to an integer, and leaves that integer in the low bits.
   static constexpr T kRound = T(1.5) * T(Integer(1) << kMantissa);
@@ -57,6 +64,19 @@ struct Lanes {
     else
       store_part(to, v, count);
   }
+
+  // An aligned store that bypasses the caches. Other threads see it after finish_streams().
+#if defined(__AVX2__)
+  static constexpr bool kStreams = true;
+  static PNC_INLINE void stream(T* to, V v) {
+    asm volatile("vmovntps %1, %0" : "=m"(*reinterpret_cast<V*>(to)) : "v"(v));
+  }
+  static PNC_INLINE void finish_streams() { asm volatile("sfence" ::: "memory"); }
+#else
+  static constexpr bool kStreams = false;
+  static PNC_INLINE void stream(T* to, V v) { store(to, v); }
+  static PNC_INLINE void finish_streams() {}
+#endif
 
   static __attribute__((noinline, cold)) V load_part(const T* from, Index count) {
     V v{};
@@ -80,44 +100,67 @@ struct Lanes {
 #endif
   }
 
+  // To [-limit, limit]; a NaN stays one. On x86, GCC would compare and blend.
+  static PNC_INLINE V clamp(V x, V limit) {
+#if defined(__AVX2__)
+    if constexpr (kSingle)
+      asm("vminps %0, %1, %0\n\tvmaxps %0, %2, %0" : "+&v"(x) : "v"(limit), "v"(-limit));
+    else
+      asm("vminpd %0, %1, %0\n\tvmaxpd %0, %2, %0" : "+&v"(x) : "v"(limit), "v"(-limit));
+    return x;
+#else
+    x = limit < x ? limit : x;
+    return -limit > x ? -limit : x;
+#endif
+  }
+
   static PNC_INLINE V sqrt(V v) {
     for (int i = 0; i < kCount; ++i) v[i] = kSingle ? __builtin_sqrtf(v[i]) : __builtin_sqrt(v[i]);
     return v;
   }
 
-  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!. If `Binary`,
-  // each term also has the factor (log 2)^n.
-  template <int First, int Last, int Step, bool Binary = false>
+  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!.
+  template <int First, int Last, int Step>
   static PNC_INLINE V series(V x) {
-    constexpr T coefficient = T(taylor(First, Binary ? kLog2 : 1));
+    constexpr T coefficient = T(1 / factorial(First));
     if constexpr (First >= Last)
       return splat(coefficient);
     else
-      return series<First + Step, Last, Step, Binary>(x) * x + coefficient;
+      return series<First + Step, Last, Step>(x) * x + coefficient;
   }
 
-  // tanh x = e / (e + 2) with e = exp(2x) - 1, which keeps its relative accuracy near 0. With
-  // exp(2x) = 2^(k + r), r loses digits as k grows, but tanh's slope falls much faster.
+  // r coth(r log 2 / 2) from s = r^2 <= 1/4, by its series from term First. The last term also
+  // stands for the next, which makes it exact at both ends.
+  template <int First = 0>
+  static PNC_INLINE V cotangent(V s) {
+    constexpr bool last = First == (kSingle ? 2 : 5);
+    constexpr T coefficient = T(cotangent_term(First) + (last ? cotangent_term(First + 1) / 4 : 0));
+    if constexpr (last)
+      return splat(coefficient);
+    else
+      return cotangent<First + 1>(s) * s + coefficient;
+  }
+
+  // With exp(2x) = 2^(k + r) and c = r coth(r log 2 / 2), 2^r = (c + r) / (c - r). So one division
+  // serves both that and tanh x = (exp(2x) - 1) / (exp(2x) + 1). Near 0, k = 0 and nothing cancels.
+  // r loses digits as k grows, but tanh's slope falls much faster.
   template <int N>
   static PNC_INLINE void tanh(V (&x)[N]) {
     const V limit = splat(kSingle ? 10 : 20);  // beyond it, tanh rounds to 1
-    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 127 : 1023);
-    V r[N], power[N], e[N];
+    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 126 : 1022);
+    V r[N], half[N], sum[N];  // r, 2^k / 2 and c + r
     PNC_UNROLL
     for (int i = 0; i < N; ++i) {
-      V y = limit < x[i] ? limit : x[i];  // in this order, a NaN stays one
-      y = -limit > y ? -limit : y;
+      const V y = clamp(x[i], limit);
       const V rounded = y * rate + biased;
       r[i] = y * rate - (rounded - biased);
-      power[i] = (V)((Bits)rounded << kMantissa);
+      half[i] = (V)((Bits)rounded << kMantissa);
     }
     PNC_UNROLL
-    for (int i = 0; i < N; ++i) e[i] = series<1, kSingle ? 7 : 13, 1, true>(r[i]) * r[i];
+    for (int i = 0; i < N; ++i) sum[i] = cotangent(r[i] * r[i]) + r[i];
     PNC_UNROLL
-    for (int i = 0; i < N; ++i) {
-      e[i] = power[i] * e[i] + (power[i] - T(1));
-      x[i] = e[i] / (e[i] + T(2));
-    }
+    for (int i = 0; i < N; ++i)
+      x[i] = ((half[i] - T(0.5)) * sum[i] + r[i]) / ((half[i] + T(0.5)) * sum[i] - r[i]);
   }
 
   // The cosine and sine of 2 pi t. The reduction is in half turns, so it is exact.

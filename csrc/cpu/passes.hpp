@@ -1,8 +1,7 @@
 // The model's passes over one lane of points, as the four kernels use them.
 #pragma once
 
-#include "cpu/formula.hpp"
-#include "cpu/lanes.hpp"
+#include "cpu/segments.hpp"
 #include "model/call.hpp"
 #include "model/factors.hpp"
 #include "model/jet.hpp"
@@ -42,6 +41,38 @@ PNC_INLINE typename L::V load_weights(const typename L::T* weights, Index first,
   return ones;
 }
 
+// A member of the batch, with the copies of theta and the velocity that forward sweeps read.
+template <class L>
+struct Staged : Member<typename L::T> {
+  using T = typename L::T;
+  const T* forward;
+
+  static int scratch(const Call& call) { return (call.velocity ? 2 : 1) * copy_size(call.shape); }
+
+  Staged(const Call& call, const Segment& segment, typename L::V* scratch)
+      : Member<T>(call, segment.member) {
+    T *first = reinterpret_cast<T*>(scratch), *second = first + copy_size(call.shape) * L::kCount;
+    if (!segment.again) by_column(call.shape, this->theta, first);
+    if (!segment.again && call.velocity) by_column(call.shape, this->velocity, second);
+    forward = first;
+    if (call.velocity) this->velocity = second;
+  }
+
+ private:
+  static int copy_size(const Shape& s) { return int(ceil_div(s.parameters(), L::kCount)); }
+
+  static __attribute__((noinline)) void by_column(const Shape s, const T* from, T* to) {
+    __builtin_memcpy(to, from, sizeof(T) * s.parameters());
+    for (int l = 0; l < s.depth; ++l) {
+      const Index start = s.offset(l), columns = s.columns(l), rows = s.width;
+      for (Index j = 0; j < columns; ++j) {
+        PNC_UNROLL_FEW
+        for (Index i = 0; i < rows; ++i) to[start + j * rows + i] = from[start + i * columns + j];
+      }
+    }
+  }
+};
+
 // The passes whose code depends on the width. Through this interface, the kernels' does not.
 template <class L>
 struct Passes {
@@ -49,13 +80,16 @@ struct Passes {
   using V = typename L::V;
   using Jet = JetPass<L, 0>;
 
-  // Runs a jet at the points in its slots: its value, and if `seconds` is not null its derivatives,
-  // with the call's sums of second derivatives going there.
-  virtual void run(Jet& jet, const T* table, int terms, V* seconds) const = 0;
-  // Fills the slots with the factors of J's rows at the points in them.
-  virtual void factor(const Shape& shape, const Member<T>& member, V* slots) const = 0;
+  // Runs a jet forward from the points in its slots, and if asked backward.
+  virtual void run(Jet& jet, bool backward) const = 0;
+  // Then puts the sums of second derivatives that these rows of a table ask for in `sums`.
+  virtual void seconds(const Jet& jet, const T* table, int terms, V* sums) const = 0;
+  // Fills the slots with the factors of J's rows at the points from `first`, and returns alpha.
+  // That is one more factor of every entry, and is left out of the slots unless `whole`.
+  virtual V factor(const Call& call, const Staged<L>& member, V* slots, Index first,
+                   bool whole) const = 0;
   // The product of those rows with the member's velocity.
-  virtual V dot(const Shape& shape, const Member<T>& member, V* slots) const = 0;
+  virtual V dot(const Shape& shape, const Staged<L>& member, V* slots) const = 0;
 };
 
 template <class L, int W>
@@ -63,64 +97,40 @@ struct PassesOf final : Passes<L> {
   using T = typename L::T;
   using V = typename L::V;
 
-  void run(JetPass<L, 0>& jet, const T* table, int terms, V* seconds) const override {
-    JetPass<L, W> pass(jet.shape, jet.box, jet.theta, jet.state);
-    pass.at = jet.at;
+  void run(JetPass<L, 0>& jet, bool backward) const override {
+    auto pass = with_width(jet);
     pass.value();
     jet.alpha = pass.alpha;
     jet.output = pass.output;
-    if (!seconds) return;
-    pass.backward();
-    pass.seconds(table, terms, [=](int sum, V total) PNC_LAMBDA { seconds[sum] = total; });
+    if (backward) pass.backward();
   }
 
-  void factor(const Shape& shape, const Member<T>& member, V* slots) const override {
-    FactorPass<L, W>(shape, member.box, member.theta, slots).run(L::splat(1));
+  void seconds(const JetPass<L, 0>& jet, const T* table, int terms, V* sums) const override {
+    with_width(jet).seconds(table, terms, [=](int sum, V total) PNC_LAMBDA { sums[sum] = total; });
   }
 
-  V dot(const Shape& shape, const Member<T>& member, V* slots) const override {
-    return FactorPass<L, W>(shape, member.box, member.theta, slots).dot(member.velocity);
+  V factor(const Call& call, const Staged<L>& member, V* slots, Index first,
+           bool whole) const override {
+    const FactorPass<L, W> pass(call.shape, member.box, member.theta, member.forward, slots);
+    load_points<L>(slots + pass.at.x, member.x, call.shape.dim, first, call.points);
+    const V alpha = pass.alpha();
+    pass.run(whole ? alpha : L::splat(1));
+    return alpha;
+  }
+
+  V dot(const Shape& shape, const Staged<L>& member, V* slots) const override {
+    return FactorPass<L, W>(shape, member.box, member.theta, member.forward, slots)
+        .dot(member.velocity);
+  }
+
+ private:
+  static PNC_INLINE JetPass<L, W> with_width(const JetPass<L, 0>& jet) {
+    JetPass<L, W> pass(jet.shape, jet.box, jet.theta, jet.forward, jet.state);
+    pass.at = jet.at;
+    pass.alpha = jet.alpha;
+    pass.output = jet.output;
+    return pass;
   }
 };
-
-// A lane's equations J v = F. J's rows are `scale` times the products of the lane's factors.
-template <class L>
-struct Equations {
-  typename L::V scale, target;
-};
-
-// How many vectors `pose` needs beside a lane's FactorSlots. Lanes can share them.
-PNC_INLINE int pose_scratch(const Call& call) {
-  return call.formula ? JetSlots(call.shape).count + call.sums + call.steps : 0;
-}
-
-// Writes the factors at the points from `first`. `scratch` lies after them, in the same array.
-template <class L>
-__attribute__((noinline)) Equations<L> pose(const Call& call, const Passes<L>& passes,
-                                            const Member<typename L::T>& member,
-                                            typename L::V* factors, typename L::V* scratch,
-                                            Index first) {
-  const Shape shape = call.shape;
-  const FactorSlots kept(shape);
-  if (!member.formula) {
-    load_points<L>(factors + kept.x, member.x, shape.dim, first, call.points);
-    passes.factor(shape, member, factors);
-    return {L::splat(1), L::load(member.target + lesser(first, call.points), call.points - first)};
-  }
-  // But for alpha, the factors are what the jet's two sweeps pass through. Here they are kept.
-  JetPass<L, 0> jet(shape, member.box, member.theta, factors);
-  jet.at = JetSlots(shape, int(scratch - factors));
-  jet.at.input = kept.input;
-  jet.at.z = kept.z;
-  jet.at.delta = kept.delta;
-  jet.at.layer_step = shape.width;
-  auto* seconds = factors + jet.at.count;
-  load_points<L>(factors + jet.at.x, member.x, shape.dim, first, call.points);
-  passes.run(jet, member.table, call.terms, seconds);
-  factors[kept.one] = factors[kept.seed] = L::splat(1);
-  if (shape.periodic())
-    jet.pull_back_to_shifts(factors + kept.input, factors + jet.at.pulled, factors + kept.shift);
-  return {jet.alpha, evaluate<L>(member.formula, call.steps, jet, seconds, seconds + call.sums)};
-}
 
 }  // namespace pnc::PNC_ISA

@@ -1,7 +1,7 @@
 // The kernels with a result per point: jet and jacobian.
 #pragma once
 
-#include "cpu/passes.hpp"
+#include "cpu/posing.hpp"
 #include "cpu/segments.hpp"
 
 namespace pnc::PNC_ISA {
@@ -17,32 +17,32 @@ struct JetKernel {
   void run(int threads) const {
     if (call.out[1])
       cpu::advise_huge_pages(call.out[1], call.batch * call.shape.dim * call.points * sizeof(T));
-    run_segments(*this, 128, JetSlots(call.shape).count + call.sums, threads);
+    run_segments(*this, call.batch, 128, Jets<L>::scratch(call), threads);
   }
 
-  void compute(Index b, Index begin, Index end, V* slots) const {
-    const Member<T> member(call, b);
-    const Index points = call.points;
+  void compute(const Segment& segment, V* scratch) const {
+    const Index points = call.points, b = segment.member, end = segment.end;
     const int dim = call.shape.dim;
     T *value = static_cast<T*>(call.out[0]), *gradient = static_cast<T*>(call.out[1]),
       *second = static_cast<T*>(call.out[2]);
-    JetPass<L, 0> jet(call.shape, member.box, member.theta, slots);
-    V* seconds = slots + jet.at.count;
-    for (Index n = begin; n < end; n += L::kCount) {
-      load_points<L>(slots + jet.at.x, member.x, dim, n, points);
-      passes.run(jet, member.table, call.terms, gradient || second ? seconds : nullptr);
+    Jets<L> jets(call, passes, segment, scratch);
+    const auto& jet = jets.jet;
+    for (Index n = segment.begin; n < end; n += L::kCount) {
+      jets.run(n, gradient || second);
       L::store(value + b * points + n, jet.alpha * jet.output, end - n);
       if (gradient)
         for (int k = 0; k < dim; ++k)
           L::store(gradient + (b * dim + k) * points + n, jet.first(k), end - n);
       for (int sum = 0; sum < call.sums; ++sum)
-        L::store(second + (b * call.sums + sum) * points + n, seconds[sum], end - n);
+        L::store(second + (b * call.sums + sum) * points + n, jets.seconds[sum], end - n);
     }
   }
 };
 
 // Bound by memory, so it factors a run of points first, and then writes that run of each row while
-// it fetches the next row's. That is faster than stores which bypass the caches.
+// it fetches the next row's. That is faster than stores which bypass the caches. But the two wait
+// in different queues, so a J that is too large to stay cached has every third row written by
+// those.
 template <class L>
 struct JacobianKernel {
   using T = typename L::T;
@@ -56,34 +56,46 @@ struct JacobianKernel {
     const Index slots = FactorSlots(call.shape).count, lanes = ceil_div(call.points, L::kCount);
     const Index cached = (640 << 10) / kVectorBytes / slots;
     groups = greater(4, lesser(lesser(groups, cached), ceil_div(call.batch * lanes, threads)));
-    cpu::advise_huge_pages(call.out[0],
-                           call.batch * call.shape.parameters() * call.points * sizeof(T));
-    run_segments(*this, groups * L::kCount, groups * slots, threads);
+    cpu::advise_huge_pages(call.out[0], bytes());
+    run_segments(*this, call.batch, groups * L::kCount, groups * slots + Staged<L>::scratch(call),
+                 threads);
   }
 
-  void compute(Index b, Index begin, Index end, V* slots) const {
-    const Member<T> member(call, b);
+  void compute(const Segment& segment, V* slots) const {
     const Shape shape = call.shape;
     const FactorSlots at(shape);
-    const Index points = call.points, stride = at.count;
-    T* jacobian = static_cast<T*>(call.out[0]) + b * shape.parameters() * points;
-    for (Index n = begin; n < end; n += groups * L::kCount) {
+    const Staged<L> member(call, segment, slots + groups * at.count);
+    const Index points = call.points, stride = at.count, end = segment.end;
+    T* jacobian = static_cast<T*>(call.out[0]) + segment.member * shape.parameters() * points;
+    for (Index n = segment.begin; n < end; n += groups * L::kCount) {
       const Index count = lesser(groups * L::kCount, end - n);
-      for (Index g = 0; g * L::kCount < count; ++g) {
-        load_points<L>(slots + g * stride + at.x, member.x, shape.dim, n + g * L::kCount, points);
-        passes.factor(shape, member, slots + g * stride);
-      }
+      for (Index g = 0; g * L::kCount < count; ++g)
+        passes.factor(call, member, slots + g * stride, n + g * L::kCount, true);
       T* row = jacobian + n;
       for (int k = 0; k < at.blocks(shape); ++k) {
         const Block block = at.block(shape, k);
-        for (int i = 0; i < block.rows; ++i)
+        const Index apart = block.columns * points;
+        int i = 0;
+        for (; streams() && i + 3 <= block.rows; i += 3, row += 2 * apart)
+          for (int j = 0; j < block.columns; ++j, row += points)
+            write_three(slots + block.left + i, slots + block.right + j, stride, row, count, apart,
+                        j + 1 < block.columns ? points : points + 2 * apart);
+        for (; i < block.rows; ++i)
           for (int j = 0; j < block.columns; ++j, row += points)
             write(slots + block.left + i, slots + block.right + j, stride, row, count, points);
       }
     }
+    L::finish_streams();
   }
 
  private:
+  Index bytes() const { return call.batch * call.shape.parameters() * call.points * sizeof(T); }
+
+  bool streams() const {
+    const auto address = reinterpret_cast<std::uintptr_t>(call.out[0]);
+    return L::kStreams && bytes() > 32 << 20 && (address | call.points * sizeof(T)) % 64 == 0;
+  }
+
   static PNC_INLINE void write(const V* left, const V* right, Index stride, T* to, Index count,
                                Index next_row) {
     PNC_UNROLL_FEW
@@ -93,6 +105,20 @@ struct JacobianKernel {
       L::store(to, *left * *right);
     }
     if (count) L::store(to, *left * *right, count);
+  }
+
+  // Rows that lie `apart`, and share their right factor. `count` is a whole number of vectors.
+  static PNC_INLINE void write_three(const V* left, const V* right, Index stride, T* to,
+                                     Index count, Index apart, Index next_row) {
+    for (const T* end = to + count; to < end; to += L::kCount, left += stride, right += stride) {
+      const V shared = *right;
+      PNC_UNROLL
+      for (int r = 0; r < 2; ++r) {
+        __builtin_prefetch(to + r * apart + next_row, 0, 2);
+        L::store(to + r * apart, left[r] * shared);
+      }
+      L::stream(to + 2 * apart, left[2] * shared);
+    }
   }
 };
 

@@ -1,95 +1,51 @@
 // The residual kernel: the mean of (Jv - F)^2, and of J^T (Jv - F).
 #pragma once
 
-#include "cpu/passes.hpp"
-#include "cpu/segments.hpp"
+#include "cpu/posing.hpp"
+#include "cpu/slope.hpp"
 
 namespace pnc::PNC_ISA {
 
-// Scratch, in vectors: `totals`, one per parameter and one for the loss, each with a sum per lane;
-// then the slots of kGroups lanes, so that a total is loaded and stored once for them all.
+// Scratch, in vectors: the slope's totals; the slots of kGroups lanes, so that a total is loaded
+// and stored once for them all; the poser's.
 template <class L>
 struct ResidualKernel {
   using T = typename L::T;
   using V = typename L::V;
   static constexpr bool kCommits = true;
-  static constexpr int kGroups = 4, kRows = kRegisters == 32 ? 4 : 2;
+  static constexpr int kGroups = 16;
   const Call& call;
   const Passes<L>& passes;
 
-  int totals() const { return int(ceil_div(call.shape.parameters() + 1, L::kCount)) * L::kCount; }
-
   void run(int threads) const {
-    const std::size_t slots = std::size_t(kGroups) * FactorSlots(call.shape).count;
-    run_segments(*this, 512, totals() + slots + pose_scratch(call), threads, totals() * sizeof(T));
+    const std::size_t totals = Slope<L>::size(call.shape);
+    const std::size_t scratch =
+        totals + kGroups * Run<V>::step_for(call.shape) + Poser<L>::scratch(call);
+    run_segments(*this, call.batch, 512, scratch, threads, totals * sizeof(T));
   }
 
-  void compute(Index b, Index begin, Index end, V* total) const {
-    const Member<T> member(call, b);
-    const Shape shape = call.shape;
-    const FactorSlots at(shape);
-    const int padded = totals();
-    V* slots = total + padded;
-    for (int p = 0; p < padded; ++p) total[p] = V{};
-    for (Index n = begin; n < end; n += kGroups * L::kCount) {
-      V weighted[kGroups];
-      for (int g = 0; g < kGroups; ++g) {
-        const Index first = n + g * L::kCount;
-        V* s = slots + g * at.count;
-        const auto [scale, target] =
-            pose(call, passes, member, s, slots + kGroups * at.count, first);
-        V r = -target;
-        if (member.velocity) r += scale * passes.dot(shape, member, s);
-        const V pull = r * load_weights<L>(member.weights, first, end);
-        total[shape.parameters()] += pull * r;
-        weighted[g] = pull * scale;
+  void compute(const Segment& segment, V* scratch) const {
+    const Slope<L> slope{call, scratch};
+    Run<V> run{scratch + slope.size(call.shape), nullptr, Run<V>::step_for(call.shape)};
+    V* const full = run.first + kGroups * run.step;
+    Poser<L> pose(call, passes, segment, full);
+    const Staged<L>& member = pose.member();
+    slope.clear();
+    for (Index n = segment.begin; n < segment.end;) {
+      for (run.end = run.first; run.end < full && n < segment.end; run.end += run.step) {
+        const auto [scale, target] = pose(run.end, n);
+        const V moved = member.velocity ? scale * passes.dot(call.shape, member, run.end) : V{};
+        slope.weigh(run.end, scale, moved - target,
+                    load_weights<L>(member.weights, n, segment.end));
+        n += L::kCount;
       }
-      for (int k = 0; k < at.blocks(shape); ++k)
-        add_block(at.block(shape, k), slots, at.count, weighted, total);
+      slope.add(run);
     }
-    for (int p = 0; p < padded; p += L::kCount) total[p / L::kCount] = L::sums(total + p);
+    slope.reduce();
   }
 
-  void commit(Index b, bool first, bool, const V* total) const {
-    const int m = call.shape.parameters();
-    const T mean = T(1) / T(call.points), *sums = reinterpret_cast<const T*>(total);
-    T *loss = static_cast<T*>(call.out[0]) + b, *slope = static_cast<T*>(call.out[1]) + b * m;
-    *loss = (first ? 0 : *loss) + sums[m] * mean;
-    for (int p = 0; p < m; ++p) slope[p] = (first ? 0 : slope[p]) + sums[p] * mean;
-  }
-
- private:
-  static PNC_INLINE void add_block(const Block& block, const V* slots, int stride,
-                                   const V (&weighted)[kGroups], V* total) {
-    int i = 0;
-    for (; i + kRows <= block.rows; i += kRows)
-      add_rows<kRows>(block, i, slots, stride, weighted, total);
-    for (; i < block.rows; ++i) add_rows<1>(block, i, slots, stride, weighted, total);
-  }
-
-  template <int Rows>
-  static PNC_INLINE void add_rows(const Block& block, int i, const V* slots, int stride,
-                                  const V (&weighted)[kGroups], V* total) {
-    V left[Rows][kGroups];
-    PNC_UNROLL
-    for (int r = 0; r < Rows; ++r) {
-      PNC_UNROLL
-      for (int g = 0; g < kGroups; ++g)
-        left[r][g] = slots[g * stride + block.left + i + r] * weighted[g];
-    }
-    V* row = total + block.offset + i * block.columns;
-    for (int j = 0; j < block.columns; ++j) {
-      V right[kGroups];
-      PNC_UNROLL
-      for (int g = 0; g < kGroups; ++g) right[g] = slots[g * stride + block.right + j];
-      PNC_UNROLL
-      for (int r = 0; r < Rows; ++r) {
-        V sum = row[r * block.columns + j];
-        PNC_UNROLL
-        for (int g = 0; g < kGroups; ++g) sum += left[r][g] * right[g];
-        row[r * block.columns + j] = sum;
-      }
-    }
+  void commit(Index b, bool first, V* scratch) const {
+    Slope<L>{call, scratch}.commit(b, first, call.out[1], call.out[0]);
   }
 };
 

@@ -51,16 +51,17 @@ struct Team {
     if (worker >= workers) return;
     void* mine = scratch + lines * worker;
     const Index tasks = whole + (job.batch - whole) * job.segments;
-    for (Index task; (task = next_task++) < tasks;) {
+    for (Index task, last = -1; (task = next_task++) < tasks;) {
       if (task < whole) {
         for (Index segment = 0; segment < job.segments; ++segment) {
-          job.compute(job.context, task, segment, mine);
+          job.compute(job.context, task, segment, segment > 0, mine);
           if (job.commit) job.commit(job.context, task, segment, mine);
         }
         continue;
       }
       const Index split = (task - whole) / job.segments, segment = (task - whole) % job.segments;
-      job.compute(job.context, whole + split, segment, mine);
+      job.compute(job.context, whole + split, segment, split == last, mine);
+      last = split;
       if (!job.commit) continue;
       if (results) {
         std::memcpy(results + (task - whole) * result_lines, mine, job.result_bytes);

@@ -12,8 +12,9 @@ struct Job {
   Index batch, segments;
   std::size_t scratch_bytes;  // per thread, aligned to 64 and not cleared
   const void* context;
-  // Works on one segment, in any order and on any thread.
-  void (*compute)(const void* context, Index member, Index segment, void* scratch);
+  // Works on one segment, in any order and on any thread. `again` if that thread's last segment
+  // was of the same member.
+  void (*compute)(const void* context, Index member, Index segment, bool again, void* scratch);
   // If not null, follows `compute`, in the order of the member's segments.
   void (*commit)(const void* context, Index member, Index segment, void* scratch);
   // If not 0, `commit` reads only this much of the scratch, so a copy can wait for its turn.

@@ -37,7 +37,7 @@ __global__ void __launch_bounds__(kMostThreads, 1) jet_kernel(const Launch launc
   T *value = static_cast<T*>(call.out[0]), *gradient = static_cast<T*>(call.out[1]),
     *second = static_cast<T*>(call.out[2]);
   const auto body = [&](Index b, const Member<T>& member, const T* theta, Index n) {
-    JetPass<Thread<T>, W> pass(call.shape, member.box, theta, memory.mine());
+    JetPass<Thread<T>, W> pass(call.shape, member.box, theta, theta, memory.mine());
     value[b * call.points + n] = pass.value();
     if (!gradient && !second) return;
     pass.backward();
@@ -60,7 +60,8 @@ __global__ void __launch_bounds__(kMostThreads, 1) jacobian_kernel(const Launch 
   const auto body = [&](Index b, const Member<T>& member, const T* theta, Index n) {
     const auto s = memory.mine();
     const T root = member.weights ? T(::sqrt(member.weights[n])) : T(1);
-    FactorPass<Thread<T>, W>(call.shape, member.box, theta, s).run(root);
+    const FactorPass<Thread<T>, W> pass(call.shape, member.box, theta, theta, s);
+    pass.run(root * pass.alpha());
     if (call.kernel == Kernel::gram) {
       s[at.extra] = root * member.target[n];
       T* to = static_cast<T*>(launch.factors) + b * at.factors * call.points + n;

@@ -37,8 +37,8 @@ __global__ void __launch_bounds__(kMostThreads, 1) residual_kernel(const Launch 
       __syncthreads();  // the weights and points are in place
       const Index n = first + threadIdx.x;
       if (n < call.points) {
-        const FactorPass<Thread<T>, W> pass(call.shape, member.box, theta, memory.mine());
-        pass.run(T(1));
+        const FactorPass<Thread<T>, W> pass(call.shape, member.box, theta, theta, memory.mine());
+        pass.run(pass.alpha());
         const T r = (member.velocity ? pass.dot(velocity) : T(0)) - member.target[n];
         const T weighted = member.weights ? member.weights[n] * r : r;
         memory.mine()[at.extra] = weighted;

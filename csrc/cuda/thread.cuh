@@ -23,6 +23,7 @@ struct Thread {
     PNC_INLINE State operator+(int slot) const { return {base + slot * stride, stride}; }
   };
   static constexpr int kSums = 24;
+  static constexpr bool kByColumn = false;
 
   static PNC_INLINE V splat(T value) { return value; }
 

@@ -22,54 +22,79 @@ PNC_INLINE void add_product(Pair<V>& sum, T weight, const Pair<V>& in) {
   sum.b += weight * in.b;
 }
 
+// Entry (i, j) is at `i * row_step + j * column_step`.
+template <class T>
+struct Matrix {
+  const T* entries;
+  int rows, columns, row_step, column_step;
+};
+
 // `Columns` is the number of columns if it is a compile-time constant, else 0.
-template <int Rows, int Columns, class T, class In, class Out>
-PNC_INLINE void dense_block(const T* matrix, int first, int columns, int row_step, int column_step,
-                            In in, Out out) {
-  decltype(in(0)) sum[Rows] = {};
-  const T* entry = matrix + first * row_step;
+template <int Rows, int Columns, class T, class Start, class In, class Out>
+PNC_INLINE void dense_block(const Matrix<T>& matrix, int first, Start start, In in, Out out) {
+  decltype(in(0)) sum[Rows];
+  PNC_UNROLL
+  for (int r = 0; r < Rows; ++r) sum[r] = start(first + r);
+  const T* entry = matrix.entries + first * matrix.row_step;
   const auto add_column = [&](int j) PNC_LAMBDA {
     const auto value = in(j);
     PNC_UNROLL
-    for (int r = 0; r < Rows; ++r) add_product(sum[r], entry[r * row_step], value);
-    entry += column_step;
+    for (int r = 0; r < Rows; ++r) add_product(sum[r], entry[r * matrix.row_step], value);
+    entry += matrix.column_step;
   };
   if constexpr (Columns > 0) {
     PNC_UNROLL_FEW
     for (int j = 0; j < Columns; ++j) add_column(j);
   } else {
+    const int columns = matrix.columns;
     PNC_ROLLED
     for (int j = 0; j < columns; ++j) add_column(j);
   }
-  PNC_UNROLL
-  for (int r = 0; r < Rows; ++r) out(first + r, sum[r]);
+  out(first, sum);
 }
 
-// Calls out(i, sum over j of matrix[i * row_step + j * column_step] * in(j)) for each row i.
+// For each row i, sums start(i) and the entries (i, j) times in(j). Calls out(first, sums) with an
+// array of those sums, for one block of rows after another. `out` must not write what `in` reads.
+//
 // `Rows` and `Columns` are the sizes if they are compile-time constants, else 0; `Most` is how many
-// sums fit in registers. `out` must not write what `in` reads.
-template <int Rows, int Columns, int Most, class T, class In, class Out>
-PNC_INLINE void dense(const T* matrix, int rows, int columns, int row_step, int column_step, In in,
-                      Out out) {
+// sums fit in registers.
+template <int Rows, int Columns, int Most, class T, class Start, class In, class Out>
+PNC_INLINE void dense(const Matrix<T>& matrix, Start start, In in, Out out) {
   if constexpr (Rows > 0) {
     constexpr int block = Rows <= Most ? Rows : Rows / 2 <= Most ? Rows / 2 : Rows / 4;
     static_assert(Rows % block == 0);
     PNC_ROLLED
-    for (int i = 0; i < Rows; i += block)
-      dense_block<block, Columns>(matrix, i, columns, row_step, column_step, in, out);
+    for (int i = 0; i < Rows; i += block) dense_block<block, Columns>(matrix, i, start, in, out);
   } else {
-    constexpr int block = Most >= 8 ? 8 : 4;
+    constexpr int block = Most >= 12 ? 10 : 4;
     int i = 0;
     PNC_ROLLED
-    for (; i + block <= rows; i += block)
-      dense_block<block, Columns>(matrix, i, columns, row_step, column_step, in, out);
-    PNC_ROLLED
-    for (; i + 3 <= rows; i += 3)
-      dense_block<3, Columns>(matrix, i, columns, row_step, column_step, in, out);
-    PNC_ROLLED
-    for (; i < rows; ++i)
-      dense_block<1, Columns>(matrix, i, columns, row_step, column_step, in, out);
+    for (; i + block <= matrix.rows; i += block)
+      dense_block<block, Columns>(matrix, i, start, in, out);
+    if constexpr (block > 4) {
+      PNC_ROLLED
+      for (; i + 4 <= matrix.rows; i += 4) dense_block<4, Columns>(matrix, i, start, in, out);
+    }
+    if ((matrix.rows - i) & 2) dense_block<2, Columns>(matrix, i, start, in, out);
+    if (matrix.rows & 1) dense_block<1, Columns>(matrix, matrix.rows - 1, start, in, out);
   }
+}
+
+// An `out` for dense() that calls row(i, sum) for each row.
+template <class Row>
+struct EachRow {
+  Row row;
+
+  template <class V, int Rows>
+  PNC_INLINE void operator()(int first, const V (&sums)[Rows]) const {
+    PNC_UNROLL
+    for (int r = 0; r < Rows; ++r) row(first + r, sums[r]);
+  }
+};
+
+template <class Row>
+PNC_INLINE EachRow<Row> each_row(Row row) {
+  return {row};
 }
 
 }  // namespace pnc

@@ -19,8 +19,8 @@ struct FactorSlots {
 
   PNC_INLINE explicit FactorSlots(const Shape& s) {
     one = 0;
-    seed = 1;   // alpha times the caller's factor
-    extra = 2;  // the caller's own: F, or the residual
+    seed = 1;   // the caller's factor
+    extra = 2;  // the caller's own
     input = 3;
     z = input + s.inputs();
     delta = z + s.depth * s.width;
@@ -68,57 +68,71 @@ struct FactorPass : Network<L, W> {
 
   FactorSlots at;
 
-  PNC_INLINE FactorPass(const Shape& s, const T* bounds, const T* parameters,
+  PNC_INLINE FactorPass(const Shape& s, const T* bounds, const T* parameters, const T* forward,
                         typename L::State slots)
-      : Base{s, bounds, parameters, slots}, at(s) {}
+      : Base{s, bounds, parameters, forward, slots}, at(s) {}
 
-  // Fills the slots with `factor` times J's row at the points in the slots from `at.x`.
+  // At the points in the slots from `at.x`.
+  PNC_INLINE V alpha() const {
+    V product = L::splat(1);
+    const int count = shape.boundary == Boundary::dirichlet ? shape.dim : 0;
+    PNC_ROLLED
+    for (int k = 0; k < count; ++k) product *= this->bump(k, state[at.x + k]);
+    return product;
+  }
+
+  // Fills the slots for those points. They make up J's row if `factor` is alpha.
   PNC_INLINE void run(V factor) const {
     const auto s = state;
-    const int w = width(), d = shape.dim;
-    PNC_ROLLED
-    for (int k = 0; k < d; ++k) {
-      const V x = s[at.x + k];
-      this->embed(k, x, at.input);
-      if (shape.boundary == Boundary::dirichlet) factor *= this->bump(k, x);
-    }
+    const int w = width();
+    this->embed(s + at.x, s + at.input);
     s[at.one] = L::splat(1);
     s[at.seed] = factor;
+    const auto z = s + at.z, adjoint = s + at.adjoint;
+    auto delta = s + at.delta;  // sigma', until the way back
+    this->template layer_forward<true, false>(0, s + at.input, z, delta, s);
     PNC_ROLLED
-    for (int l = 0; l < shape.depth; ++l)
-      this->template layer_forward<false>(l, s + at.layer_input(shape, l), s + (at.z + l * w),
-                                          s + (at.delta + l * w), s);
-    const auto adjoint = s + at.adjoint;
+    for (int l = 1; l < shape.depth; ++l) {
+      delta = delta + w;
+      this->template layer_forward<false, false>(l, z + (l - 1) * w, z + l * w, delta, s);
+    }
+    const auto arrive = [&](int i, V sum) PNC_LAMBDA {
+      adjoint[i] = sum;
+      delta[i] *= sum;
+    };
+    const T* head = theta + this->offset(shape.depth);
+    PNC_UNROLL_FEW
+    for (int i = 0; i < w; ++i) arrive(i, head[i] * factor);
     PNC_ROLLED
-    for (int i = 0; i < w; ++i) adjoint[i] = theta[shape.head() + i] * factor;
-    PNC_ROLLED
-    for (int l = shape.depth - 1; l >= 0; --l) {
-      const auto delta = s + (at.delta + l * w);
-      PNC_UNROLL_FEW
-      for (int i = 0; i < w; ++i) delta[i] *= adjoint[i];
-      if (l) this->pull_back(l, delta, adjoint);
+    for (int l = shape.depth - 1; l > 0; --l) {
+      delta = delta + -w;
+      this->pull_back(l, delta + w, adjoint, arrive);
     }
     if (!shape.periodic()) return;
     this->pull_back_to_input(s + at.delta, s + at.pulled);
     this->pull_back_to_shifts(s + at.input, s + at.pulled, s + at.shift);
   }
 
-  // The product of that row with v.
+  // The product of that row with v, which is laid out like `forward`.
   PNC_INLINE V dot(const T* v) const {
     const auto s = state;
-    const int w = width(), top = at.layer_input(shape, shape.depth);
+    const int w = width();
+    auto z = s + at.z, delta = s + at.delta;
     V sum = L::splat(0);
+    const auto add = [&](int first, const auto& pre) PNC_LAMBDA {
+      constexpr int rows = sizeof pre / sizeof(V);
+      V even = delta[first] * pre[0], odd = sum;  // two chains of additions
+      PNC_UNROLL
+      for (int r = 1; r < rows; ++r) (r % 2 ? odd : even) += delta[first + r] * pre[r];
+      sum = even + odd;
+    };
+    this->template affine<true>(v, 0, s + at.input, add);
     PNC_ROLLED
-    for (int i = 0; i < w; ++i) sum += v[shape.head() + i] * s[top + i];
-    sum *= s[at.seed];
-    PNC_ROLLED
-    for (int l = 0; l < shape.depth; ++l) {
-      const auto delta = s + (at.delta + l * w);
-      V part = L::splat(0);  // its own chain of additions, which the next layer need not wait for
-      this->affine(v, l, s + at.layer_input(shape, l),
-                   [&](int i, V pre) PNC_LAMBDA { part += delta[i] * pre; });
-      sum += part;
+    for (int l = 1; l < shape.depth; ++l, z = z + w) {
+      delta = delta + w;
+      this->template affine<false>(v, l, z, add);
     }
+    sum += s[at.seed] * this->combine(v, z);
     if (shape.periodic())
       for (int k = 0; k < shape.dim; ++k) sum += v[shape.shift() + k] * s[at.shift + k];
     return sum;

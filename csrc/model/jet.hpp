@@ -12,22 +12,23 @@ namespace pnc {
 
 // Where each quantity starts among a lane's slots.
 struct JetSlots {
-  int x, input, pulled, rate, others, slope, curve, work, count;
-  int z, delta, layer_step;  // each layer's; with a step of 0, the next overwrites them
+  int x, input, pulled, rate, bumps, others, slope, curve, work, count;
+  int z, delta, layer_mask;  // layer l's are at (l & layer_mask) * width: two places, or one each
 
-  PNC_INLINE explicit JetSlots(const Shape& s, int first = 0) {
-    x = first;
+  PNC_INLINE explicit JetSlots(const Shape& s) {
+    x = 0;
     input = x + s.dim;                  // the network's input
     pulled = input + s.inputs();        // d output / d input
-    rate = pulled + s.inputs();         // d input / d x
+    rate = pulled + s.inputs();         // d input / d x, unless that is constant
+    bumps = rate;                       // the factors of alpha
     others = rate + s.inputs();         // alpha without axis k's factor
     slope = others + s.dim;             // sigma', per layer
-    curve = slope + s.depth * s.width;  // sigma, then (d output / d sigma) * sigma'', per layer
+    curve = slope + s.depth * s.width;  // sigma, then sigma' sigma (d output / d sigma), per layer
     work = curve + s.depth * s.width;   // four vectors of the width
     count = work + 4 * s.width;
     z = work;
-    delta = work + s.width;
-    layer_step = 0;
+    delta = work + 2 * s.width;
+    layer_mask = 1;
   }
 };
 
@@ -41,8 +42,9 @@ struct JetPass : Network<L, W> {
   JetSlots at;
   V alpha, output;
 
-  PNC_INLINE JetPass(const Shape& s, const T* bounds, const T* parameters, typename L::State slots)
-      : Base{s, bounds, parameters, slots}, at(s), alpha(), output() {}
+  PNC_INLINE JetPass(const Shape& s, const T* bounds, const T* parameters, const T* forward,
+                     typename L::State slots)
+      : Base{s, bounds, parameters, forward, slots}, at(s), alpha(), output() {}
 
   PNC_INLINE bool dirichlet() const { return shape.boundary == Boundary::dirichlet; }
 
@@ -50,27 +52,24 @@ struct JetPass : Network<L, W> {
   PNC_INLINE V value() {
     const int w = width();
     alpha = L::splat(1);
-    PNC_ROLLED
-    for (int k = 0; k < shape.dim; ++k) {
-      const V x = state[at.x + k];
-      this->embed(k, x, at.input);
-      if (dirichlet()) {
+    this->embed(state + at.x, state + at.input);
+    if (dirichlet()) {
+      const int d = shape.dim;
+      PNC_ROLLED
+      for (int k = 0; k < d; ++k) {
+        const V factor = this->bump(k, state[at.x + k]);
+        state[at.bumps + k] = factor;
         state[at.others + k] = alpha;
-        alpha *= this->bump(k, x);
+        alpha *= factor;
       }
     }
-    auto in = state + at.input;
+    const auto z = [&](int l) PNC_LAMBDA { return state + (at.z + (l & at.layer_mask) * w); };
+    const auto slope = state + at.slope, curve = state + at.curve;
+    this->template layer_forward<true, true>(0, state + at.input, z(0), slope, curve);
     PNC_ROLLED
-    for (int l = 0; l < shape.depth; ++l) {
-      const auto out = state + (at.z + l * at.layer_step);
-      this->template layer_forward<true>(l, in, out, state + (at.slope + l * w),
-                                         state + (at.curve + l * w));
-      in = out;
-    }
-    V sum = L::splat(0);
-    PNC_UNROLL_FEW
-    for (int i = 0; i < w; ++i) sum += theta[shape.head() + i] * in[i];
-    output = sum;
+    for (int l = 1; l < shape.depth; ++l)
+      this->template layer_forward<false, true>(l, z(l - 1), z(l), slope + l * w, curve + l * w);
+    output = this->combine(theta, z(shape.depth - 1));
     return alpha * output;
   }
 
@@ -78,38 +77,44 @@ struct JetPass : Network<L, W> {
   PNC_INLINE void backward() {
     const auto s = state, adjoint = s + at.work;
     const int w = width(), d = shape.dim;
-    PNC_UNROLL_FEW
-    for (int i = 0; i < w; ++i) adjoint[i] = L::splat(theta[shape.head() + i]);
-    PNC_ROLLED
-    for (int l = shape.depth - 1; l >= 0; --l) {
-      const auto slope = s + (at.slope + l * w), curve = s + (at.curve + l * w);
-      const auto delta = s + (at.delta + l * at.layer_step);
-      PNC_UNROLL_FEW
-      for (int i = 0; i < w; ++i) {
-        const V product = adjoint[i] * slope[i];
+    const auto deltas = [&](int l) PNC_LAMBDA { return s + (at.delta + (l & at.layer_mask) * w); };
+    const auto arrive_at = [&](int l) PNC_LAMBDA {
+      const auto slope = s + (at.slope + l * w), curve = s + (at.curve + l * w), delta = deltas(l);
+      return [=](int i, V sum) PNC_LAMBDA {
+        const V product = sum * slope[i];
         delta[i] = product;
-        curve[i] *= T(-2) * product;  // tanh'' = -2 tanh tanh'
-      }
-      if (l) this->pull_back(l, delta, adjoint);
-    }
+        adjoint[i] = sum;
+        curve[i] *= product;
+      };
+    };
+    const T* head = theta + this->offset(shape.depth);
+    const auto arrive = arrive_at(shape.depth - 1);
+    PNC_UNROLL_FEW
+    for (int i = 0; i < w; ++i) arrive(i, L::splat(head[i]));
+    PNC_ROLLED
+    for (int l = shape.depth - 1; l > 0; --l)
+      this->pull_back(l, deltas(l), adjoint, arrive_at(l - 1));
     this->pull_back_to_input(s + at.delta, s + at.pulled);
 
-    V after = L::splat(1);  // products from both ends: a division would fail on the boundary
-    PNC_ROLLED
-    for (int k = d - 1; k >= 0; --k) {
-      if (shape.periodic()) {
+    if (shape.periodic()) {
+      PNC_ROLLED
+      for (int k = 0; k < d; ++k) {
         s[at.rate + k] = (-2 * kPi * scale(k)) * s[at.input + d + k];
         s[at.rate + d + k] = (2 * kPi * scale(k)) * s[at.input + k];
-      } else if (shape.boundary == Boundary::neumann) {
+      }
+    } else if (shape.boundary == Boundary::neumann) {
+      PNC_ROLLED
+      for (int k = 0; k < d; ++k) {
         V cosine, sine;
         L::turn((s[at.x + k] - box[k]) * (scale(k) * T(0.5)), cosine, sine);
         s[at.rate + k] = (-kPi * scale(k)) * sine;
-      } else {
-        s[at.rate + k] = L::splat(2 * scale(k));
       }
-      if (dirichlet()) {
+    } else if (dirichlet()) {
+      V after = L::splat(1);  // products from both ends: a division would fail on the boundary
+      PNC_ROLLED
+      for (int k = d - 1; k >= 0; --k) {
         s[at.others + k] *= after;
-        after *= this->bump(k, s[at.x + k]);
+        after *= s[at.bumps + k];
       }
     }
   }
@@ -119,6 +124,25 @@ struct JetPass : Network<L, W> {
     if (!dirichlet()) return output_first(k);
     return alpha * output_first(k) + alpha_first(k) * output;
   }
+
+  // What u_kk has beside the activations' part is bend_factor(k) * bend(k).
+  PNC_INLINE T bend_factor(int k) const {
+    const T factor = dirichlet() ? 8 : shape.periodic() ? 4 * kPi * kPi : kPi * kPi;
+    return -factor * scale(k) * scale(k);
+  }
+
+  PNC_INLINE V bend(int k) const {
+    if (shape.boundary == Boundary::none) return V{};
+    const V bent = state[at.pulled + k] * state[at.input + k];
+    if (dirichlet()) return state[at.others + k] * (T(2) * bent + output);
+    if (!shape.periodic()) return bent;
+    return bent + state[at.pulled + shape.dim + k] * state[at.input + shape.dim + k];
+  }
+
+  // The activations' part, from the sum over neurons of curve * (d pre / d x_a) * (d pre / d x_b).
+  PNC_INLINE V activations(V inner) const {
+    return T(-2) * alpha * inner;
+  }  // tanh'' = -2 tanh tanh'
 
   // Calls emit(sum, value) for each weighted sum of second derivatives in `table`.
   template <class Emit>
@@ -130,15 +154,15 @@ struct JetPass : Network<L, W> {
       const T* term = table + 4 * n;
       const int sum = int(term[0]), i = int(term[1]), j = int(term[2]);
       if (i != j) {
-        total += term[3] * mixed(i, j, curved ? sweep<true>(i, j).a : V{});
+        total += term[3] * (activations(curved ? sweep<true>(i, j).a : V{}) + mixed(i, j));
         n += 1;
       } else {
         // Two unmixed terms of one sum share a sweep.
         const bool paired = n + 1 < terms && term[4] == term[0] && term[5] == term[6];
         const int k = paired ? int(term[5]) : i;
         const Pair<V> inner = curved ? sweep<false>(i, k) : Pair<V>{};
-        total += term[3] * unmixed(i, inner.a);
-        if (paired) total += term[7] * unmixed(k, inner.b);
+        total += term[3] * (activations(inner.a) + bend_factor(i) * bend(i));
+        if (paired) total += term[7] * (activations(inner.b) + bend_factor(k) * bend(k));
         n += paired ? 2 : 1;
       }
       if (n == terms || int(table[4 * n]) != sum) {
@@ -149,10 +173,15 @@ struct JetPass : Network<L, W> {
   }
 
  private:
+  // The derivative along axis k of the input's entry k.
+  PNC_INLINE V rate(int k) const {
+    return shape.linear_input() ? L::splat(2 * scale(k)) : V(state[at.rate + k]);
+  }
+
   // The derivative along axis k of a linear form in the network's input.
   template <class Form>
   PNC_INLINE V along(int k, Form form) const {
-    V sum = form(k) * state[at.rate + k];
+    V sum = form(k) * rate(k);
     if (shape.periodic()) sum += form(shape.dim + k) * state[at.rate + shape.dim + k];
     return sum;
   }
@@ -163,32 +192,18 @@ struct JetPass : Network<L, W> {
   PNC_INLINE V bump_first(int k) const { return (-4 * scale(k)) * state[at.input + k]; }
   PNC_INLINE V alpha_first(int k) const { return bump_first(k) * state[at.others + k]; }
 
-  // u_kk, from the part `inner` that the activations give.
-  PNC_INLINE V unmixed(int k, V inner) const {
-    const T squared = scale(k) * scale(k);
-    if (dirichlet())
-      return alpha * inner + T(2) * alpha_first(k) * output_first(k) -
-             (8 * squared) * state[at.others + k] * output;
-    if (shape.boundary == Boundary::none) return inner;
-    V bent = state[at.pulled + k] * state[at.input + k];
-    if (shape.periodic())
-      bent = T(4) * (bent + state[at.pulled + shape.dim + k] * state[at.input + shape.dim + k]);
-    return inner - (kPi * kPi * squared) * bent;
-  }
-
-  // u_ij for i != j, likewise.
-  PNC_INLINE V mixed(int i, int j, V inner) const {
-    if (!dirichlet()) return inner;
+  // What u_ij has beside the activations' part, for i != j.
+  PNC_INLINE V mixed(int i, int j) const {
+    if (!dirichlet()) return V{};
     V both = bump_first(i) * bump_first(j);
     PNC_ROLLED
     for (int k = 0; k < shape.dim; ++k)
-      if (k != i && k != j) both *= this->bump(k, state[at.x + k]);
-    return alpha * inner + alpha_first(i) * output_first(j) + alpha_first(j) * output_first(i) +
-           both * output;
+      if (k != i && k != j) both *= state[at.bumps + k];
+    return alpha_first(i) * output_first(j) + alpha_first(j) * output_first(i) + both * output;
   }
 
-  // Carries the tangents of axes a and b through the layers. Returns the activations' part of
-  // (output_aa, output_bb), or with `Mixed` of (output_ab, 0).
+  // Carries the tangents of axes a and b through the layers. Returns the sums over neurons for
+  // (u_aa, u_bb), or with `Mixed` for (u_ab, 0).
   template <bool Mixed>
   PNC_INLINE Pair<V> sweep(int a, int b) const {
     const auto s = state;
@@ -202,9 +217,9 @@ struct JetPass : Network<L, W> {
     auto slope = s + at.slope, curve = s + at.curve;
     const auto start = [&](int i, const Pair<V>& pre) PNC_LAMBDA {
       gather(curve[i], pre);
-      const V rate = slope[i];
-      from[2 * i] = rate * pre.a;
-      from[2 * i + 1] = rate * pre.b;
+      const V gain = slope[i];
+      from[2 * i] = gain * pre.a;
+      from[2 * i + 1] = gain * pre.b;
     };
     const T* row = theta;
     if (shape.periodic()) {
@@ -212,9 +227,9 @@ struct JetPass : Network<L, W> {
       PNC_ROLLED
       for (int i = 0; i < w; ++i, row += inputs) start(i, {along(a, form), along(b, form)});
     } else {
-      const Pair<V> rate{s[at.rate + a], s[at.rate + b]};
+      const Pair<V> rates{rate(a), rate(b)};
       PNC_UNROLL_FEW
-      for (int i = 0; i < w; ++i, row += inputs) start(i, {row[a] * rate.a, row[b] * rate.b});
+      for (int i = 0; i < w; ++i, row += inputs) start(i, {row[a] * rates.a, row[b] * rates.b});
     }
     PNC_ROLLED
     for (int l = 1; l < shape.depth; ++l) {
@@ -222,15 +237,15 @@ struct JetPass : Network<L, W> {
       curve = curve + w;
       const bool last = l + 1 == shape.depth;
       dense<W, W, L::kSums / 2>(
-          theta + shape.offset(l), w, w, w, 1,
+          Matrix<T>{theta + this->offset(l), w, w, w, 1}, [](int) PNC_LAMBDA { return Pair<V>{}; },
           [=](int j) PNC_LAMBDA { return Pair<V>{from[2 * j], from[2 * j + 1]}; },
-          [&](int i, const Pair<V>& pre) PNC_LAMBDA {
+          each_row([&](int i, const Pair<V>& pre) PNC_LAMBDA {
             gather(curve[i], pre);
             if (last) return;
-            const V rate = slope[i];
-            to[2 * i] = from[2 * i] + rate * pre.a;
-            to[2 * i + 1] = from[2 * i + 1] + rate * pre.b;
-          });
+            const V gain = slope[i];
+            to[2 * i] = from[2 * i] + gain * pre.a;
+            to[2 * i + 1] = from[2 * i + 1] + gain * pre.b;
+          }));
       const auto spare = from;
       from = to;
       to = spare;

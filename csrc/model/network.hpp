@@ -4,6 +4,7 @@
 //   L::T, L::V         the scalar, and the lane: a SIMD vector of points, or a scalar in a thread
 //   L::State           a handle with [slot], a V&, and + slot; it hides where a lane's values are
 //   L::kSums           how many V fit in registers as running sums
+//   L::kByColumn       whether the forward sweep reads a copy of theta with transposed matrices
 //   L::splat, L::tanh, L::turn (the cosine and sine of 2 pi t)
 // and on the width W, which is 0 when it is known only at run time.
 #pragma once
@@ -21,98 +22,88 @@ struct Network {
 
   Shape shape;
   const T* box;
-  const T* theta;
+  const T *theta, *forward;  // the same, unless L::kByColumn
   State state;
 
   PNC_INLINE int width() const { return W ? W : shape.width; }
+  PNC_INLINE int offset(int layer) const {  // of a later layer than the first, or of the head
+    return width() * (shape.inputs() + 1 + (layer - 1) * (width() + 1));
+  }
   PNC_INLINE T scale(int k) const { return box[2 * shape.dim + k]; }
 
   // The factor 4y(1 - y) of alpha. Each end is measured from its own wall, so it is 0 on both.
   PNC_INLINE V bump(int k, V x) const {
-    return ((x - box[k]) * (2 * scale(k))) * ((box[shape.dim + k] - x) * (2 * scale(k)));
+    return ((x - box[k]) * scale(k)) * ((box[shape.dim + k] - x) * scale(k)) * T(4);
   }
 
-  // Writes axis k's part of the network's input to the slots from `input`.
-  PNC_INLINE void embed(int k, V x, int input) const {
-    const V y = (x - box[k]) * scale(k);
-    V cosine, sine;
-    if (shape.periodic()) {
-      L::turn(y - theta[shape.shift() + k], cosine, sine);
-      state[input + k] = cosine;
-      state[input + shape.dim + k] = sine;
-    } else if (shape.boundary == Boundary::neumann) {
-      L::turn(y * T(0.5), cosine, sine);
-      state[input + k] = cosine;
-    } else {
-      state[input + k] = y * T(2) - T(1);
+  // Writes the network's input at the points x.
+  PNC_INLINE void embed(State x, State input) const {
+    const int d = shape.dim;
+    if (shape.linear_input()) {
+      PNC_ROLLED
+      for (int k = 0; k < d; ++k) input[k] = ((x[k] - box[k]) * scale(k)) * T(2) - T(1);
+      return;
+    }
+    PNC_ROLLED
+    for (int k = 0; k < d; ++k) {
+      const V y = (x[k] - box[k]) * scale(k);
+      V cosine, sine;
+      L::turn(shape.periodic() ? y - theta[shape.shift() + k] : y * T(0.5), cosine, sine);
+      input[k] = cosine;
+      if (shape.periodic()) input[d + k] = sine;
     }
   }
 
-  // Calls out(i, (W in + b)_i), with the layer's W and b taken from `parameters`.
-  template <class Out>
+  // Hands W in + b to `out`, as dense() does. `parameters` are laid out like `forward`.
+  template <bool First, class Out>
   PNC_INLINE void affine(const T* parameters, int layer, State in, Out out) const {
-    const int columns = shape.columns(layer);
-    const T* matrix = parameters + shape.offset(layer);
-    const T* bias = matrix + width() * columns;
-    const auto read = [=](int j) PNC_LAMBDA -> V { return in[j]; };
-    const auto write = [&](int i, V sum) PNC_LAMBDA { out(i, sum + bias[i]); };
-    if (W && layer > 0)
-      dense<W, W, L::kSums>(matrix, W, W, W, 1, read, write);
-    else
-      dense<W, 0, L::kSums>(matrix, width(), columns, columns, 1, read, write);
+    const int w = width(), columns = First ? shape.inputs() : w;
+    const T* entries = parameters + (First ? 0 : offset(layer));
+    const T* bias = entries + w * columns;
+    dense<W, First ? 0 : W, L::kSums>(
+        Matrix<T>{entries, w, columns, L::kByColumn ? 1 : columns, L::kByColumn ? w : 1},
+        [=](int i) PNC_LAMBDA { return L::splat(bias[i]); },
+        [=](int j) PNC_LAMBDA -> V { return in[j]; }, out);
   }
 
   // One layer: reads `in`, and writes z to `out` and sigma' to `slope`. With `Keep`, sigma itself
-  // goes to `kept`. Beyond the first layer, `out` may be `in`.
-  template <bool Keep>
+  // goes to `kept`.
+  template <bool First, bool Keep>
   PNC_INLINE void layer_forward(int layer, State in, State out, State slope, State kept) const {
-    const int w = width();
-    affine(theta, layer, in, [=](int i, V sum) PNC_LAMBDA { slope[i] = sum; });
-    const V zero = L::splat(0), one = L::splat(1);
     const auto store = [=](int i, V sigma, V derivative) PNC_LAMBDA {
+      out[i] = First ? sigma : in[i] + sigma;
       slope[i] = derivative;
       if (Keep) kept[i] = sigma;
-      out[i] = layer ? in[i] + sigma : sigma;
     };
-    if (shape.activation == Activation::tanh) {
-      // Four at a time: one tanh is a long chain of dependent operations.
-      int i = 0;
-      PNC_ROLLED
-      for (; i + 4 <= w; i += 4) {
-        V t[4] = {slope[i], slope[i + 1], slope[i + 2], slope[i + 3]};
-        L::tanh(t);
-        PNC_UNROLL
-        for (int r = 0; r < 4; ++r) store(i + r, t[r], one - t[r] * t[r]);
-      }
-      PNC_ROLLED
-      for (; i < w; ++i) {
-        V t[1] = {slope[i]};
-        L::tanh(t);
-        store(i, t[0], one - t[0] * t[0]);
-      }
-    } else {
-      PNC_UNROLL_FEW
-      for (int i = 0; i < w; ++i) {
-        const V pre = slope[i];
-        store(i, pre <= zero ? zero : pre, pre > zero ? one : zero);  // a NaN stays one
-      }
-    }
+    affine<First>(forward, layer, in,
+                  [&](int first, const auto& pre) PNC_LAMBDA { activate(first, pre, store); });
   }
 
-  // Adds a hidden layer's W^T delta to the adjoint.
-  PNC_INLINE void pull_back(int layer, State delta, State adjoint) const {
+  // The last layer's z times the head of `parameters`.
+  PNC_INLINE V combine(const T* parameters, State z) const {
+    const T* head = parameters + offset(shape.depth);
+    const int w = width();
+    V sum = L::splat(0);
+    PNC_UNROLL_FEW
+    for (int i = 0; i < w; ++i) sum += head[i] * z[i];
+    return sum;
+  }
+
+  // Calls out(i, adjoint[i] + (W^T delta)_i), with a hidden layer's W.
+  template <class Out>
+  PNC_INLINE void pull_back(int layer, State delta, State adjoint, Out out) const {
     dense<W, W, L::kSums>(
-        theta + shape.offset(layer), width(), width(), 1, width(),
-        [=](int j) PNC_LAMBDA -> V { return delta[j]; },
-        [=](int i, V sum) PNC_LAMBDA { adjoint[i] += sum; });
+        Matrix<T>{theta + offset(layer), width(), width(), 1, width()},
+        [=](int i) PNC_LAMBDA -> V { return adjoint[i]; },
+        [=](int j) PNC_LAMBDA -> V { return delta[j]; }, each_row(out));
   }
 
   // Writes the first layer's W^T delta, the derivative in the network's input, to `out`.
   PNC_INLINE void pull_back_to_input(State delta, State out) const {
     dense<0, 0, L::kSums>(
-        theta, shape.inputs(), width(), 1, shape.inputs(),
-        [=](int j) PNC_LAMBDA -> V { return delta[j]; },
-        [=](int i, V sum) PNC_LAMBDA { out[i] = sum; });
+        Matrix<T>{theta, shape.inputs(), width(), 1, shape.inputs()},
+        [](int) PNC_LAMBDA { return V{}; }, [=](int j) PNC_LAMBDA -> V { return delta[j]; },
+        each_row([=](int i, V sum) PNC_LAMBDA { out[i] = sum; }));
   }
 
   // The derivative in a periodic model's shifts, from that in its input.
@@ -121,6 +112,30 @@ struct Network {
     PNC_ROLLED
     for (int k = 0; k < d; ++k)
       out[k] = (2 * kPi) * (pulled[k] * input[d + k] - pulled[d + k] * input[k]);
+  }
+
+ private:
+  // Calls store(i, sigma, sigma') for a block of rows.
+  template <int Rows, class Store>
+  PNC_INLINE void activate(int first, const V (&pre)[Rows], Store store) const {
+    const V zero = L::splat(0), one = L::splat(1);
+    if (shape.activation == Activation::relu) {
+      PNC_UNROLL
+      for (int r = 0; r < Rows; ++r)  // a NaN stays one
+        store(first + r, pre[r] <= zero ? zero : pre[r], pre[r] > zero ? one : zero);
+      return;
+    }
+    // Several at a time: one tanh is a long chain of dependent operations.
+    constexpr int count = Rows % 4 == 0 ? 4 : Rows % 5 == 0 ? 5 : Rows;
+    PNC_UNROLL
+    for (int i = 0; i < Rows; i += count) {
+      V t[count];
+      PNC_UNROLL
+      for (int r = 0; r < count; ++r) t[r] = pre[i + r];
+      L::tanh(t);
+      PNC_UNROLL
+      for (int r = 0; r < count; ++r) store(first + i + r, t[r], one - t[r] * t[r]);
+    }
   }
 };
 

@@ -33,6 +33,7 @@ struct Shape {
   Activation activation;
 
   PNC_INLINE bool periodic() const { return boundary == Boundary::periodic; }
+  PNC_INLINE bool linear_input() const { return !periodic() && boundary != Boundary::neumann; }
   PNC_INLINE int inputs() const { return periodic() ? 2 * dim : dim; }
   PNC_INLINE int columns(int layer) const { return layer == 0 ? inputs() : width; }
   // A layer's matrix starts here, and its bias follows it.

@@ -1,7 +1,9 @@
 """Memory for the large results, J and G."""
 
 import collections
+import contextlib
 import math
+import mmap
 import os
 import weakref
 
@@ -9,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_KEPT_BYTES = range(4 << 20, 256 << 20)
-_spare: collections.deque[np.ndarray] = collections.deque(maxlen=1)
+_LEAST_KEPT, _MOST_HELD = 4 << 20, 256 << 20  # bytes
+_spare: collections.deque[mmap.mmap] = collections.deque(maxlen=1)
 
 
 def check_memory(name: str, like: Tensor, *shape: int) -> None:
@@ -30,18 +32,22 @@ def new_result(like: Tensor, *shape: int) -> Tensor:
     blocks by itself.
     """
     size = math.prod(shape) * like.element_size()
-    if not like.is_cpu or size not in _KEPT_BYTES:
+    if not like.is_cpu or size < _LEAST_KEPT:
         return like.new_empty(shape)
     try:
         block = _spare.pop()
     except IndexError:
-        block = np.empty(0, np.uint8)
-    if not size <= len(block) - 64 <= 2 * size:
-        block = np.empty(size + 64, np.uint8)
-    start = -block.ctypes.data % 64
-    lent = block[start : start + size].view(
-        np.float32 if like.dtype == torch.float32 else np.float64
-    )
-    lent = lent.reshape(shape)
-    weakref.finalize(lent, _spare.append, block).atexit = False  # when the last view of it has gone
+        block = None
+    if block is None or not size <= len(block) <= 2 * size:
+        block = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    lent = np.ndarray(shape, np.float32 if like.dtype == torch.float32 else np.float64, block)
+    weakref.finalize(lent, _keep, block).atexit = False  # when the last view of it has gone
     return torch.from_numpy(lent)
+
+
+def _keep(block: mmap.mmap) -> None:
+    """A very large block is kept only if the system may take its pages back when it runs short."""
+    with contextlib.suppress(AttributeError, OSError):
+        if len(block) > _MOST_HELD:
+            block.madvise(mmap.MADV_FREE)
+        _spare.append(block)

@@ -1,0 +1,104 @@
+// One member's jet, and its equations J v = F, at one lane of points after another.
+#pragma once
+
+#include "cpu/formula.hpp"
+#include "cpu/laplacian.hpp"
+#include "cpu/passes.hpp"
+
+namespace pnc::PNC_ISA {
+
+// Scratch, in vectors: the call's sums of second derivatives; the Laplacian's; the member's; the
+// jet's slots.
+template <class L>
+struct Jets {
+  using T = typename L::T;
+  using V = typename L::V;
+  const Call& call;
+  const Passes<L>& passes;
+  const Staged<L> member;
+  V* const seconds;
+  Laplacian<L> laplacian;
+  JetPass<L, 0> jet;
+
+  static int scratch(const Call& call) {
+    return before_slots(call) + JetSlots(call.shape).work + Laplacian<L>::work(call.shape);
+  }
+
+  Jets(const Call& c, const Passes<L>& p, const Segment& segment, V* scratch)
+      : call(c),
+        passes(p),
+        member(c, segment, scratch + c.sums + Laplacian<L>::scratch(c.shape)),
+        seconds(scratch),
+        laplacian(c, member.table, scratch + c.sums),
+        jet(c.shape, member.box, member.theta, member.forward, scratch + before_slots(c)) {
+    if (!segment.again) laplacian.prepare(jet);
+  }
+
+  // The value at the points from `first`, and if asked the derivatives. A table needs those.
+  void run(Index first, bool derivatives) {
+    load_points<L>(jet.state + jet.at.x, member.x, call.shape.dim, first, call.points);
+    passes.run(jet, derivatives);
+    if (laplacian.first) passes.seconds(jet, member.table, laplacian.first, seconds);
+    if (laplacian.terms) seconds[laplacian.sum] = laplacian(jet);
+    if (const int done = laplacian.first + laplacian.terms; done < call.terms)
+      passes.seconds(jet, member.table + 4 * done, call.terms - done, seconds);
+  }
+
+ private:
+  static int before_slots(const Call& c) {
+    return c.sums + Laplacian<L>::scratch(c.shape) + Staged<L>::scratch(c);
+  }
+};
+
+// A lane's equations. J's rows are `scale` times the products of the lane's factors.
+template <class L>
+struct Equations {
+  typename L::V scale, target;
+};
+
+// Scratch, in vectors: the formula's results; the jets'.
+template <class L>
+class Poser {
+  using V = typename L::V;
+  V* const results;
+  Jets<L> jets;
+
+ public:
+  static int scratch(const Call& call) { return call.steps + Jets<L>::scratch(call); }
+
+  Poser(const Call& call, const Passes<L>& passes, const Segment& segment, V* scratch)
+      : results(scratch), jets(call, passes, segment, scratch + call.steps) {}
+
+  const Staged<L>& member() const { return jets.member; }
+
+  // Writes the factors at the points from `first`, and returns their scale.
+  V factor(V* factors, Index first) const {
+    return jets.passes.factor(jets.call, jets.member, factors, first, false);
+  }
+
+  // The same, with F. The factors lie in one array with the scratch.
+  __attribute__((noinline)) Equations<L> operator()(V* factors, Index first) {
+    const Call& call = jets.call;
+    const auto& member = jets.member;
+    if (!member.formula) {
+      const Index left = call.points - first;
+      return {factor(factors, first), L::load(member.target + lesser(first, call.points), left)};
+    }
+    // But for alpha, the factors are what the jet's two sweeps pass through. Here they are kept.
+    const FactorSlots kept(call.shape);
+    auto& jet = jets.jet;
+    const int offset = int(factors - jet.state);
+    jet.at.input = offset + kept.input;
+    jet.at.z = offset + kept.z;
+    jet.at.delta = offset + kept.delta;
+    jet.at.layer_mask = -1;
+    jets.run(first, true);
+    factors[kept.one] = factors[kept.seed] = L::splat(1);
+    if (call.shape.periodic())
+      jet.pull_back_to_shifts(factors + kept.input, jet.state + jet.at.pulled,
+                              factors + kept.shift);
+    return {jet.alpha, evaluate<L>(member.formula, call.steps, jet, jets.seconds, results)};
+  }
+};
+
+}  // namespace pnc::PNC_ISA

@@ -1,0 +1,113 @@
+// The means over the points of J^T r and r^2, from the factors of J's rows.
+#pragma once
+
+#include "cpu/lanes.hpp"
+#include "model/call.hpp"
+#include "model/factors.hpp"
+
+namespace pnc::PNC_ISA {
+
+// The FactorSlots of several lanes. The step is odd, so that one slot of them all does not fall on
+// one set of the cache.
+template <class V>
+struct Run {
+  V *first, *end;
+  Index step;
+
+  static int step_for(const Shape& shape) { return FactorSlots(shape).count | 1; }
+};
+
+// `totals` has a vector for each parameter and one for the squares, each with a sum per lane.
+template <class L>
+struct Slope {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr int kRows = 4, kColumns = kRegisters == 32 ? 6 : 3;
+  const Call& call;
+  V* totals;
+
+  static int size(const Shape& s) {
+    return int(ceil_div(s.parameters() + 1, L::kCount)) * L::kCount;
+  }
+
+  void clear() const {
+    for (V *total = totals, *end = totals + size(call.shape); total < end; ++total) *total = V{};
+  }
+
+  // Multiplies a lane's rows of J by `scale` and the weighted r, and adds its weighted square.
+  PNC_INLINE void weigh(V* slots, V scale, V r, V weights) const {
+    const FactorSlots at(call.shape);
+    totals[call.shape.parameters()] += weights * r * r;
+    // Every entry of J has exactly one of these among its two factors.
+    const V factor = slots[at.one] = weights * r * scale;
+    PNC_UNROLL_FEW
+    for (V* input = slots + at.input; input < slots + at.delta; ++input) *input *= factor;
+  }
+
+  // Adds the rows of lanes that have been weighed.
+  __attribute__((noinline)) void add(const Run<V> run) const {
+    const Shape shape = call.shape;
+    const FactorSlots at(shape);
+    for (int k = 0; k < at.blocks(shape); ++k) {
+      const Block block = at.block(shape, k);
+      in_parts<kRows>(block.rows, [&](int i, auto rows) PNC_LAMBDA {
+        in_parts<kColumns>(block.columns, [&](int j, auto columns) PNC_LAMBDA {
+          add_part<rows, columns>(run, block.left + i, block.right + j,
+                                  totals + block.offset + i * block.columns + j, block.columns);
+        });
+      });
+    }
+  }
+
+  // Leaves the sums over all lanes at the start of `totals`, as size() numbers.
+  void reduce() const {
+    for (int p = 0, end = size(call.shape); p < end; p += L::kCount)
+      totals[p / L::kCount] = L::sums(totals + p);
+  }
+
+  // Adds those, as a segment's share of the means, to member b of the two results.
+  void commit(Index b, bool first, void* slopes, void* squares) const {
+    const int m = call.shape.parameters();
+    const T mean = T(1) / T(call.points), *sums = reinterpret_cast<const T*>(totals);
+    T *square = static_cast<T*>(squares) + b, *slope = static_cast<T*>(slopes) + b * m;
+    *square = (first ? 0 : *square) + sums[m] * mean;
+    for (int p = 0; p < m; p += L::kCount) {
+      const V before = first ? V{} : L::load(slope + p, m - p);
+      L::store(slope + p, before + totals[p / L::kCount] * mean, m - p);
+    }
+  }
+
+ private:
+  // Calls body(first, size) for parts of Most, 2 and 1 that cover `count`. The size is a type.
+  template <int Most, class Body>
+  static PNC_INLINE void in_parts(int count, Body body) {
+    int i = 0;
+    for (; i + Most <= count; i += Most) body(i, std::integral_constant<int, Most>());
+    for (; i + 2 <= count; i += 2) body(i, std::integral_constant<int, 2>());
+    if (i < count) body(i, std::integral_constant<int, 1>());
+  }
+
+  template <int Rows, int Columns>
+  static PNC_INLINE void add_part(const Run<V>& run, int left, int right, V* total,
+                                  Index row_step) {
+    V sum[Rows][Columns] = {};
+    for (const V* slots = run.first; slots < run.end; slots += run.step) {
+      V factor[Columns];
+      PNC_UNROLL
+      for (int c = 0; c < Columns; ++c) factor[c] = (slots + right)[c];
+      PNC_UNROLL
+      for (int r = 0; r < Rows; ++r) {
+        const V other = (slots + left)[r];
+        PNC_UNROLL
+        for (int c = 0; c < Columns; ++c) L::accumulate(sum[r][c], other, factor[c]);
+      }
+    }
+    PNC_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      PNC_UNROLL
+      for (int c = 0; c < Columns; ++c) total[r * row_step + c] += sum[r][c];
+    }
+  }
+};
+
+}  // namespace pnc::PNC_ISA

@@ -1,0 +1,107 @@
+"""The CPU kernels' shortcuts, each at the sizes and weights that lead to it."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+from helpers import TOLERANCE, all_kernels, kernel_inputs, relative
+
+import pyncontrol as pc
+from pyncontrol.kernels import gram, jacobian, jet, residual
+
+HEAT = pc.problems.heat()
+
+
+def check_on_every_level(kernel, inputs):
+    """Against autograd in float64."""
+    expected = kernel(*inputs, backend="torch")
+    for level in pc.build_info()["simd_levels"]:
+        for dtype in (torch.float64, torch.float32):
+            with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
+                found = kernel(*(i.to(dtype) for i in inputs), backend="cpu")
+            for ours, theirs in zip(found, expected, strict=True):
+                assert relative(ours, theirs) <= TOLERANCE[dtype], (level, dtype)
+
+
+def on_threads(count, work):
+    before = torch.get_num_threads()
+    try:
+        torch.set_num_threads(count)
+        return work()
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "periodic", "neumann", "none"])
+@pytest.mark.parametrize(
+    ("text", "dim", "width", "depth"),
+    [
+        ("lap(u)", 11, 13, 3),
+        ("lap(u)", 9, 4, 3),  # more axes than neurons
+        ("lap(u)", 4, 7, 1),
+        ("-0.3*lap(u)", 6, 19, 2),
+        ("2*u_x2x2 + 0.01*u_x4x4 + 5*u_x5x5", 5, 6, 3),
+        ("u_x1x1 - u_x2x2 + u_x3x3", 3, 6, 2),
+        ("x1*u_x1x2 + x2*(u_x1x1 + u_x2x2 + u_x3x3) + u*lap(u) + x3*u_x4x4", 4, 8, 3),
+    ],
+)
+def test_sums_of_unmixed_derivatives(text, dim, width, depth, boundary):
+    box = pc.Box([-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)])
+    model, pde = pc.ResNet(box, width, depth, boundary=boundary), pc.PDE(text)
+    inputs = kernel_inputs(model, 2, 21)[:3]
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
+
+
+@pytest.mark.parametrize("kind", ["equal rows", "zero", "zero rows", "one axis", "graded"])
+def test_a_first_layer_of_low_rank(kind):
+    theta, _, x, _ = kernel_inputs(HEAT.model, 1, 21)
+    matrix = theta[0, :120].view(12, 10)
+    if kind == "equal rows":
+        matrix[:] = matrix[0].clone()
+    elif kind == "graded":
+        matrix *= torch.logspace(-44, 0, 12, dtype=torch.float64)[:, None]
+    else:
+        matrix[{"zero": ..., "zero rows": slice(0, 12, 2), "one axis": (..., slice(9))}[kind]] = 0
+    check_on_every_level(lambda *given, **how: jet(HEAT.model, *given, **how), (theta, x))
+
+
+@pytest.mark.parametrize(
+    ("dim", "width", "depth", "boundary", "count"),
+    [(10, 12, 5, "dirichlet", 530), (9, 11, 3, "periodic", 4200), (1, 41, 2, "none", 600)],
+)
+def test_a_large_gram_matrix(dim, width, depth, boundary, count):
+    model = pc.ResNet(pc.Box(0, 1, dim), width, depth, boundary=boundary)
+    theta, _, x, weights = kernel_inputs(model, 1, count)
+
+    def kernel(theta, x, weights, backend):
+        found = on_threads(
+            3, lambda: gram(model, HEAT.pde, theta, x, weights=weights, backend=backend)
+        )
+        assert backend == "torch" or torch.equal(found[0], found[0].mT)
+        return found
+
+    check_on_every_level(kernel, (theta, x, weights))
+
+
+@pytest.mark.parametrize("count", [300, 4500])
+def test_bits_depend_on_neither_threads_nor_batch(count):
+    theta, v, x, w = kernel_inputs(HEAT.model, 3, count, torch.float32)
+    runs = [
+        on_threads(threads, lambda: all_kernels(HEAT.model, HEAT.pde, theta, v, x, w))
+        for threads in (1, 2, 5)
+    ]
+    alone = on_threads(7, lambda: all_kernels(HEAT.model, HEAT.pde, theta[2], v[2], x, w))
+    for name, first in runs[0].items():
+        assert all(torch.equal(first, run[name]) for run in runs)
+        assert torch.equal(first[2], alone[name])
+
+
+@pytest.mark.parametrize("count", [4096, 4099, 30_000])
+def test_large_results_are_right_and_never_share_memory(count):
+    theta, _, x, _ = kernel_inputs(HEAT.model, 3, count, torch.float32)
+    jacobian(HEAT.model, 3 * theta, x)
+    kept = jacobian(HEAT.model, theta, x)[1, -1100:]  # only a view outlives the result
+    jacobian(HEAT.model, -theta, x)
+    jacobian(HEAT.model, 2 * theta, x)
+    assert torch.equal(kept, jacobian(HEAT.model, theta[1], x[-1100:]))
