@@ -88,9 +88,9 @@ struct Lanes {
     for (int i = 0; i < count; ++i) to[i] = v[i];
   }
 
-  // sum += a * b, in sum's own register. In G's loop for AVX-512, GCC would add moves.
+  // sum += a * b, in sum's own register. In the long loops for AVX-512, GCC would add moves.
   static PNC_INLINE void accumulate(V& sum, V a, V b) {
-#if defined(__AVX512F__)
+#if defined(__AVX512F__) && !defined(__clang__)
     if constexpr (kSingle)
       asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
     else

@@ -112,67 +112,50 @@ class Laplacian {
     return sweep<Most>(jet, done);
   }
 
-  // What one layer reads and writes. Tangents are stored [neuron][axis].
-  struct Layer {
-    const T* matrix;
-    const V *slope, *curve;
-    V *from, *to;
-    int width;
-    int zeros;  // if not negative, tangent a of `from` starts with zeros + a zeros
-    bool last;
-  };
-
-  // Carries `Axes` tangents, from number `done`, through the layers.
+  // Carries `Axes` tangents, from number `done`, through the layers. They are stored
+  // [neuron][axis].
   template <int Axes>
   __attribute__((noinline)) V sweep(const Jet& jet, int done) const {
-    const int w = jet.shape.width;
-    V *work = jet.state + jet.at.work, total{};
-    Layer layer{jet.theta + jet.shape.offset(1),
-                jet.state + jet.at.slope,
-                jet.state + jet.at.curve,
-                work,
-                work + Axes * w,
-                w,
-                linear ? done : -1,
-                false};
+    const Index w = jet.shape.width, curve = jet.at.curve - jet.at.slope;
+    V *from = jet.state + jet.at.work, *to = from + Axes * w, total{};
+    const V* slope = jet.state + jet.at.slope;
     if (linear)
-      start_turned<Axes>(layer, seeds + done * step);
+      start_turned<Axes>(from, slope, w, done);
     else
-      total = start<Axes>(layer, jet, done);
-    for (int l = 1; l < jet.shape.depth; ++l) {
-      layer.slope += w;
-      layer.curve += w;
-      layer.last = l + 1 == jet.shape.depth;
-      int i = 0;
-      for (; i + 4 <= w; i += 4) rows<4, Axes>(layer, i, total);
-      if (w & 2) rows<2, Axes>(layer, i, total);
-      if (w & 1) rows<1, Axes>(layer, w - 1, total);
-      V* const spare = layer.from;
-      layer.from = layer.to;
-      layer.to = spare;
-      layer.matrix += w * (w + 1);
-      layer.zeros = -1;
+      total = start<Axes>(from, jet, done);
+    const T* matrix = jet.forward + jet.offset(1);
+    const V* const last = slope + (jet.shape.depth - 1) * w;
+    for (Index zeros = linear ? done : -1; slope < last; zeros = -1, matrix += w * (w + 1)) {
+      slope += w;
+      Place place{matrix, slope, from, slope < last ? to : nullptr};
+      const Layer layer{from, from + Axes * w, w, zeros, curve};
+      while (place.slope + 4 <= slope + w) rows<4, Axes>(layer, place, total);
+      if (w & 2) rows<2, Axes>(layer, place, total);
+      if (w & 1) rows<1, Axes>(layer, place, total);
+      V* const spare = from;
+      from = to;
+      to = spare;
     }
     return total;
   }
 
   template <int Axes>
-  PNC_INLINE void start_turned(const Layer& layer, const T* seed) const {
-    V* to = layer.from;
-    for (V* end = to + layer.zeros * Axes; to < end; to += Axes) {
+  PNC_INLINE void start_turned(V* to, const V* slope, Index width, int done) const {
+    for (V* end = to + done * Axes; to < end; to += Axes) {
       PNC_UNROLL
       for (int a = 0; a < Axes; ++a) to[a] = V{};
     }
-    for (int i = layer.zeros; i < layer.width; ++i, to += Axes) {
-      const V slope = layer.slope[i];
+    const T* seed = seeds + done * step;
+    for (Index i = done, apart = step; i < width; ++i, to += Axes) {
+      const V gain = slope[i];
       PNC_UNROLL
-      for (int a = 0; a < Axes; ++a) to[a] = seed[a * step + i] * slope;
+      for (int a = 0; a < Axes; ++a) to[a] = seed[a * apart + i] * gain;
     }
   }
 
   // Returns the first layer's share.
   template <int Axes>
-  PNC_INLINE V start(const Layer& layer, const Jet& jet, int done) const {
+  PNC_INLINE V start(V* to, const Jet& jet, int done) const {
     const int inputs = jet.shape.inputs(), second = inputs - jet.shape.dim;
     int k[Axes];
     V rate[Axes], other[Axes], total{};
@@ -183,66 +166,86 @@ class Laplacian {
       other[a] = roots[done + a] * jet.state[jet.at.rate + second + k[a]];
     }
     const T* row = jet.theta;
-    for (int i = 0; i < layer.width; ++i, row += inputs) {
+    for (int i = 0; i < jet.shape.width; ++i, row += inputs) {
       V square{};
       PNC_UNROLL
       for (int a = 0; a < Axes; ++a) {
         V pre = row[k[a]] * rate[a];
         if (second) pre += row[second + k[a]] * other[a];
         square += pre * pre;
-        layer.from[i * Axes + a] = layer.slope[i] * pre;
+        to[i * Axes + a] = jet.state[jet.at.slope + i] * pre;
       }
-      total += layer.curve[i] * square;
+      total += jet.state[jet.at.curve + i] * square;
     }
     return total;
   }
 
+  struct Layer {
+    const V *first, *end;  // the tangents that come in
+    Index width;
+    Index zeros;  // if not negative, tangent a starts with zeros + a zeros
+    Index curve;  // how far a neuron's curve lies after its slope
+  };
+
+  // Where the next rows of a layer are.
+  struct Place {
+    const T* weights;
+    const V *slope, *from;
+    V* to;  // null in the last layer
+  };
+
   template <int Rows, int Axes>
-  static PNC_INLINE void rows(const Layer& layer, int i, V& total) {
-    const Index w = layer.width;
+  static PNC_INLINE void rows(const Layer& layer, Place& place, V& total) {
     V pre[Rows][Axes] = {};
-    const T *entry = layer.matrix + i * w, *const end = entry + w;
-    const V* in = layer.from;
-    const auto add_column = [&](int axes) PNC_LAMBDA {
+    const T* entry = place.weights;
+    const V* in = layer.first;
+    const auto add_column = [&](int axes, bool first = false) PNC_LAMBDA {
       PNC_UNROLL
       for (int r = 0; r < Rows; ++r) {
         PNC_UNROLL
-        for (int a = 0; a < Axes; ++a)
-          if (a < axes) L::accumulate(pre[r][a], L::splat(entry[r * w]), in[a]);
+        for (int a = 0; a < Axes; ++a) {
+          if (first) pre[r][a] = entry[r] * in[a];
+          if (!first && a < axes) L::accumulate(pre[r][a], L::splat(entry[r]), in[a]);
+        }
       }
-      ++entry;
+      entry += layer.width;
       in += Axes;
     };
-    if (layer.zeros >= 0) {
-      entry += layer.zeros;
+    if (layer.zeros < 0) {
+      add_column(Axes, true);
+    } else {
+      entry += layer.zeros * layer.width;
       in += layer.zeros * Axes;
       PNC_UNROLL
       for (int axes = 1; axes < Axes; ++axes) add_column(axes);
     }
     do add_column(Axes);
-    while (entry < end);
+    while (in < layer.end);
 
-    if (layer.last)
-      finish<true>(layer, i, pre, total);
-    else
-      finish<false>(layer, i, pre, total);
-  }
-
-  template <bool Last, int Rows, int Axes>
-  static PNC_INLINE void finish(const Layer& layer, int i, const V (&pre)[Rows][Axes], V& total) {
-    const V *slope = layer.slope + i, *curve = layer.curve + i, *from = layer.from + i * Axes;
-    V *to = layer.to + i * Axes, squares[Rows];
-    PNC_UNROLL
-    for (int a = 0; a < Axes; ++a) {
+    V squares[Rows];
+    const auto finish = [&](bool passes_on) PNC_LAMBDA {
       PNC_UNROLL
-      for (int r = 0; r < Rows; ++r) {
-        if (a == 0) squares[r] = pre[r][a] * pre[r][a];
-        if (a > 0) L::accumulate(squares[r], pre[r][a], pre[r][a]);
-        if (!Last) to[r * Axes + a] = from[r * Axes + a] + slope[r] * pre[r][a];
+      for (int a = 0; a < Axes; ++a) {
+        PNC_UNROLL
+        for (int r = 0; r < Rows; ++r) {
+          const int n = r * Axes + a;
+          if (a == 0) squares[r] = pre[r][a] * pre[r][a];
+          if (a > 0) L::accumulate(squares[r], pre[r][a], pre[r][a]);
+          if (passes_on) place.to[n] = place.from[n] + place.slope[r] * pre[r][a];
+        }
       }
+    };
+    if (place.to) {
+      finish(true);
+      place.from += Rows * Axes;
+      place.to += Rows * Axes;
+    } else {
+      finish(false);
     }
     PNC_UNROLL
-    for (int r = 0; r < Rows; ++r) total += curve[r] * squares[r];
+    for (int r = 0; r < Rows; ++r) total += place.slope[layer.curve + r] * squares[r];
+    place.weights += Rows;
+    place.slope += Rows;
   }
 };
 
