@@ -41,6 +41,14 @@ def principal_parts(values: Tensor, points: Quadrature, most: int) -> Tensor:
     return parts / points.mean_square(parts).sum().sqrt()
 
 
+def ridged_heads(gram: Tensor, moments: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Heads [M,w] from the features' Gram matrix and their moments [w,M] with the targets; and the
+    relative ridge's share of the cost."""
+    absolute = ridge * gram.diagonal().mean()
+    heads = torch.cholesky_solve(moments, ridged_factor(gram, absolute)).T
+    return heads, absolute * heads.square().sum()
+
+
 class _Projection:
     """Variable projection: the cost of a trunk is what its best heads leave over."""
 
@@ -59,11 +67,9 @@ class _Projection:
         """The heads, what they miss, and the ridge's share of the cost."""
         features = self.model._features(self.whole(trunk), self.points.x)
         weighted = features * (self.points.weights / len(self.points.x))
-        gram = weighted @ features.T
-        ridge = self.ridge * gram.diagonal().mean()
-        factor = ridged_factor(gram, ridge)
-        heads = torch.cholesky_solve(weighted @ self.targets.T, factor).T
-        return heads, heads @ features - self.targets, ridge * heads.square().sum()
+        gram, moments = weighted @ features.T, weighted @ self.targets.T
+        heads, penalty = ridged_heads(gram, moments, self.ridge)
+        return heads, heads @ features - self.targets, penalty
 
     def settle(self, trunks: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         parts = (self._solve(trunk) for trunk in trunks)

@@ -1,6 +1,8 @@
 """Fits a trunk by L-BFGS, where the Gauss-Newton matrix would cost too much."""
 
+import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,13 +11,12 @@ from .._models.base import Model
 from .._models.resnet import ResNet
 from .._points import Quadrature
 from .._runtime import progress_bar
-from .anchor import GOAL, principal_parts
-from .levenberg import ridged_factor
+from .anchor import GOAL, principal_parts, ridged_heads
 
 _ROUND, _ROUNDS, _PATIENCE = 50, 30, 4  # iterations; rounds at effort 1; rounds without a gain
 _RUNNERS, _HEAT = 3, 4  # starts that race, and for how many rounds
 _GOOD_START = 0.01  # a relative error below which L-BFGS crawls
-_RIDGE = 1e-8  # relative; the features may be in float32
+_LEAST_RIDGE = 1e-8  # relative; the features may be in float32
 
 
 def suits(model: Model) -> bool:
@@ -41,7 +42,8 @@ def _precision(model: Model) -> torch.dtype:
 class _Misfit:
     """What a trunk's best heads leave of the targets [M,N], whose squares sum to 1."""
 
-    def __init__(self, model: Model, points: Quadrature, targets: Tensor) -> None:
+    def __init__(self, model: Model, points: Quadrature, targets: Tensor, ridge: float) -> None:
+        self.ridge = max(ridge, _LEAST_RIDGE)
         root = (points.weights / len(points.x)).sqrt()
         size = model._times_alpha(root, points.x).norm()  # tiny in many dimensions
         self.model, self.x = model, points.x.to(_precision(model))
@@ -52,19 +54,22 @@ class _Misfit:
         """The heads are at a minimum, so the gradient need not pass through them."""
         features = self.model._features(theta.to(self.x), self.x) * self.root
         fixed = features.detach().double()
-        gram = fixed @ fixed.T
-        ridge = _RIDGE * gram.diagonal().mean()
-        heads = torch.cholesky_solve(fixed @ self.targets.T, ridged_factor(gram, ridge)).T
+        heads, _ = ridged_heads(fixed @ fixed.T, fixed @ self.targets.T, self.ridge)
         misses = heads.to(features) @ features - self.targets.to(features)
-        penalty = _RIDGE * features.square().sum(1).mean() * heads.square().sum()
+        penalty = self.ridge * features.square().sum(1).mean() * heads.square().sum()
         return misses.square().sum() + penalty
 
 
+class _Runner(NamedTuple):
+    cost: float  # on the points that judge
+    theta: Tensor
+
+
 def _descend(
-    start: Tensor, fit: _Misfit, check: _Misfit, rounds: int, tick: Callable[[], object]
-) -> tuple[float, Tensor]:
-    """The least cost on the points of `check`, and the θ that had it."""
-    theta = start.to(fit.x, copy=True).requires_grad_()
+    start: _Runner, fit: _Misfit, check: _Misfit, rounds: int, tick: Callable[[], object]
+) -> _Runner:
+    """The θ with the least cost on the points of `check`."""
+    theta = start.theta.to(fit.x, copy=True).requires_grad_()
     optimiser = torch.optim.LBFGS(
         [theta], max_iter=_ROUND, history_size=30, line_search_fn="strong_wolfe"
     )
@@ -75,15 +80,15 @@ def _descend(
         cost.backward()
         return cost
 
-    best, idle = (float(check(start)), start), 0
+    best, idle = start, 0
     for _ in range(rounds):
-        if best[0] < GOAL**2 or idle == _PATIENCE:
+        if best.cost < GOAL**2 or idle == _PATIENCE:
             break
         optimiser.step(closure)
         cost = float(check(theta.detach()))
-        idle = 0 if cost < 0.99 * best[0] else idle + 1
-        if cost < best[0]:
-            best = cost, theta.detach().to(start, copy=True)
+        idle = 0 if cost < 0.99 * best.cost else idle + 1
+        if cost < best.cost:
+            best = _Runner(cost, theta.detach().to(start.theta, copy=True))
         tick()
     return best
 
@@ -94,24 +99,25 @@ def descend(
     values: Tensor,
     starts: list[Tensor],
     effort: float,
+    ridge: float,
     progress: bool,
-) -> list[Tensor]:
-    """One θ [m] whose trunk suits the rows of values [M,N]; or the starts, if one of them does.
+) -> Tensor | None:
+    """A θ [m] whose trunk suits the rows of values [M,N]; or None, if one of the starts does.
 
     An eighth of the points judge the fit.
     """
     targets, count = principal_parts(values, points, model._head_size), len(points.x)
 
     def misfit(first: int, size: int) -> _Misfit:
-        return _Misfit(model, points.part(first, size), targets[:, first : first + size])
+        return _Misfit(model, points.part(first, size), targets[:, first : first + size], ridge)
 
     held = count // 8
     check, few, many = misfit(0, held), misfit(held, 2 * held), misfit(held, count - held)
-    runners = sorted(starts, key=lambda start: float(check(start)))[:_RUNNERS]
-    if check(runners[0]) < _GOOD_START**2:
-        return starts
+    by_cost = operator.attrgetter("cost")
+    runners = sorted((_Runner(float(check(s)), s) for s in starts), key=by_cost)[:_RUNNERS]
+    if runners[0].cost < _GOOD_START**2:
+        return None
     heat, rounds = (max(1, round(effort * n)) for n in (_HEAT, _ROUNDS))
     with progress_bar("trunk", len(runners) * heat + rounds, progress) as bar:
         raced = [_descend(start, few, check, heat, bar.update) for start in runners]
-        winner = min(raced, key=lambda pair: pair[0])[1]
-        return [_descend(winner, many, check, rounds, bar.update)[1]]
+        return _descend(min(raced, key=by_cost), many, check, rounds, bar.update).theta

@@ -80,7 +80,6 @@ class Reader:
             raise ValueError(f"{'g' if theta is None else 'theta'} gives NaN or inf at x = {point}")
 
         known = self._coefficients(sources, coefficients, walls, count).to(self.device)
-        own = all(isinstance(s, ModelFunction) and s.model == problem.model for s in sources)
         largest = [data.values.abs().amax(1) for data in fields]
         if (boundary := problem._dynamics.boundary) and theta is None:
 
@@ -94,14 +93,20 @@ class Reader:
                     check_values = less(k, check.x, check_values)
                 fields[k] = Data(points, less(k, points.x, values), check, check_values)
                 walls[k] = (walls[k][0], less(k, *walls[k]))
-            own = False
         for source, (x, values), size in zip(sources, walls, largest, strict=True):
-            if not isinstance(source, ModelFunction) or source.model != problem.model:
+            if not self._is_model(source):
                 check_boundary(problem.model, x, values, size, isinstance(source, Samples))
         exact = None
-        if own:
+        if theta is not None or all(map(self.is_theta, sources)):
             exact = torch.stack([s.theta.to(squares).expand(count, -1) for s in sources], 1)
         return Initial(fields, not batches, squares.sqrt(), known, exact)
+
+    def _is_model(self, source: Any) -> bool:
+        return isinstance(source, ModelFunction) and source.model == self.problem.model
+
+    def is_theta(self, source: Any) -> bool:
+        """Whether a g is the model at some θ, with no boundary data to take away from it."""
+        return self._is_model(source) and not self.problem._dynamics.boundary
 
     def _sources(self, g: Any) -> list[Any]:
         names = self.problem.pde.fields

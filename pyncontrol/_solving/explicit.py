@@ -38,7 +38,7 @@ def least_squares_velocity(dynamics: Dynamics, chart: Chart, points: Quadrature)
 
     def velocity(s: Tensor, t: Tensor, coefficients: Tensor) -> Tensor:
         theta = chart.theta(s)
-        forcing = dynamics.at(theta, points.x, t, coefficients)[1].flatten(0, 1)
+        forcing = dynamics.target(theta, points.x, t, coefficients)
         gram, p, _ = dynamics.backend.gram(theta.flatten(0, 1), points.x, forcing, points.weights)
         return chart.coordinates(chart.anchor + solve_velocity(dynamics, gram, p).view_as(theta))
 

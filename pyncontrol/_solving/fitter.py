@@ -10,7 +10,6 @@ from .. import _forms
 from .._fitting.head import LinearFit, cautious_norm
 from .._fitting.whole import fit_whole, linear_fit
 from .._points import Quadrature
-from .._posing.family import ModelFunction
 from .._posing.initial import Data, Initial, Reader
 from .chart import Chart
 
@@ -29,9 +28,7 @@ class Fitter:
 
     def read(self, g: Any, theta: Any = None, coefficients: Any = None) -> Initial:
         """A full chart takes the model's own θ as it is, so a few points then do to check it."""
-        problem = self.reader.problem
-        own = isinstance(g, ModelFunction) and g.model == problem.model
-        as_given = theta is not None or (own and not problem._dynamics.boundary)
+        as_given = theta is not None or self.reader.is_theta(g)
         reader = self._glance if as_given and self.chart.full else self.reader
         return reader.read(g, theta, coefficients)
 

@@ -47,9 +47,11 @@ def family_anchor(
         forcing = problem._dynamics.forcing(zeros, points.x, times, members.coefficients)
         rows = _rows(model._times_alpha(forcing, points.x))
     elif descent.suits(model):
-        starts = _descended(reader, members, rows, starts, seed, effort, progress)
-        if model.num_parameters > LARGE and len(starts) == 1:
-            flops = 0  # a few steps on the reader's points would only fit their noise
+        found = _descended(reader, members, rows, starts, seed, effort, ridge, progress)
+        if found is not None:
+            starts = [found]
+            if model.num_parameters > LARGE:
+                flops = 0  # a few steps on the reader's points would only fit their noise
     some, known = stacked[:32], members.coefficients[:32]
 
     def mean_drift(anchor: Tensor) -> float:
@@ -72,8 +74,9 @@ def _descended(
     starts: list[Tensor],
     seed: int,
     effort: float,
+    ridge: float,
     progress: bool,
-) -> list[Tensor]:
+) -> Tensor | None:
     """A large trunk would learn the reader's points by heart, so it gets more if there are any."""
     model = reader.problem.model
     if all(data.check_points is not None for data in members.fields):
@@ -81,7 +84,7 @@ def _descended(
         reader = Reader(reader.problem, derive_seed(seed, "trunk"), reader.device, count)
         members = draw(reader, 128, generator(seed, "trunk"))
         rows = _rows(torch.stack([data.values for data in members.fields], 1))
-    return descent.descend(model, reader.points, rows, starts, effort, progress)
+    return descent.descend(model, reader.points, rows, starts, effort, ridge, progress)
 
 
 def _starts(reader: Reader, seed: int) -> list[Tensor]:
