@@ -5,7 +5,8 @@
 namespace pnc::cpu {
 namespace {
 
-constexpr int kColumnCost = 16;  // making a column takes about as long as this many rows of sums
+// What making a column or a row costs, in multiply-adds for each point.
+constexpr int kColumnCost = 16, kRowCost = 8;
 
 void add_pairs(std::vector<Pair<int>>& pairs, const std::vector<int>& slots) {
   for (std::size_t i = 0; i < slots.size(); ++i)
@@ -91,7 +92,9 @@ void GramPlan::add_panel(std::vector<Chunk>& chunks, const Sheet& sheet, int fir
 
 Index GramPlan::cost(const Sheet& sheet, int first) const {
   Index sum = Index(kColumnCost) * tiling.columns;
-  for (const int length : sheet.lengths) sum += std::clamp(length - first, 0, tiling.columns);
+  if (sheet.layer >= 0 && first == 0) sum += kRowCost * sheet.rows.size();
+  for (const int length : sheet.lengths)
+    sum += round_up(std::clamp(length - first, 0, tiling.columns), tiling.lanes);
   return sum;
 }
 
