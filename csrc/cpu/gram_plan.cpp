@@ -76,6 +76,8 @@ void GramPlan::add_sheets(const Shape& shape, Index points) {
   for (Sheet& sheet : sheets) {
     sheet.rows.resize(round_up(sheet.rows.size(), tiling.rows), {at.one, at.one});
     sheet.columns.resize(round_up(sheet.columns.size(), tiling.columns), {at.one, at.one});
+    for (auto* pairs : {&sheet.rows, &sheet.columns})
+      for (auto& pair : *pairs) pair = {pair.a * tiling.slot_bytes, pair.b * tiling.slot_bytes};
   }
 }
 

@@ -14,7 +14,7 @@ namespace pnc::cpu {
 // l change places. A layer's own sheet has each such pair once, so about half as many sums.
 struct Sheet {
   int layer;                             // or -1 for the main sheet
-  std::vector<Pair<int>> rows, columns;  // padded to whole strips and panels
+  std::vector<Pair<int>> rows, columns;  // the slots' offsets in bytes; in whole strips and panels
   std::vector<int> lengths;              // of each real row: it needs the columns before this
 };
 
@@ -29,6 +29,7 @@ struct Chunk {
 struct Tiling {
   int rows, lanes, columns;  // of a strip, a vector and a panel
   int panels;                // the most in a chunk
+  int slot_bytes;
 };
 
 class GramPlan {

@@ -19,7 +19,8 @@ struct GramSums {
   static constexpr int kRows = kRegisters == 32 ? (kCount >= 8 ? 8 : 6) : (kCount >= 4 ? 4 : 3);
   static constexpr int kBlock = kRows * kVectors;
   static constexpr int kDepth = 128, kPanel = kDepth * kVectors;
-  static constexpr cpu::Tiling kTiling{kRows, kCount, kColumns, 16 * 64 / kVectorBytes};
+  static constexpr cpu::Tiling kTiling{kRows, kCount, kColumns, 16 * 64 / kVectorBytes,
+                                       kVectorBytes};
   const Call& call;
   const cpu::Chunk& chunk;
   V* sums;
@@ -39,7 +40,7 @@ struct GramSums {
       for (const V* slots = run.first; slots < run.end; slots += run.step) {
         const V factor = slots[scale];
         PNC_UNROLL
-        for (int r = 0; r < kRows; ++r) *end++ = factor * slots[pairs[r].a] * slots[pairs[r].b];
+        for (int r = 0; r < kRows; ++r) *end++ = product(factor, slots, pairs[r]);
       }
       const int last = int(lesser((strip + 1) * kRows, sheet.lengths.size())) - 1;
       int left = int(lesser(sheet.lengths[last], chunk.end)) - chunk.first;
@@ -70,6 +71,8 @@ struct GramSums {
         PNC_UNROLL
         for (int r = 0; r < kCount; ++r) {
           T* to = gram + (i + r) * m + j;
+          __builtin_prefetch(to + 2 * kCount, 1, 2);  // both places of the square after next
+          __builtin_prefetch(gram + (j + 2 * kCount + r) * m + i, 1, 2);
           square[r] = (first ? V{} : L::load(to)) + from[r][vector(j)] * mean;
           L::store(to, square[r]);
         }
@@ -85,6 +88,12 @@ struct GramSums {
   }
 
  private:
+  static PNC_INLINE V product(V factor, const V* slots, Pair<int> pair) {
+    const char* bytes = reinterpret_cast<const char*>(slots);
+    return factor * *reinterpret_cast<const V*>(bytes + unsigned(pair.a)) *
+           *reinterpret_cast<const V*>(bytes + unsigned(pair.b));
+  }
+
   // Column j's sum for row i is in row(i)[vector(j)].
   const V* row(int i) const {
     return sums + Index(i / kRows - chunk.first_strip) * chunk.panels * kBlock +
@@ -103,7 +112,7 @@ struct GramSums {
       for (int v = 0; v < vectors; ++v, pairs += kCount) {
         V square[kCount], *to = tile + v / kVectors * kPanel + v % kVectors;
         PNC_UNROLL
-        for (int c = 0; c < kCount; ++c) square[c] = factor * slots[pairs[c].a] * slots[pairs[c].b];
+        for (int c = 0; c < kCount; ++c) square[c] = product(factor, slots, pairs[c]);
         L::transpose(square);
         PNC_UNROLL
         for (int n = 0; n < kCount; ++n) to[n * kVectors] = square[n];
@@ -153,8 +162,8 @@ struct GramSums {
                 bias = at.block(shape, 2 * sheet.layer + 1);
     const Index m = shape.parameters();
     const T mean = T(1) / T(call.points);
-    const auto entry = [=](int delta, int input) PNC_LAMBDA -> Index {
-      const int i = delta - matrix.left;
+    const auto entry = [=](unsigned left, unsigned right) PNC_LAMBDA -> Index {
+      const int i = left / kVectorBytes - matrix.left, input = right / kVectorBytes;
       return input == at.one ? bias.offset + i
                              : matrix.offset + i * matrix.columns + input - matrix.right;
     };

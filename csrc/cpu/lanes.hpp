@@ -177,45 +177,75 @@ struct Lanes {
     sine = (V)((Bits)(series<1, kSingle ? 13 : 21, 2>(square) * angle) ^ flip);
   }
 
-  template <int Half, std::size_t... I>
-  static PNC_INLINE V interleave(V a, V b, std::index_sequence<I...>) {
-#if defined(__clang__)
-    return __builtin_shufflevector(a, b, (Half * kCount / 2 + I / 2 + I % 2 * kCount)...);
-#else
-    return __builtin_shuffle(a, b, Bits{Integer(Half * kCount / 2 + I / 2 + I % 2 * kCount)...});
-#endif
+  // Lane i of the result is the sum of the lanes of rows[i].
+  static PNC_INLINE V sums(const V* rows) {
+    V v[kCount];
+    PNC_UNROLL
+    for (int i = 0; i < kCount; ++i) v[i] = rows[i];
+    PNC_UNROLL
+    for (int stage = 1; stage <= __builtin_ctz(kCount); ++stage) {
+      PNC_UNROLL
+      for (int i = 0; i < kCount >> stage; ++i) {
+        const V a = v[2 * i], b = v[2 * i + 1];
+        v[i] = shuffle<Unzip<1, 0>>(a, b) + shuffle<Unzip<1, 1>>(a, b);
+      }
+    }
+    return v[0];
   }
 
-  // Transposes a square of vectors, by log2(kCount) perfect shuffles.
+  // Transposes a square of vectors: first within parts of 16 bytes, and then the parts. Each
+  // shuffle is then one instruction that needs no table.
   static PNC_INLINE void transpose(V (&rows)[kCount]) {
-    constexpr auto lanes = std::make_index_sequence<kCount>();
+    V next[kCount];
     PNC_UNROLL
     for (int stage = 0; stage < __builtin_ctz(kCount); ++stage) {
-      V next[kCount];
       PNC_UNROLL
-      for (int i = 0; i < kCount / 2; ++i) {
-        next[2 * i] = interleave<0>(rows[i], rows[i + kCount / 2], lanes);
-        next[2 * i + 1] = interleave<1>(rows[i], rows[i + kCount / 2], lanes);
+      for (int n = 0; n < kCount / 2; ++n) {
+        if (stage < __builtin_ctz(kPart)) {
+          const int first = n / (kPart / 2) * kPart, i = n % (kPart / 2);
+          const V a = rows[first + i], b = rows[first + i + kPart / 2];
+          next[first + 2 * i] = shuffle<Zip<0>>(a, b);
+          next[first + 2 * i + 1] = shuffle<Zip<1>>(a, b);
+        } else {
+          const int i = n / kPart * 2 * kPart + n % kPart;
+          next[n] = shuffle<Unzip<kPart, 0>>(rows[i], rows[i + kPart]);
+          next[n + kCount / 2] = shuffle<Unzip<kPart, 1>>(rows[i], rows[i + kPart]);
+        }
       }
       PNC_UNROLL
       for (int i = 0; i < kCount; ++i) rows[i] = next[i];
     }
   }
 
-  // Lane i of the result is the sum of the lanes of rows[i].
-  static PNC_INLINE V sums(const V* rows) {
-    constexpr auto lanes = std::make_index_sequence<kCount>();
-    V v[kCount];
-    PNC_UNROLL
-    for (int i = 0; i < kCount; ++i) v[i] = rows[i];
-    PNC_UNROLL
-    for (int stage = 1; stage <= __builtin_ctz(kCount); ++stage) {
-      const int half = kCount >> stage;
-      PNC_UNROLL
-      for (int i = 0; i < half; ++i)
-        v[i] = interleave<0>(v[i], v[i + half], lanes) + interleave<1>(v[i], v[i + half], lanes);
+ private:
+  static constexpr int kPart = 16 / sizeof(T);
+
+  // Within each part, takes turns between the two vectors' first or second halves of it.
+  template <int Half>
+  struct Zip {
+    static constexpr int from(int i) {
+      return i / kPart * kPart + Half * kPart / 2 + i % kPart / 2 + i % 2 * kCount;
     }
-    return v[0];
+  };
+
+  // The even or the odd runs of `Size` lanes, of one vector and then of the other.
+  template <int Size, int Odd>
+  struct Unzip {
+    static constexpr int from(int i) { return (i / Size * 2 + Odd) * Size + i % Size; }
+  };
+
+  template <class Order>
+  static PNC_INLINE V shuffle(V a, V b) {
+    return shuffle<Order>(a, b, std::make_index_sequence<kCount>());
+  }
+
+  template <class Order, std::size_t... I>
+  static PNC_INLINE V shuffle(V a, V b, std::index_sequence<I...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Order::from(I)...);
+#else
+    return __builtin_shuffle(a, b, Bits{Integer(Order::from(I))...});
+#endif
   }
 };
 
