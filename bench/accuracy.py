@@ -1,6 +1,7 @@
 """The accuracy table in docs/accuracy.md: python bench/accuracy.py [--only WORD ...]
 
-Every row trains from nothing and is judged on initial values that training never saw.
+Every row trains from nothing and is judged on initial values that training never saw. A row of the
+table is rewritten once all its seeds have run.
 """
 
 import argparse
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from common import figure, hardware, publish, remembered, table
+from common import figure, hardware, publish, published_rows, remembered, table
 
 import pyncontrol as pc
 from pyncontrol._demo import references
@@ -177,8 +178,11 @@ def report(results: dict[str, Any]) -> None:
         values = [run.get(key) for run in runs]
         return "–" if None in values else ", ".join(figure(factor * v, digits) for v in values)
 
-    rows = []
-    for row in (row for row in ROWS if row.name in results):
+    rows, before = [], published_rows("accuracy.md", "accuracy")
+    for row in ROWS:
+        if len(results.get(row.name, ())) < len(row.seeds):
+            rows += [cells for cells in before if cells[0] == row.name]
+            continue
         runs, model = [run for _, run in sorted(results[row.name].items())], row.problem().model
         cells = [joined(runs, "error", 100), row.target, joined(runs[:1], "estimate", 100)]
         cells += [joined(runs, "training", 1), joined(runs[:1], "solve", 1e3)]
@@ -205,7 +209,8 @@ def report(results: dict[str, Any]) -> None:
         for seed, run in sorted(results.get("heat, 10-D: default", {}).items())
     ]
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
-    publish("accuracy.md", "coverage", table(header, rows))
+    if len(rows) == len(SEEDS):
+        publish("accuracy.md", "coverage", table(header, rows))
     header = ["Grid", "Steps", "Difference from 300 × 300 with 6000 steps"]
     if "reference" in results:
         publish("accuracy.md", "reference", table(header, results["reference"]))

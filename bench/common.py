@@ -82,3 +82,10 @@ def publish(page: str, name: str, text: str) -> None:
     before, marker, rest = path.read_text("utf-8").partition(f"<!-- {name} -->\n")
     if marker:
         path.write_text(f"{before}{marker}{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
+
+
+def published_rows(page: str, name: str) -> list[list[str]]:
+    """The rows of a table in the docs, so that a run of some cases can keep the others'."""
+    text = (ROOT / "docs" / page).read_text("utf-8").partition(f"<!-- {name} -->\n")[2]
+    lines = text.partition("<!-- end -->")[0].splitlines()
+    return [[cell.strip() for cell in line[1:-1].split("|")] for line in lines if "|" in line][2:]

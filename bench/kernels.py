@@ -43,11 +43,17 @@ class Case(NamedTuple):
         return [part.to(device, self.dtype, copy=True) for part in (theta, v, x)]
 
     def flops(self, work: str) -> float:
-        """Per θ: the multiply-adds that the kernels' method needs, with one triangle for G."""
+        """Per θ: the multiply-adds of the kernels' sweeps, and of one whole triangle for G."""
         m, hidden = self.model().num_parameters, (self.depth - 1) * self.width**2
-        jet = 2 * m + self.equation.second_order * self.dim * hidden
-        rest = {"residual": 2 * m, "jet+jacobian": m / 2, "gram": m * (m + 1) / 2 + m}[work]
-        return 2 * self.points * (jet + m + hidden + rest)
+        tangents = self.equation.second_order * min(self.dim, self.width)
+        zeros = (tangents > 2) * self.width * tangents * (tangents - 1) / 2
+        jet = 2 * m + tangents * hidden - zeros
+        rest = {
+            "residual": 2 * m,
+            "jet+jacobian": m + hidden + m / 2,
+            "gram": m * (m + 1) / 2 + m,
+        }[work]
+        return 2 * self.points * (jet + rest)
 
 
 CASES = {

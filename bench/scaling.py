@@ -53,7 +53,7 @@ def main() -> None:
         for case in (Case(), Case(batch=1), Case(batch=1, points=40960)):
             row.append(f"{speedup(bound(work, case, 1), bound(work, case, 2)):.2f} ×")
         speedups.append(row)
-        times = race({size: bound(work, case, 2) for size, case in SIZES.items()}, 3)
+        times = race({size: bound(work, case, 2) for size, case in SIZES.items()}, 3, 1.0)
         for line, (size, taken) in zip(sizes, times.items(), strict=True):
             ratio = taken / next(iter(times.values()))
             line.append(f"{figure(1e3 * taken)} ms ({ratio:.1f} ×), {memory(work, size):,.0f} MB")
