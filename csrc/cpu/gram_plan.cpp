@@ -83,7 +83,7 @@ void GramPlan::add_sheets(const Shape& shape, Index points) {
 
 void GramPlan::add_panel(std::vector<Chunk>& chunks, const Sheet& sheet, int first) const {
   if (chunks.empty() || chunks.back().sheet != &sheet || chunks.back().panels == tiling.panels) {
-    const auto& lengths = sheet.lengths;  // they never fall
+    const auto& lengths = sheet.lengths;
     const int row = int(std::upper_bound(lengths.begin(), lengths.end(), first) - lengths.begin());
     const int strips = int(sheet.rows.size()) / tiling.rows;
     chunks.push_back({&sheet, first, first, 0, row / tiling.rows, strips, blocks(chunks)});
@@ -95,8 +95,11 @@ void GramPlan::add_panel(std::vector<Chunk>& chunks, const Sheet& sheet, int fir
 Index GramPlan::cost(const Sheet& sheet, int first) const {
   Index sum = Index(kColumnCost) * tiling.columns;
   if (sheet.layer >= 0 && first == 0) sum += kRowCost * sheet.rows.size();
-  for (const int length : sheet.lengths)
-    sum += round_up(std::clamp(length - first, 0, tiling.columns), tiling.lanes);
+  const auto& lengths = sheet.lengths;
+  auto row = std::upper_bound(lengths.begin(), lengths.end(), first);
+  for (; row != lengths.end() && *row < first + tiling.columns; ++row)
+    sum += round_up(*row - first, tiling.lanes);
+  sum += (lengths.end() - row) * tiling.columns;
   return sum;
 }
 

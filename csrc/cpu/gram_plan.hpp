@@ -15,7 +15,7 @@ namespace pnc::cpu {
 struct Sheet {
   int layer;                             // or -1 for the main sheet
   std::vector<Pair<int>> rows, columns;  // the slots' offsets in bytes; in whole strips and panels
-  std::vector<int> lengths;              // of each real row: it needs the columns before this
+  std::vector<int> lengths;              // how many columns each real row needs; they never fall
 };
 
 // Some of a sheet's columns, and the strips of rows that need any of them.
