@@ -10,7 +10,7 @@ from helpers import LINE, finish, heat_modes, line_problem, python, relative, se
 
 import pyncontrol as pc
 from pyncontrol._demo import references
-from pyncontrol._training import anchoring, loop
+from pyncontrol._training import anchoring, loop, setup_anchored
 from pyncontrol._training.recipe import make_recipe
 
 ADAM_ALONE = {"warm_start": False, "width": 32, "batch": 64, "progress": False}
@@ -34,6 +34,16 @@ def test_the_gated_network_learns_by_itself(chart, nu, device):
     found = operator.solve("sin(pi*x) + 0.5*sin(2*pi*x)")(LINE, 0.5)
     truth = heat_modes(LINE, 5 * nu, weights)
     assert relative(found, truth) < 0.1 * relative(heat_modes(LINE, 0, weights), truth)
+
+
+def test_a_large_chart_is_spared_steps_that_cannot_help(monkeypatch):
+    problem = line_problem("0.05*u_xx - u*u_x", width=10)
+    polished = pc.train(problem, effort=0.1, progress=False)
+    monkeypatch.setattr(setup_anchored, "_LARGE_CHART", 0)
+    spared = pc.train(problem, effort=0.1, progress=False)
+    assert spared.history[-1]["step"] < polished.history[-1]["step"]
+    first, second = (operator.solve("sin(pi*x)") for operator in (spared, polished))
+    assert relative(first(LINE, 0.5), second(LINE, 0.5)) < 0.5 * second.error_estimate(0.5)
 
 
 def test_transport_learns_its_shift():
