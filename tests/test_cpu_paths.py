@@ -84,14 +84,13 @@ def test_a_large_gram_matrix(dim, width, depth, boundary, count):
     check_on_every_level(kernel, (theta, x, weights))
 
 
+@pytest.mark.parametrize("problem", [HEAT, pc.problems.transport()], ids=["heat", "transport"])
 @pytest.mark.parametrize("count", [300, 4500])
-def test_bits_depend_on_neither_threads_nor_batch(count):
-    theta, v, x, w = kernel_inputs(HEAT.model, 3, count, torch.float32)
-    runs = [
-        on_threads(threads, lambda: all_kernels(HEAT.model, HEAT.pde, theta, v, x, w))
-        for threads in (1, 2, 5)
-    ]
-    alone = on_threads(7, lambda: all_kernels(HEAT.model, HEAT.pde, theta[2], v[2], x, w))
+def test_bits_depend_on_neither_threads_nor_batch(problem, count):
+    model, pde = problem.model, problem.pde
+    theta, v, x, w = kernel_inputs(model, 3, count, torch.float32)
+    runs = [on_threads(n, lambda: all_kernels(model, pde, theta, v, x, w)) for n in (1, 2, 5)]
+    alone = on_threads(7, lambda: all_kernels(model, pde, theta[2], v[2], x, w))
     for name, first in runs[0].items():
         assert all(torch.equal(first, run[name]) for run in runs)
         assert torch.equal(first[2], alone[name])

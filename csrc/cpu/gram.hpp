@@ -1,5 +1,4 @@
-// The Gram kernel: the means of J^T J, J^T F and F^2, from the factors of a run of points at a
-// time.
+// The Gram kernel: the means of J^T J, J^T F and F^2, from the factors of J's rows.
 #pragma once
 
 #include "cpu/gram_sums.hpp"
@@ -9,7 +8,8 @@ namespace pnc::PNC_ISA {
 
 // Threads share a small G by segments of points. Adding a segment to a large G takes long, so there
 // the segments are long, and the last members of the batch are cut into parts of G instead. Each
-// part finds the factors for itself. No sum's order depends on the parts.
+// part finds the factors for itself. No sum's order depends on the parts, and the jet's sweeps
+// give the same factors as the factor pass, bit for bit.
 //
 // Scratch, in vectors: p's and q's totals; G's sums; a chunk's panels; a run's slots; the poser's.
 template <class L>
@@ -25,9 +25,7 @@ class GramKernel {
   GramKernel(const Call& c, const Passes<L>& p, int threads)
       : call(c),
         passes(p),
-        length(large()           ? 4096
-               : c.points > 2048 ? 1024
-                                 : 512),
+        length(least_segment()),
         plan(c.shape, c.points, Sums::kTiling, parts_for(threads), slope_cost()),
         uncut(plan.parts.size() > 1 ? greater(0, c.batch - threads) : c.batch) {
     const auto fit = [&](const std::vector<cpu::Chunk>& chunks) {
@@ -110,6 +108,11 @@ class GramKernel {
   }
 
   bool large() const { return call.shape.parameters() >= 512; }
+
+  Index least_segment() const {
+    if (large()) return 4096;
+    return call.points > 2048 ? 1024 : 512;
+  }
 
   int parts_for(int threads) const {
     const Index segments = ceil_div(call.points, length);

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "cpu/lanes.hpp"
+#include "cpu/tangents.hpp"
 #include "cpu/triangular.hpp"
 #include "model/call.hpp"
 #include "model/jet.hpp"
@@ -112,8 +113,7 @@ class Laplacian {
     return sweep<Most>(jet, done);
   }
 
-  // Carries `Axes` tangents, from number `done`, through the layers. They are stored
-  // [neuron][axis].
+  // Carries `Axes` tangents, from number `done`, through the layers.
   template <int Axes>
   __attribute__((noinline)) V sweep(const Jet& jet, int done) const {
     const Index w = jet.shape.width, curve = jet.at.curve - jet.at.slope;
@@ -127,11 +127,8 @@ class Laplacian {
     const V* const last = slope + (jet.shape.depth - 1) * w;
     for (Index zeros = linear ? done : -1; slope < last; zeros = -1, matrix += w * (w + 1)) {
       slope += w;
-      Place place{matrix, slope, from, slope < last ? to : nullptr};
-      const Layer layer{from, from + Axes * w, w, zeros, curve};
-      while (place.slope + 4 <= slope + w) rows<4, Axes>(layer, place, total);
-      if (w & 2) rows<2, Axes>(layer, place, total);
-      if (w & 1) rows<1, Axes>(layer, place, total);
+      TangentLayer<L, Axes>{from, w, zeros, curve}.run(matrix, slope, slope < last ? to : nullptr,
+                                                       total);
       V* const spare = from;
       from = to;
       to = spare;
@@ -178,74 +175,6 @@ class Laplacian {
       total += jet.state[jet.at.curve + i] * square;
     }
     return total;
-  }
-
-  struct Layer {
-    const V *first, *end;  // the tangents that come in
-    Index width;
-    Index zeros;  // if not negative, tangent a starts with zeros + a zeros
-    Index curve;  // how far a neuron's curve lies after its slope
-  };
-
-  // Where the next rows of a layer are.
-  struct Place {
-    const T* weights;
-    const V *slope, *from;
-    V* to;  // null in the last layer
-  };
-
-  template <int Rows, int Axes>
-  static PNC_INLINE void rows(const Layer& layer, Place& place, V& total) {
-    V pre[Rows][Axes] = {};
-    const T* entry = place.weights;
-    const V* in = layer.first;
-    const auto add_column = [&](int axes, bool first = false) PNC_LAMBDA {
-      PNC_UNROLL
-      for (int r = 0; r < Rows; ++r) {
-        PNC_UNROLL
-        for (int a = 0; a < Axes; ++a) {
-          if (first) pre[r][a] = entry[r] * in[a];
-          if (!first && a < axes) L::accumulate(pre[r][a], L::splat(entry[r]), in[a]);
-        }
-      }
-      entry += layer.width;
-      in += Axes;
-    };
-    if (layer.zeros < 0) {
-      add_column(Axes, true);
-    } else {
-      entry += layer.zeros * layer.width;
-      in += layer.zeros * Axes;
-      PNC_UNROLL
-      for (int axes = 1; axes < Axes; ++axes) add_column(axes);
-    }
-    do add_column(Axes);
-    while (in < layer.end);
-
-    V squares[Rows];
-    const auto finish = [&](bool passes_on) PNC_LAMBDA {
-      PNC_UNROLL
-      for (int a = 0; a < Axes; ++a) {
-        PNC_UNROLL
-        for (int r = 0; r < Rows; ++r) {
-          const int n = r * Axes + a;
-          if (a == 0) squares[r] = pre[r][a] * pre[r][a];
-          if (a > 0) L::accumulate(squares[r], pre[r][a], pre[r][a]);
-          if (passes_on) place.to[n] = place.from[n] + place.slope[r] * pre[r][a];
-        }
-      }
-    };
-    if (place.to) {
-      finish(true);
-      place.from += Rows * Axes;
-      place.to += Rows * Axes;
-    } else {
-      finish(false);
-    }
-    PNC_UNROLL
-    for (int r = 0; r < Rows; ++r) total += place.slope[layer.curve + r] * squares[r];
-    place.weights += Rows;
-    place.slope += Rows;
   }
 };
 
