@@ -11,19 +11,24 @@ from .._training.thetas import States, ThetaSet, moments, trajectory
 from .layout import Settings, pack_triangles
 
 
-def compute_shard(
-    problem: Problem, settings: Settings, thetas: ThetaSet, shard: int
-) -> dict[str, Tensor]:
-    span, size = settings.span(shard), settings.block
-    rows = -(-len(span) // size) * size  # a last block is computed whole too
-    result = {  # NumPy asks for huge pages, which are far cheaper to fault in
+def shard_memory(settings: Settings) -> dict[str, Tensor]:
+    """Room for any shard. NumPy asks for huge pages, which are far cheaper to fault in."""
+    rows = settings.shard_size
+    return {
         name: torch.from_numpy(np.empty((rows, *shape), "i8" if name == "points_seed" else "f4"))
         for name, shape in settings.shapes().items()
     }
-    for row in range(0, rows, size):
-        out = {name: values[row : row + size] for name, values in result.items()}
+
+
+def compute_shard(
+    problem: Problem, settings: Settings, thetas: ThetaSet, shard: int, memory: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """The results are views of `memory`. A last block is computed whole too."""
+    span, size = settings.span(shard), settings.block
+    for row in range(0, len(span), size):
+        out = {name: values[row : row + size] for name, values in memory.items()}
         _fill_block(problem, settings, thetas, span.start + row, out)
-    result = {name: values[: len(span)] for name, values in result.items()}
+    result = {name: values[: len(span)] for name, values in memory.items()}
     bad = ~(result["p"].sum(-1) + result["q"]).reshape(len(span), -1).isfinite().all(1)
     if bad.any():
         remedy = "use more trajectory_steps" if settings.trajectory_steps else "check the PDE"

@@ -23,7 +23,7 @@ from .._posing.problem import Problem, check_problem
 from .._runtime import entry_point, generator, progress_bar, serial_torch
 from .._training.thetas import ThetaSet, balls, cube
 from . import layout
-from .compute import compute_shard
+from .compute import compute_shard, shard_memory
 from .dataset import SampleSet
 from .layout import BASE, MANIFEST, Settings, shard_name
 
@@ -213,15 +213,16 @@ class _Job:
         return {name: getattr(thetas, name).cpu() for name in ("anchor", "centres", "coefficients")}
 
     def _make(self, shards: list[int], thetas: ThetaSet, base: str) -> dict[str, str]:
-        """One shard is written while the next is computed."""
+        """One shard is written while the next is computed, so two memories take turns."""
+        memories = [shard_memory(self.settings) for _ in range(2)]
         written: dict[str, Future[str]] = {}
         with (
             ThreadPoolExecutor(1) as writer,
             progress_bar("shards", len(shards), self.progress) as bar,
         ):
             previous = None
-            for shard in shards:
-                tensors = compute_shard(self.problem, self.settings, thetas, shard)
+            for n, shard in enumerate(shards):
+                tensors = compute_shard(self.problem, self.settings, thetas, shard, memories[n % 2])
                 if previous:
                     previous.result()
                 path, content = self.folder / shard_name(shard), layout.shard_content(shard, base)
