@@ -85,7 +85,7 @@ def test_a_large_gram_matrix(dim, width, depth, boundary, count):
 
 
 @pytest.mark.parametrize("problem", [HEAT, pc.problems.transport()], ids=["heat", "transport"])
-@pytest.mark.parametrize("count", [300, 4500])
+@pytest.mark.parametrize("count", [300, 3001, 4500])
 def test_bits_depend_on_neither_threads_nor_batch(problem, count):
     model, pde = problem.model, problem.pde
     theta, v, x, w = kernel_inputs(model, 3, count, torch.float32)
@@ -96,7 +96,7 @@ def test_bits_depend_on_neither_threads_nor_batch(problem, count):
         assert torch.equal(first[2], alone[name])
 
 
-@pytest.mark.parametrize("count", [4096, 4099, 30_000])
+@pytest.mark.parametrize("count", [2048, 4096, 4099, 30_000])
 def test_large_results_are_right_and_never_share_memory(count):
     theta, _, x, _ = kernel_inputs(HEAT.model, 3, count, torch.float32)
     jacobian(HEAT.model, 3 * theta, x)
