@@ -119,14 +119,14 @@ struct Lanes {
     return v;
   }
 
-  // The sum over n = First, First + Step, ... Last of x^((n - First) / Step) / n!.
-  template <int First, int Last, int Step>
+  // The sum over n = First, First + 2, ... Last of x^((n - First) / 2) / n!.
+  template <int First, int Last>
   static PNC_INLINE V series(V x) {
     constexpr T coefficient = T(1 / factorial(First));
     if constexpr (First >= Last)
       return splat(coefficient);
     else
-      return series<First + Step, Last, Step>(x) * x + coefficient;
+      return series<First + 2, Last>(x) * x + coefficient;
   }
 
   // r coth(r log 2 / 2) from s = r^2 <= 1/4, by its series from term First. The last term also
@@ -173,8 +173,8 @@ struct Lanes {
     const V angle = (t * T(2) - (rounded - kRound)) * T(3.14159265358979323846);
     const V square = -angle * angle;
     const Bits flip = (Bits)rounded << (8 * sizeof(T) - 1);
-    cosine = (V)((Bits)series<0, kSingle ? 12 : 22, 2>(square) ^ flip);
-    sine = (V)((Bits)(series<1, kSingle ? 13 : 21, 2>(square) * angle) ^ flip);
+    cosine = (V)((Bits)series<0, kSingle ? 12 : 22>(square) ^ flip);
+    sine = (V)((Bits)(series<1, kSingle ? 13 : 21>(square) * angle) ^ flip);
   }
 
   // Lane i of the result is the sum of the lanes of rows[i].

@@ -123,7 +123,7 @@ class Laplacian {
       start_turned<Axes>(from, slope, w, done);
     else
       total = start<Axes>(from, jet, done);
-    const T* matrix = jet.forward + jet.offset(1);
+    const T* matrix = jet.forward + jet.shape.offset(1);
     const V* const last = slope + (jet.shape.depth - 1) * w;
     for (Index zeros = linear ? done : -1; slope < last; zeros = -1, matrix += w * (w + 1)) {
       slope += w;

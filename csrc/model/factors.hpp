@@ -100,7 +100,7 @@ struct FactorPass : Network<L, W> {
       adjoint[i] = sum;
       delta[i] *= sum;
     };
-    const T* head = theta + this->offset(shape.depth);
+    const T* head = theta + shape.head();
     PNC_UNROLL_FEW
     for (int i = 0; i < w; ++i) arrive(i, head[i] * factor);
     PNC_ROLLED

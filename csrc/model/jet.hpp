@@ -87,7 +87,7 @@ struct JetPass : Network<L, W> {
         curve[i] *= product;
       };
     };
-    const T* head = theta + this->offset(shape.depth);
+    const T* head = theta + shape.head();
     const auto arrive = arrive_at(shape.depth - 1);
     PNC_UNROLL_FEW
     for (int i = 0; i < w; ++i) arrive(i, L::splat(head[i]));
@@ -140,9 +140,8 @@ struct JetPass : Network<L, W> {
   }
 
   // The activations' part, from the sum over neurons of curve * (d pre / d x_a) * (d pre / d x_b).
-  PNC_INLINE V activations(V inner) const {
-    return T(-2) * alpha * inner;
-  }  // tanh'' = -2 tanh tanh'
+  // The factor is from tanh'' = -2 tanh tanh'.
+  PNC_INLINE V activations(V inner) const { return T(-2) * alpha * inner; }
 
   // Calls emit(sum, value) for each weighted sum of second derivatives in `table`.
   template <class Emit>
@@ -237,7 +236,7 @@ struct JetPass : Network<L, W> {
       curve = curve + w;
       const bool last = l + 1 == shape.depth;
       dense<W, W, L::kSums / 2>(
-          Matrix<T>{theta + this->offset(l), w, w, w, 1}, [](int) PNC_LAMBDA { return Pair<V>{}; },
+          Matrix<T>{theta + shape.offset(l), w, w, w, 1}, [](int) PNC_LAMBDA { return Pair<V>{}; },
           [=](int j) PNC_LAMBDA { return Pair<V>{from[2 * j], from[2 * j + 1]}; },
           each_row([&](int i, const Pair<V>& pre) PNC_LAMBDA {
             gather(curve[i], pre);

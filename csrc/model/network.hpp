@@ -26,9 +26,6 @@ struct Network {
   State state;
 
   PNC_INLINE int width() const { return W ? W : shape.width; }
-  PNC_INLINE int offset(int layer) const {  // of a later layer than the first, or of the head
-    return width() * (shape.inputs() + 1 + (layer - 1) * (width() + 1));
-  }
   PNC_INLINE T scale(int k) const { return box[2 * shape.dim + k]; }
 
   // The factor 4y(1 - y) of alpha. Each end is measured from its own wall, so it is 0 on both.
@@ -58,7 +55,7 @@ struct Network {
   template <bool First, class Out>
   PNC_INLINE void affine(const T* parameters, int layer, State in, Out out) const {
     const int w = width(), columns = First ? shape.inputs() : w;
-    const T* entries = parameters + (First ? 0 : offset(layer));
+    const T* entries = parameters + shape.offset(layer);
     const T* bias = entries + w * columns;
     dense<W, First ? 0 : W, L::kSums>(
         Matrix<T>{entries, w, columns, L::kByColumn ? 1 : columns, L::kByColumn ? w : 1},
@@ -81,7 +78,7 @@ struct Network {
 
   // The last layer's z times the head of `parameters`.
   PNC_INLINE V combine(const T* parameters, State z) const {
-    const T* head = parameters + offset(shape.depth);
+    const T* head = parameters + shape.head();
     const int w = width();
     V sum = L::splat(0);
     PNC_UNROLL_FEW
@@ -93,7 +90,7 @@ struct Network {
   template <class Out>
   PNC_INLINE void pull_back(int layer, State delta, State adjoint, Out out) const {
     dense<W, W, L::kSums>(
-        Matrix<T>{theta + offset(layer), width(), width(), 1, width()},
+        Matrix<T>{theta + shape.offset(layer), width(), width(), 1, width()},
         [=](int i) PNC_LAMBDA -> V { return adjoint[i]; },
         [=](int j) PNC_LAMBDA -> V { return delta[j]; }, each_row(out));
   }
