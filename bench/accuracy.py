@@ -18,8 +18,8 @@ import torch
 from common import figure, hardware, publish, published_rows, remembered, table
 
 import pyncontrol as pc
-from pyncontrol._demo import references
-from pyncontrol._training.galerkin import Galerkin
+from pyncontrol._cli import references
+from pyncontrol._offline.galerkin import Galerkin
 
 SEEDS = (0, 1, 2)
 
@@ -94,10 +94,10 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def with_galerkin(operator: pc.Operator) -> pc.Operator:
     """A copy that computes the best velocity on its chart at each step, in place of V."""
     rebuild, arguments = operator.__reduce__()
-    copy, chart = rebuild(*arguments), operator._chart
-    points = operator._fitter.reader.points
+    copy, chart = rebuild(*arguments), operator._reduced.chart
+    points = operator._reduced.collocation.points
     galerkin = Galerkin.on(operator.problem._dynamics, points, chart.anchor, chart.basis)
-    copy._velocity = lambda: galerkin
+    copy._reduced.field.velocity = lambda: galerkin
     return copy
 
 
@@ -143,7 +143,7 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
         else:
             operator, found["training"] = trained(row.case, row.dim, seed)
         operator = with_galerkin(operator) if row.method == GALERKIN else operator
-        chart = f"{'full' if operator._chart.full else 'head'}, {operator._chart.size}"
+        chart = f"{operator._reduced.chart.kind}, {operator._reduced.chart.size}"
         solution, solving = timed(lambda: operator.solve(g))
         if row[:2] == ("heat", "default") and not row.dim:
             found["coverage"] = coverage(operator)

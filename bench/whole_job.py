@@ -15,8 +15,8 @@ import torch
 from common import figure, hardware, publish, race, remembered, seconds, table
 
 import pyncontrol as pc
-from pyncontrol._demo import references
-from pyncontrol._solving.integrators import roll_out
+from pyncontrol._cli import references
+from pyncontrol._numerics.integrators import roll_out
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
@@ -28,7 +28,7 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
     model, dim, horizon = problem.model, problem.model.box.dim, problem.horizon
 
     def start(x: torch.Tensor) -> torch.Tensor:  # differentiable in x
-        return g(x)[0] if name == "heat" else model._evaluate(g.theta[0].to(x), x)
+        return g(x)[0] if name == "heat" else model.evaluate(g.theta[0].to(x), x)
 
     def equation(xt: Any, u: Any) -> Any:
         (slopes,) = torch.autograd.grad(u.sum(), xt, create_graph=True)
@@ -42,11 +42,11 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
     inputs = dim * (2 if name == "transport" else 1) + 1
     net = dde.nn.FNN([inputs, *[model.width] * model.depth, 1], "tanh", "Glorot normal")
     net.apply_feature_transform(
-        lambda xt: torch.cat([model._input(xt[:, :-1]), xt[:, -1:] / horizon], 1)
+        lambda xt: torch.cat([model.embed(xt[:, :-1]), xt[:, -1:] / horizon], 1)
     )
     net.apply_output_transform(
         lambda xt, y: (
-            start(xt[:, :-1]) + xt[:, -1] / horizon * model._times_alpha(y[:, 0], xt[:, :-1])
+            start(xt[:, :-1]) + xt[:, -1] / horizon * model.enveloped(y[:, 0], xt[:, :-1])
         )[:, None]
     )
     solver = dde.Model(dde.data.TimePDE(domain, equation, [], num_domain=10_000), net)

@@ -5,23 +5,22 @@ Evolution PDEs".
 """
 
 from . import kernels, problems
-from ._box import Box
 from ._build_info import VERSION as __version__
 from ._build_info import build_info
+from ._domains.box import Box
 from ._equations.pde import PDE
-from ._files.operators import load
 from ._models.module import ModuleModel
 from ._models.resnet import ResNet
-from ._posing.family import Family
-from ._posing.problem import Problem
-from ._posing.samples import Samples
+from ._offline.sampling.dataset import load_samples
+from ._offline.sampling.job import sample
+from ._offline.train import train
+from ._online.marching import march
+from ._online.operator import Operator, load
+from ._online.solution import Solution
+from ._problem.family import Family
+from ._problem.problem import Problem
+from ._problem.samples import Samples
 from ._runtime import AccuracyWarning
-from ._sampling.dataset import load_samples
-from ._sampling.job import sample
-from ._solving.marching import march
-from ._solving.operator import Operator
-from ._solving.solution import Solution
-from ._training.train import train
 
 __all__ = [
     "PDE",

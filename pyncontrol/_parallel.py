@@ -26,6 +26,15 @@ class Team:
     def mean(self, value: float) -> float:
         return value if self.size == 1 else sum(self.gather(value)) / self.size
 
+    def average(self, tensors: list[torch.Tensor]) -> None:
+        """Replaces each by its mean over the processes."""
+        if self.size > 1:
+            flat = torch.cat([tensor.flatten() for tensor in tensors])
+            dist.all_reduce(flat)
+            parts = (flat / self.size).split([tensor.numel() for tensor in tensors])
+            for tensor, part in zip(tensors, parts, strict=True):
+                tensor.copy_(part.view_as(tensor))
+
     def gather(self, value: T) -> list[T]:
         values: list[Any] = [value] * self.size
         if self.size > 1:

@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_FORKED_WITHOUT_EXEC = 0x40  # among the flags of a Linux process
 
 
 class AccuracyWarning(UserWarning):
@@ -36,7 +37,7 @@ def _started_by_fork() -> bool:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
     except (OSError, ValueError, IndexError):
         return False
-    return bool(flags & 0x40)
+    return bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 def _note_fork() -> None:
@@ -104,4 +105,6 @@ def generator(seed: int, *path: int | str) -> torch.Generator:
 
 def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> tqdm:
     """A bar that appears once the work has taken a second."""
-    return tqdm(desc=title, total=total, initial=done, disable=not shown, delay=1.0, leave=False)
+    layout = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"  # the count may be fractional
+    options = {"disable": not shown, "delay": 1.0, "leave": False, "bar_format": layout}
+    return tqdm(desc=title, total=total, initial=done, **options)

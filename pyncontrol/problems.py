@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from . import _checks
-from ._box import Box
+from ._domains.box import Box
 from ._equations.pde import PDE
 from ._models.resnet import ResNet
-from ._posing.family import ModelFunction
-from ._posing.problem import Problem
+from ._problem.family import ModelFunction
+from ._problem.problem import Problem
 
 __all__ = ["allen_cahn", "heat", "transport"]
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._build_info import VERSION
-from .._demo.references import CASES
-from .._training.recipe import PRESETS
+from .._offline.recipe import PRESETS
 from . import commands, doctor
+from .references import CASES
 
 _PROBLEM = f"a TOML file, or one of {', '.join(CASES)}"
 

@@ -10,19 +10,22 @@ from typing import Any
 import torch
 
 from .. import _checks
-from .._box import slice_points
-from .._demo.references import CASES, Exact, unseen
-from .._files.container import check_writable
-from .._files.descriptions import describe
-from .._files.operators import load
-from .._files.point_data import read_points
-from .._files.problem_file import ProblemFile, read_problem
-from .._files.results import check_result_path
-from .._posing.family import Expression
-from .._posing.problem import Problem
-from .._sampling import job
-from .._solving.marching import march
-from .._training import train as training
+from .._domains.base import slice_points
+from .._equations.pde import constants_of
+from .._offline import train as training
+from .._offline.sampling import job
+from .._online.marching import march
+from .._online.operator import load
+from .._online.results import check_result_path
+from .._problem.data_files import read_points
+from .._problem.description import describe
+from .._problem.family import Expression
+from .._problem.problem import Problem, check_times
+from .._storage.container import check_writable
+from .problem_file import ProblemFile, read_problem
+from .references import CASES, Exact, unseen
+
+_LINE, _SIDE = 201, 51  # default points on a line, and along each side of a slice
 
 
 def _problem(name: str, dim: int | None = None) -> ProblemFile:
@@ -58,7 +61,7 @@ def _leader() -> bool:
 
 
 def demo(arguments: Namespace) -> None:
-    from .._demo.run import run_demo
+    from .demo import run_demo
 
     count, out = _checks.integer("--count", arguments.count, 1), arguments.out or Path()
     if not out.suffix or not arguments.problem:
@@ -117,11 +120,11 @@ def solve(arguments: Namespace) -> None:
         if name in g:
             raise ValueError(f"--initial gives {name} twice; a batch goes in one file")
         g[name] = value
-    box, times = problem.model.box, problem._times(arguments.times)
+    box, times = problem.model.domain, check_times(problem.horizon, arguments.times)
     x = (
         read_points(arguments.points, box.dim)
         if arguments.points
-        else slice_points(box, 201 if box.dim == 1 else 51)
+        else slice_points(box, _LINE if box.dim == 1 else _SIDE)
     )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
     options |= _common(arguments)
@@ -145,20 +148,20 @@ def solve(arguments: Namespace) -> None:
 def _built_in(problem: Problem) -> str | None:
     """The name of the paper's problem that this is, whatever its family."""
     for name, case in CASES.items():
-        if problem.model.box.dim > 1 and describe(case.problem(problem.model.box.dim)) == describe(
-            problem
-        ):
+        if problem.model.domain.dim > 1 and describe(
+            case.problem(problem.model.domain.dim)
+        ) == describe(problem):
             return name
     return None
 
 
 def evaluate(arguments: Namespace) -> None:
-    from .._demo.run import report
+    from .demo import report
 
     operator = load(arguments.operator, device=arguments.device)
     problem, text, name = operator.problem, arguments.exact, _built_in(operator.problem)
     if stated := arguments.problem or name:
-        found = _problem(stated, None if Path(stated).is_file() else problem.model.box.dim)
+        found = _problem(stated, None if Path(stated).is_file() else problem.model.domain.dim)
         operator = load(arguments.operator, problem=found.problem, device=arguments.device)
         problem, text = found.problem, text or found.exact
     if problem.initials is None:
@@ -169,11 +172,11 @@ def evaluate(arguments: Namespace) -> None:
     first = next(iter(g.values())) if isinstance(g, dict) else g
     exact: Exact | None = None
     if text:
-        exact = Expression(text, problem.pde._constants, getattr(first, "coefficients", None))
+        exact = Expression(text, constants_of(problem.pde), getattr(first, "coefficients", None))
     elif (
         name
         and not Path(stated or name).is_file()
-        and (name != "allen-cahn" or problem.model.box.dim == 2)
+        and (name != "allen-cahn" or problem.model.domain.dim == 2)
     ):
         exact = CASES[name].exact(g)
     report(operator.solve(g, progress=not arguments.quiet), exact)

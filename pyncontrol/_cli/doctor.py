@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .._box import Box
 from .._build_info import build_info
+from .._domains.box import Box
 from .._equations.pde import PDE
 from .._models.resnet import ResNet
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._forms import Form, order
 
 MOST_ORDER = 6
+_LONG_SUM = 256  # a sum of more terms stays nested, so that sums of sums cannot double in size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +62,7 @@ def combine(terms: Iterable[tuple[float, Node]]) -> Node:
     merged: dict[tuple[int, int], list[tuple[tuple[int, ...], float]]] = {}
     for outer, term in terms:
         parts = zip(term.data, term.args, strict=True) if term.op == "sum" else [(1.0, term)]
-        if len(term.args) > 256:  # left nested, so that sums of sums cannot double in size
+        if len(term.args) > _LONG_SUM:
             parts = [(1.0, term)]
         for inner, node in parts:
             weight = number(outer * inner).data

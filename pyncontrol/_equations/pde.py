@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
-from .._box import ends
+from .._domains.base import ends
 from .._forms import Form, Need, Values
 from .._models.base import Model
 from . import graph
@@ -17,6 +17,7 @@ from .build import build, check_constants
 from .jet import Jet
 from .syntax import Syntax, check_length, check_name, located
 
+_PROBE_SHAPE = (2, 131)  # a batch and a number of points that no vector of a user is likely to have
 _LEFT_SIDE = re.compile(r"(?:^|(?<=[;\n]))[ \t]*([^\W\d]\w*?)_(tt?)\s*=(?!=)")
 
 
@@ -77,23 +78,6 @@ class PDE:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_bound": {}}
 
-    def _describe(self) -> dict[str, Any]:
-        text = self._equation if isinstance(self._equation, str) else None
-        return {"equation": text, "constants": self._constants, "fields": list(self.fields)}
-
-    def _bind(self, model: Model) -> Equations:
-        dim = model.box.dim
-        if dim not in self._bound:
-            text = isinstance(self._equation, str)
-            self._bound[dim] = self._from_text(dim) if text else self._from_function(model)
-        bound = self._bound[dim]
-        if not model._smooth and any(_forms.order(form) > 1 for _, form in bound.needs):
-            raise ValueError(
-                "the PDE takes a second derivative, but a ReLU model is piecewise linear: all its "
-                "curvature lies in kinks, which no point sees. Use activation='tanh'"
-            )
-        return bound
-
     def _with_values(self, needs: Sequence[Need]) -> tuple[Need, ...]:
         return tuple(dict.fromkeys([*((k, _forms.VALUE) for k in range(len(self.fields))), *needs]))
 
@@ -116,8 +100,8 @@ class PDE:
         """Calls the function once on stand-in values, to learn what it reads."""
         needs: list[Need] = []
         times: list[Tensor] = []
-        values = torch.full((2, 131), 0.5, dtype=torch.float64)
-        x = (sum(ends(model.box, values)) / 2 + values.new_zeros(131, 1)).clone()
+        values = torch.full(_PROBE_SHAPE, 0.5, dtype=torch.float64)
+        x = (sum(ends(model.domain, values)) / 2 + values.new_zeros(values.shape[1], 1)).clone()
 
         def read(need: Need) -> Tensor:
             needs.append(need)
@@ -177,6 +161,33 @@ class PDE:
                 )
             checked.append(value)
         return checked
+
+
+def check_pde(pde: Any) -> None:
+    _checks.instance("pde", pde, PDE, "a pc.PDE, such as pc.PDE('lap(u)')")
+
+
+def constants_of(pde: PDE) -> dict[str, Any]:
+    return pde._constants
+
+
+def describe_pde(pde: PDE) -> dict[str, Any]:
+    text = pde._equation if isinstance(pde._equation, str) else None
+    return {"equation": text, "constants": pde._constants, "fields": list(pde.fields)}
+
+
+def bind(pde: PDE, model: Model) -> Equations:
+    dim = model.domain.dim
+    if dim not in pde._bound:
+        text = isinstance(pde._equation, str)
+        pde._bound[dim] = pde._from_text(dim) if text else pde._from_function(model)
+    bound = pde._bound[dim]
+    if not model.smooth and any(_forms.order(form) > 1 for _, form in bound.needs):
+        raise ValueError(
+            "the PDE takes a second derivative, but a ReLU model is piecewise linear: all its "
+            "curvature lies in kinks, which no point sees. Use activation='tanh'"
+        )
+    return bound
 
 
 def _split(text: str) -> dict[str, tuple[int, int] | None]:

@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._box import Box, ends
+from .._domains.base import ends
+from .._domains.box import Box
 from .base import BOUNDARIES, Model
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
 MOST_DIM, MOST_WIDTH, MOST_DEPTH = 128, 512, 16
+_HIDDEN_GAIN, _HIDDEN_BIAS = 0.7, 0.3  # hidden layers start mildly nonlinear
+_OFF_AXIS = 0.01  # the weight of an aligned neuron's other axes, so that they can grow
+_MANY_NEURONS = 96  # with more, even very smooth ones span a rich space
 
 
 @dataclass(frozen=True, init=False)
@@ -55,17 +59,17 @@ class ResNet(Model):
             boundary=boundary,
             num_parameters=head + width + (dim if periodic else 0),
             _inputs=inputs,
-            _head=slice(head, head + width),
-            _smooth=activation == "tanh",
+            head=slice(head, head + width),
+            smooth=activation == "tanh",
         )
 
     def __repr__(self) -> str:
         return (
-            f"ResNet(dim={self.box.dim}, width={self.width}, depth={self.depth}, "
+            f"ResNet(dim={self.domain.dim}, width={self.width}, depth={self.depth}, "
             f"activation={self.activation!r}, boundary={self.boundary!r})"
         )
 
-    def _layers(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def layers(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         start, columns = 0, vars(self)["_inputs"]
         for _ in range(self.depth):
             middle = start + self.width * columns
@@ -74,23 +78,23 @@ class ResNet(Model):
 
     def _hidden(self, theta: Tensor, x: Tensor) -> Tensor:
         activate = torch.tanh if self.activation == "tanh" else torch.relu
-        z = self._input(x, theta[self._head.stop :])
-        for layer, (matrix, bias) in enumerate(self._layers(theta)):
+        z = self.embed(x, theta[self.head.stop :])
+        for layer, (matrix, bias) in enumerate(self.layers(theta)):
             step = activate(z @ matrix.T + bias)
             z = z + step if layer else step
         return z
 
-    def _evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
-        return self._times_alpha(self._hidden(theta, x) @ theta[self._head], x)
+    def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.enveloped(self._hidden(theta, x) @ theta[self.head], x)
 
-    def _features(self, theta: Tensor, x: Tensor) -> Tensor:
-        return self._times_alpha(self._hidden(theta, x).T, x)
+    def features(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.enveloped(self._hidden(theta, x).T, x)
 
-    def _starts(self, generator: torch.Generator) -> Iterator[Tensor]:
-        dim = self.box.dim
+    def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
+        dim = self.domain.dim
         # About width^(1/dim) kinks cross each axis, so sharper neurons would leave gaps.
         sharpest = max(1.5, 0.5 * self.width ** (1 / dim))
-        sharpness = 0.5 if dim <= 2 else 0.125 if self.width > 96 else 0.25
+        sharpness = 0.5 if dim <= 2 else 0.125 if self.width > _MANY_NEURONS else 0.25
         while sharpness <= sharpest:
             yield self._start(sharpness, False, generator)
             if dim > 2:
@@ -100,22 +104,22 @@ class ResNet(Model):
     def _start(self, sharpness: float, aligned: bool, generator: torch.Generator) -> Tensor:
         """First-layer neurons bend at points spread over the box; if `aligned`, along its axes."""
         theta = torch.zeros(self.num_parameters, dtype=torch.float64)
-        (matrix, bias), *hidden = self._layers(theta)
-        dim = self.box.dim
+        (matrix, bias), *hidden = self.layers(theta)
+        dim = self.domain.dim
         matrix.normal_(generator=generator)
         if aligned:
             axes = torch.arange(matrix.shape[1]) % dim
-            matrix *= 0.01 + (axes == torch.arange(self.width)[:, None] % dim)
+            matrix *= _OFF_AXIS + (axes == torch.arange(self.width)[:, None] % dim)
         matrix *= sharpness / matrix.norm(dim=1, keepdim=True)
         seed = int(torch.randint(1 << 62, (), generator=generator))
         y = torch.quasirandom.SobolEngine(dim, True, seed).draw(self.width, dtype=torch.float64)
-        lower, upper = ends(self.box, theta)
-        bias -= (matrix * self._input(lower + y.float() * (upper - lower))).sum(1)
+        lower, upper = ends(self.domain, theta)
+        bias -= (matrix * self.embed(lower + y.float() * (upper - lower))).sum(1)
         for matrix, bias in hidden:
-            matrix.normal_(0, 0.7 / self.width**0.5, generator=generator)
-            bias.normal_(0, 0.3, generator=generator)
+            matrix.normal_(0, _HIDDEN_GAIN / self.width**0.5, generator=generator)
+            bias.normal_(0, _HIDDEN_BIAS, generator=generator)
         return theta
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         names = ("width", "depth", "activation", "boundary")
         return {"kind": "resnet", **{name: getattr(self, name) for name in names}}

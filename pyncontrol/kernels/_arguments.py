@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.pde import PDE
+from .._equations.pde import check_pde
 from .._models.base import Model, check_model
 from .._models.resnet import ResNet
 from . import _cuda
@@ -64,13 +64,13 @@ class Arguments:
 
 
 def fields_of(pde: Any) -> int:
-    _checks.instance("pde", pde, PDE, "a pc.PDE, such as pc.PDE('lap(u)')")
+    check_pde(pde)
     return len(pde.fields)
 
 
 def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None:
     theta, x = tensors["theta"], tensors["x"]
-    m, dim = model.num_parameters, model.box.dim
+    m, dim = model.num_parameters, model.domain.dim
     if theta.ndim not in (1, 2):
         raise ValueError(f"theta must have shape [m] or [B, m], but has {list(theta.shape)}")
     if theta.shape[-1] != fields * m:

@@ -52,7 +52,7 @@ def differentiate(function: Function, x: Tensor, forms: Sequence[Form], size: in
 
 
 def _values(model: Model, theta: Tensor, x: Tensor) -> Tensor:
-    return torch.vmap(model._evaluate, (0, 0 if x.ndim == 3 else None))(theta, x)
+    return torch.vmap(model.evaluate, (0, 0 if x.ndim == 3 else None))(theta, x)
 
 
 def derivatives(model: Model, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
@@ -65,7 +65,7 @@ def derivatives(model: Model, theta: Tensor, x: Tensor, forms: Sequence[Form]) -
 def jacobian(model: Model, theta: Tensor, x: Tensor) -> Tensor:
     if not len(theta) or not x.shape[-2]:
         return theta.new_zeros(len(theta), x.shape[-2], model.num_parameters)
-    row = grad(lambda parameters, point: model._evaluate(parameters, point[None])[0])
+    row = grad(lambda parameters, point: model.evaluate(parameters, point[None])[0])
     return torch.vmap(torch.vmap(row, (None, 0)), (0, 0 if x.ndim == 3 else None))(theta, x)
 
 

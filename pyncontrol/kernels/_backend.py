@@ -17,7 +17,8 @@ from ._gradients import Residual
 from ._memory import check_memory, new_result
 from ._native import Target
 
-_MOST_POINTS = 1 << 16
+_LEAST_POINTS, _MOST_POINTS = 1024, 1 << 16  # in a block of work
+_CPU_BLOCK, _GPU_BLOCK = 1 << 22, 1 << 25  # numbers in a block's temporaries
 
 
 class Backend:
@@ -52,11 +53,11 @@ class Backend:
 
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
         """Forms [w,N] of the functions that the head of θ [m] combines."""
-        model, size = self.model, self.model._head_size
+        model, size = self.model, self.model.head_size
         if self.resnet and 0 < max(map(_forms.order, forms)) <= 2:
             return feature_forms(self.resnet, theta, x, forms)
         return _autograd.differentiate(
-            lambda at: model._features(theta, at), x, forms, size * len(x)
+            lambda at: model.features(theta, at), x, forms, size * len(x)
         )
 
     def formula(self, equations: Equations, theta: Tensor) -> Formula | None:
@@ -99,12 +100,12 @@ class Backend:
         `per_point` is how many numbers each point takes. The parts of the points do not depend on
         the batch, so neither do the results.
         """
-        budget = 1 << 22
+        budget = _CPU_BLOCK
         if not self.resnet:
             per_point += 8 * int(self.model.num_parameters**0.5)
         elif theta.is_cuda:  # its gram keeps every point's factors of J
-            budget, per_point = 1 << 25, per_point + 2 * self.resnet.width * self.resnet.depth
-        points = min(count, _MOST_POINTS, max(1024, 2 * budget // per_point))
+            budget, per_point = _GPU_BLOCK, per_point + 2 * self.resnet.width * self.resnet.depth
+        points = min(count, _MOST_POINTS, max(_LEAST_POINTS, 2 * budget // per_point))
         members = max(1, budget // (points * per_point))
         for b in range(0, len(theta), members):
             for n in range(0, count, points):

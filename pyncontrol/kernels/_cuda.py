@@ -11,6 +11,7 @@ from ._native import Call
 
 _checked: set[tuple[object, ...]] = set()
 _lock = threading.Lock()
+_AGREEMENT = {torch.float32: 1e-3, torch.float64: 1e-9}  # far above rounding, and below any fault
 
 
 def require_build() -> None:
@@ -92,7 +93,7 @@ def _compare_with_cpu(call: Call, device: torch.device, variant: tuple[int, bool
         if expected is None or found is None:
             continue
         gap = float((found.cpu() - expected).norm() / expected.norm().clamp_min(1e-30))
-        if not gap <= (1e-9 if expected.dtype == torch.float64 else 1e-3):
+        if not gap <= _AGREEMENT[expected.dtype]:
             raise RuntimeError(
                 f"the CUDA kernel {_native.KERNELS[host.sizes[0]]} differs from the CPU's by "
                 f"{gap:.1e} on a small test case, so it will not be used on {device}. Work on the "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _forms
-from .._box import ends
+from .._domains.base import ends
 from .._forms import Form
 from .._models.resnet import ResNet
 from . import _native
@@ -28,7 +28,7 @@ def feature_forms(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form]
 
 def _input_derivatives(model: ResNet, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """The first and second derivative of each input along its own axis, each [copies,d,N]."""
-    lower, upper = ends(model.box, x)
+    lower, upper = ends(model.domain, x)
     scale = 1 / (upper - lower)
     if model.boundary == "periodic":
         cosine, sine = inputs.chunk(2, 1)
@@ -55,9 +55,9 @@ def _forward(
             total.addcmul_(left[place[i]], right[place[j]], value=weight)
         return total
 
-    z = model._input(x, theta[model._head.stop :])
+    z = model.embed(x, theta[model.head.stop :])
     first, second = _input_derivatives(model, x, z)
-    for layer, (matrix, bias) in enumerate(model._layers(theta)):
+    for layer, (matrix, bias) in enumerate(model.layers(theta)):
         pre = torch.addmm(bias, z, matrix.T)
         if layer == 0:
             columns = matrix.T.unflatten(0, (len(first), -1))[:, axes]
@@ -70,9 +70,9 @@ def _forward(
             z, tangents, curves = 0 * pre, 0 * moved, [0 * pre] * len(sums)
         else:
             moved, bent = tangents @ matrix.T, [curve @ matrix.T for curve in curves]
-        step = pre.tanh() if model._smooth else pre.relu()
-        slope = 1 - step * step if model._smooth else (pre > 0).to(pre)
-        if model._smooth:
+        step = pre.tanh() if model.smooth else pre.relu()
+        slope = 1 - step * step if model.smooth else (pre > 0).to(pre)
+        if model.smooth:
             bent = [
                 b.addcmul_(step, products(f, moved, moved), value=-2)
                 for b, f in zip(bent, sums, strict=True)
@@ -82,7 +82,7 @@ def _forward(
 
     if model.boundary == "dirichlet":
         # α is the model whose network is the constant tanh(20), which is 1 in float64.
-        unit = torch.cat([x.new_zeros(model.box.dim), x.new_tensor([20, 1])])[None]
+        unit = torch.cat([x.new_zeros(model.domain.dim), x.new_tensor([20, 1])])[None]
         wanted = [_forms.VALUE, *sums, *map(_forms.derivative, axes)]
         found = torch.stack(_native.derivatives(ResNet(model.box, 1, 1), unit, x, wanted)).mT
         alpha, own, slopes = found[0], found[1 : 1 + len(sums)], found[1 + len(sums) :]
@@ -94,5 +94,8 @@ def _forward(
             for curve, a, f in zip(curves, own, sums, strict=True)
         ]
         z, tangents = alpha * z, torch.addcmul(alpha * tangents, slopes, z)
-    known = {_forms.VALUE: z, **dict(zip(sums, curves, strict=True))}
-    return [known[form] if form in known else tangents[place[form[0][0][0]]] for form in forms]
+    forms_found = {_forms.VALUE: z, **dict(zip(sums, curves, strict=True))}
+    return [
+        forms_found[form] if form in forms_found else tangents[place[form[0][0][0]]]
+        for form in forms
+    ]

@@ -66,10 +66,10 @@ def launch(call: Call, device: torch.device) -> None:
 
 @functools.lru_cache(maxsize=256)
 def _box_array(model: ResNet, dtype: torch.dtype, device: torch.device) -> Tensor:
-    bounds = torch.tensor([model.box.lower, model.box.upper], dtype=dtype, device="cpu")
+    bounds = torch.tensor([model.domain.lower, model.domain.upper], dtype=dtype, device="cpu")
     scale = (1 / (bounds[1].double() - bounds[0].double())).to(dtype)
     if not (scale.isfinite() & (scale > 0)).all():
-        raise ValueError(f"{dtype} cannot tell the ends of {model.box} apart; use float64")
+        raise ValueError(f"{dtype} cannot tell the ends of {model.domain} apart; use float64")
     return torch.cat([bounds, scale[None]]).to(device)
 
 
@@ -95,7 +95,7 @@ def _run(
     weights: Tensor | None = None,
     velocity: Tensor | None = None,
 ) -> None:
-    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.box.dim
+    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.domain.dim
     if not batch or not count:
         return
     program = None
@@ -150,7 +150,7 @@ def jet(
     batch, count = len(theta), x.shape[-2]
     outputs = (
         theta.new_empty(batch, count),
-        theta.new_empty(batch, model.box.dim, count) if gradient else None,
+        theta.new_empty(batch, model.domain.dim, count) if gradient else None,
         theta.new_empty(batch, len(sums), count) if sums else None,
     )
     _run("jet", model, theta, x, outputs, sums)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
-from .._equations.pde import PDE, Equations
+from .._equations.pde import PDE, Equations, bind
 from .._models.base import Model
 from .._runtime import fork_safe
 from . import _native
@@ -25,11 +25,11 @@ class JetValues(NamedTuple):
 def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues:
     """u, ∇u and Δu at the points. For a ReLU model they are the values between its kinks."""
     call = Arguments(model, theta, x, backend)
-    laplacian = _forms.laplacian(model.box.dim)
+    laplacian = _forms.laplacian(model.domain.dim)
     if resnet := call.backend.resnet:
         value, gradient, sums = _native.jet(resnet, call.theta, call.x, True, (laplacian,))
         return JetValues(*call.finish(value, gradient.mT, sums[:, 0]))
-    forms = [_forms.VALUE, laplacian, *map(_forms.derivative, range(model.box.dim))]
+    forms = [_forms.VALUE, laplacian, *map(_forms.derivative, range(model.domain.dim))]
     value, second, *firsts = call.backend.derivatives(call.theta, call.x, forms)
     return JetValues(*call.finish(value, torch.stack(firsts, -1), second))
 
@@ -53,8 +53,8 @@ class _Block(NamedTuple):
     share: float  # of all the points
 
 
-def _posed(call: Arguments, pde: PDE, t: Any) -> tuple[Equations, Tensor | None]:
-    equations = pde._bind(call.backend.model)
+def _equations_and_times(call: Arguments, pde: PDE, t: Any) -> tuple[Equations, Tensor | None]:
+    equations = bind(pde, call.backend.model)
     if not call.x.shape[-2]:
         raise ValueError("x has no points to take a mean over")
     if t is None and equations.uses_time:
@@ -103,7 +103,7 @@ def gram(
     call = Arguments(model, theta, x, backend, fields_of(pde), weights=weights)
     if accumulate not in (None, call.theta.dtype, torch.float64):
         raise ValueError(f"accumulate must be None or torch.float64, but is {accumulate!r}")
-    equations, times = _posed(call, pde, t)
+    equations, times = _equations_and_times(call, pde, t)
     if formula := call.backend.formula(equations, call.theta):
         dtype = accumulate or call.theta.dtype
         weights = None if call.weights is None else call.weights.to(dtype)
@@ -147,7 +147,7 @@ def residual(
     """
     _checks.tensor("v", v)
     call = Arguments(model, theta, x, backend, fields_of(pde), v=v, weights=weights)
-    equations, times = _posed(call, pde, t)
+    equations, times = _equations_and_times(call, pde, t)
     if formula := call.backend.formula(equations, call.theta):
         parts = call.backend.residual(call.theta, call.v, call.x, formula, call.weights)
         loss, slope = call.finish(*parts)

@@ -1,0 +1,53 @@
+"""Trains one of the paper's problems from nothing, and judges it on unseen initial values."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from .._offline.train import train
+from .._online.plots import draw_errors, draw_solution, save_figure
+from .._online.solution import Solution
+from .._storage.container import check_writable
+from .references import CASES, Exact, relative_errors, unseen
+
+
+def report(solution: Solution, exact: Exact | None) -> tuple[list[float], Any, Any]:
+    """Prints the errors over time. Returns the times, the errors if known, and their estimates."""
+    times, errors = relative_errors(solution.problem, solution, exact)
+    estimates = torch.stack([solution.error_estimate(t).cpu() for t in times])
+    heads = ["mean error", "largest"] * (errors is not None) + [f"median {solution.estimate_kind}"]
+    print(f"{'t':>10}" + "".join(f"{head:>18}" for head in heads))
+    for n, t in enumerate(times):
+        row = [] if errors is None else [errors[n].mean(), errors[n].max()]
+        print(f"{t:10.4g}" + "".join(f"{100 * v:16.3g} %" for v in [*row, estimates[n].median()]))
+    if errors is not None:
+        print(f"mean relative L2 error at the worst time: {100 * errors.mean(1).max():.3g} %")
+    return times, errors, estimates
+
+
+def run_demo(name: str, figure_path: Path, count: int, seed: int, **training: Any) -> None:
+    check_writable(figure_path)
+    problem = CASES[name].problem()
+    print(f"{name}: {problem.pde} with {problem.model}, {problem.model.num_parameters} parameters")
+    start = time.perf_counter()
+    operator = train(problem, seed=seed, **training)
+    print(f"training: {time.perf_counter() - start:.1f} s on {torch.get_num_threads()} thread(s)")
+    g = unseen(problem, count, seed)
+    start = time.perf_counter()
+    solution = operator.solve(g)
+    print(f"solving {count} unseen initial values: {time.perf_counter() - start:.3f} s", flush=True)
+    exact = CASES[name].exact(g)
+    times, errors, estimates = report(solution, exact)
+
+    figure = Figure((12, 9.4), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=(2.4, 1))
+    slices, curve = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    where = ", through the centre of the other axes" if problem.model.domain.dim > 2 else ""
+    slices.suptitle(f"{name}, {problem.model.domain.dim}-D: the first unseen initial value{where}")
+    draw_solution(slices, solution, [times[n] for n in (0, 2, 5, 8, 10)], 0, None, exact)
+    draw_errors(curve.subplots(), times, errors, estimates, solution.estimate_kind)
+    save_figure(figure, figure_path)
+    print(f"figure: {figure_path}")

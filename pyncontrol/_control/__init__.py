@@ -1,0 +1,1 @@
+"""Charts, which give θ from a state, and fields, which move the state."""

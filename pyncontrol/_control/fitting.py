@@ -1,0 +1,169 @@
+"""Fits all of θ to initial values, each on its own."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from .._models.base import Model
+from .._numerics.least_squares import NormalEquations, RidgePath
+from .._numerics.levenberg import WARM, Iterate, minimise
+from .._numerics.quadrature import Quadrature
+from .._problem.collocation import FieldValues
+from .._problem.dynamics import Dynamics
+from .._runtime import generator
+from ..kernels._backend import Backend
+from . import budget
+
+Score = Callable[[Tensor], Tensor]
+Number = TypeVar("Number", float, Tensor)
+NOTHING = 1e-150  # added to a norm that may be 0; its square is still a number
+_PHASE, _MOST_PHASES, _PHASE_FLOPS = 15, 8, 1e10  # iterations; phases; a budget for one of each
+_PATIENCE = 4
+_DEAR_GOAL = 1e-2  # the relative error at which a dear trunk stops
+_RIDGE_ERROR = 3e-3  # the relative error above which a ridge on the heads stops growing
+_START_SHARE = 1e-2  # of the goal's norm, for a start's heads: the PDE magnifies what they miss
+_MATRIX_ENTRIES = 1 << 22  # of the members that are fitted together
+_HELD_OUT = 8  # one in this many samples is kept back to measure the fit
+
+
+def head_blocks(model: Model, fields: int, device: torch.device) -> Tensor:
+    """Numbers each field's trunk and head, for `block_scale`."""
+    blocks = 2 * torch.arange(fields, device=device)[:, None].repeat(1, model.num_parameters)
+    blocks[:, model.head] += 1
+    return blocks.flatten()
+
+
+def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> RidgePath:
+    return RidgePath(model.features(theta, points.x), points)
+
+
+def drift(dynamics: Dynamics, points: Quadrature, theta: Tensor, mu: Tensor) -> Tensor:
+    """How far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features' span."""
+    now = torch.full_like(theta[:, 0, 0], dynamics.horizon / 2)
+    forcing = dynamics.at(theta, points.x, now, mu)[1].flatten(0, 1)
+    left = linear_fit(dynamics.model, theta[0, 0], points).misfit(forcing).view(len(theta), -1)
+    return dynamics.horizon * left.sum(1).sqrt().nan_to_num(0)
+
+
+def best_starts(
+    model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, extra: Score | None = None
+) -> Tensor:
+    """θ [B,K,m]: for each member, the model's start that suits its fields best, with fitted heads.
+
+    `extra` is added to a start's error, and is usually its `drift`.
+    """
+    starts = [start.to(goal) for start in model.starts(generator(seed, "starts"))]
+    best = starts[0].repeat(len(goal), len(fields), 1)
+    least = torch.full_like(goal, torch.inf)
+    for start in starts if model.head_size else ():
+        heads, misfit = [], torch.zeros_like(goal)
+        for data in fields:
+            fit = linear_fit(model, start, data.points)
+            if data.check_points is None:
+                found, misses = fit.cross_validated(data.values)
+            else:
+                found = fit.heads(data.values, _START_SHARE**2 * goal)
+                misses = found @ fit.features - data.values
+            heads.append(found)
+            misfit += data.points.mean_square(misses)
+        theta = model.with_heads(start, torch.stack(heads, 1))
+        score = misfit.sqrt() + (extra(theta) if extra else 0)
+        best, least = torch.where((score < least)[:, None, None], theta, best), least.fmin(score)
+    return best
+
+
+def head_ridge(misfit: Number, heads: Number, scale: Number) -> Number:
+    """A ridge that costs about as much as the misfit, so that heads grow only for a like gain.
+
+    `heads` is their norm, and `scale` the one that the function's own size calls for. Without a
+    ridge, neurons drift together, their heads grow to cancel, and the trunk can no longer move.
+    """
+    return (2 * misfit / (heads + scale + NOTHING)) ** 2
+
+
+def unit_size(model: Model, points: Quadrature) -> Tensor:
+    """The norm of α: that of the model, if its network gives 1."""
+    return points.mean_square(model.enveloped(torch.ones_like(points.weights), points.x)).sqrt()
+
+
+class _Refinement:
+    """The least-squares problem of some members, with a ridge [B] on their heads."""
+
+    def __init__(self, model: Model, points: Quadrature, values: Tensor, ridge: Tensor) -> None:
+        self.model, self.points, self.values, self.ridge = model, points, values, ridge
+        self.backend, self.blocks = Backend(model), head_blocks(model, 1, values.device)
+
+    def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
+        return self.backend.value(theta, self.points.x) - self.values[members]
+
+    def evaluate(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        theta, head, (x, weights) = theta.clone(), self.model.head, self.points
+        for row, n in zip(theta, members, strict=True) if self.model.head_size else ():
+            features = self.model.features(row, x)
+            weighted = features * (weights / len(x))
+            system = NormalEquations(weighted @ features.T, self.ridge[n])
+            row[head] = system.solve(weighted @ self.values[n, :, None])[:, 0]
+        penalty = self.ridge[members] * theta[:, head].square().sum(1)
+        return theta, self.points.mean_square(self._misses(theta, members)) + penalty
+
+    def linearise(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        x, weights = self.points
+        gram, slope, _ = self.backend.gram(theta, x, self._misses(theta, members), weights)
+        ridge = self.ridge[members, None] * (self.blocks % 2)
+        return gram + ridge.diag_embed(), slope + ridge * theta
+
+
+def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal: Tensor) -> Tensor:
+    """Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the goal.
+
+    It runs in phases, each with the ridge that suits the misfit so far.
+    """
+    m, theta, squares = model.num_parameters, theta.clone(), points.mean_square(values)
+    if budget.trunk_is_dear(model) and model.head_size:
+        goal = torch.maximum(goal, _DEAR_GOAL**2 * squares)
+    phases = budget.iterations(_PHASE_FLOPS, len(points.x), m, 1, _MOST_PHASES)
+    scale = squares.sqrt() / unit_size(model, points)
+    for _ in range(phases if budget.trunk_can_move(model) else 0):
+        misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
+        capped = misfit.minimum(_RIDGE_ERROR**2 * squares).sqrt()
+        ridge = head_ridge(capped / 2, theta[:, model.head].norm(dim=1), scale)
+        for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, _MATRIX_ENTRIES // m**2)):
+            if not len(chosen):
+                return theta
+            fit = _Refinement(model, points, values[chosen], ridge[chosen])
+            start = Iterate.at(fit, theta[chosen], WARM)
+            theta[chosen] = minimise(fit, start, _PHASE, goal[chosen], patience=_PATIENCE).unknowns
+    return theta
+
+
+def fit_whole(
+    model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, extra: Score | None = None
+) -> tuple[Tensor, Tensor]:
+    """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
+    that the fit did not see."""
+    split = [_hold_out(data, seed) for data in fields]
+    marked = [p._replace(check_points=d.check_points) for p, d in zip(split, fields, strict=True)]
+    start = best_starts(model, marked, goal, seed, extra)
+    thetas, errors = [], []
+    for theta, data, part in zip(start.unbind(1), fields, split, strict=True):
+        assert part.check_points is not None and part.check_values is not None
+        theta = refine(model, theta, part.points, part.values, goal)
+        misses = Backend(model).value(theta, part.check_points.x) - part.check_values
+        errors.append(part.check_points.cautious_norm(misses))
+        thetas.append(
+            theta if part is data else refine(model, theta, data.points, data.values, goal)
+        )
+    return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
+
+
+def _hold_out(data: FieldValues, seed: int) -> FieldValues:
+    if data.check_points is not None:
+        return data
+    count = len(data.points.x)
+    order = torch.randperm(count, generator=generator(seed, "held out")).to(data.values.device)
+    held, kept = order[: max(1, count // _HELD_OUT)], order[count // _HELD_OUT :]
+    x, weights = data.points
+    fit, check = (Quadrature(x[part], weights[part]) for part in (kept, held))
+    return FieldValues(fit, data.values[:, kept], check, data.values[:, held])

@@ -1,0 +1,124 @@
+"""The field on a linear chart: a fit of the Galerkin velocity, and the paper's gated network."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import gelu, linear
+
+from .._numerics.integrators import Velocity
+from .._numerics.polynomials import chebyshev
+from .._problem.dynamics import Dynamics
+from .._storage.container import Packed, under
+from .base import Field
+from .pointwise import PointwiseNetwork
+
+_GAIN = 16.0  # with it, Adam's steps in the output's bias and weights matter alike at any width
+_BIAS = 0.3  # the spread of the first biases
+
+
+class Layout(NamedTuple):
+    size: int  # of s
+    fields: int
+    leading: int  # how many of each field's first coordinates the affine map couples
+    coefficients: int  # the size of μ
+    time_terms: int  # Chebyshev polynomials of t in the affine map; above 1, V depends on t
+    width: int
+    depth: int
+    horizon: float
+
+
+class GalerkinField(Field):
+    """V(s, t, μ) = drift + Σ_k T_k(t) A_k (s, μ, 1) + the pointwise network + the gated network.
+
+    Adam trains the last. For the scaled input ξ it has η₀ = tanh(U₀ξ + b₀), then
+    η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and a linear output that starts at 0.
+    It runs in float32 and the affine map in float64, so stiff linear terms keep their accuracy.
+    """
+
+    matrix: Tensor
+    drift: Tensor
+    centre: Tensor
+    spread: Tensor
+    output_scale: Tensor
+
+    def __init__(
+        self, layout: Layout, generator: torch.Generator, pointwise: PointwiseNetwork | None
+    ) -> None:
+        super().__init__()
+        self.layout, self.local = layout, pointwise  # its name in the files
+        size, width, depth = layout.size, layout.width, layout.depth
+        inputs = size + layout.coefficients + (layout.time_terms > 1)
+        coupled = layout.fields * layout.leading
+
+        def weights(*shape: int, scale: float) -> torch.nn.Parameter:
+            values = torch.randn(shape, generator=generator, dtype=torch.float32)
+            return torch.nn.Parameter(scale * values)
+
+        self.entry = weights(depth * width, inputs, scale=inputs**-0.5)  # U₀, then each Ū
+        self.entry_bias = weights(depth * width, scale=_BIAS)
+        self.hidden = weights(depth - 1, width, width, scale=width**-0.5)
+        self.hidden_bias = weights(depth - 1, width, scale=_BIAS)
+        self.exit = weights(size, width, scale=0.0)
+        self.exit_bias = weights(size, scale=0.0)
+        for name, shape, value in (
+            ("matrix", (coupled + layout.coefficients + 1, layout.time_terms, coupled), 0.0),
+            ("drift", (size,), 0.0),
+            ("centre", (inputs,), 0.0),
+            ("spread", (inputs,), 1.0),
+            ("output_scale", (), 1.0),
+        ):
+            self.register_buffer(name, torch.full(shape, value, dtype=torch.float64))
+
+    def inputs(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        time = [t[:, None]] if self.layout.time_terms > 1 else []
+        return torch.cat([s, mu, *time], 1)
+
+    def fitted(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """All but the gated network."""
+        layout = self.layout
+        if not layout.leading:
+            return self.drift.expand_as(s)
+        parts = s.view(len(s), layout.fields, -1)
+        inputs = torch.cat([parts[..., : layout.leading].flatten(1), mu], 1)
+        matrix = self.matrix.flatten(1)
+        result = torch.addmm(matrix[-1], inputs, matrix[:-1])
+        if layout.time_terms > 1:
+            weights = chebyshev(2 * t / layout.horizon - 1, layout.time_terms)
+            result = (weights[:, None] @ result.view(len(s), layout.time_terms, -1))[:, 0]
+        if self.local:
+            result = result + self.local(parts[..., : layout.leading], t, mu).flatten(1)
+        if rest := parts.shape[-1] - layout.leading:
+            result = result.view(len(s), layout.fields, -1)
+            result = torch.nn.functional.pad(result, (0, rest)).flatten(1)
+        return result + self.drift
+
+    def network(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        scaled = ((self.inputs(s, t, mu) - self.centre) / self.spread).float()
+        first, *gates = linear(scaled, self.entry, self.entry_bias).chunk(self.layout.depth, 1)
+        state = first.tanh()
+        for gate, matrix, bias in zip(gates, self.hidden, self.hidden_bias, strict=True):
+            state = torch.addcmul(state, gelu(gate), linear(state, matrix, bias).tanh())
+        output = linear(state * (_GAIN / self.layout.width), self.exit, _GAIN * self.exit_bias)
+        return output.double() * self.output_scale
+
+    def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        return self.fitted(s, t, mu) + self.network(s, t, mu)
+
+    def velocity(self) -> Velocity:
+        return self if self.exit.any() or self.exit_bias.any() else self.fitted
+
+    def pack(self) -> Packed:
+        content = {"layout": self.layout._asdict(), "local": self.local and self.local.spec}
+        return self.state_dict(), content
+
+    @classmethod
+    def unpack(
+        cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], dynamics: Dynamics
+    ) -> "GalerkinField":
+        spec = content["local"]
+        pointwise = spec and PointwiseNetwork(dynamics, spec, under("local.", tensors))
+        field = cls(Layout(**content["layout"]), torch.Generator(), pointwise)
+        field.load_state_dict(tensors)
+        return field.to(tensors["drift"].device)

@@ -1,0 +1,128 @@
+"""The charts in which a field's coordinates are its head, and perhaps its trunk, one by one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._forms import Form
+from .._models.base import Model
+from .._numerics.least_squares import RidgePath
+from .._problem.collocation import Collocation, FieldValues, InitialValues
+from .._storage.container import Packed
+from ..kernels._backend import Backend
+from .base import Chart
+from .fitting import fit_whole, linear_fit
+
+_GOAL = 1e-3  # the relative error of a fit in all of θ
+
+
+class LinearChart(Chart):
+    """Each of the K fields has r coordinates for its head, which is `basis` [w,r] times them. If
+    `trunk_scale` is not 0, one for each parameter of the trunk follows. s is [B, K·n]."""
+
+    def __init__(
+        self,
+        model: Model,
+        fields: int,
+        anchor: Tensor,
+        basis: Tensor,
+        trunk_scale: float = 0.0,
+        leading: int | None = None,
+    ) -> None:
+        self.model, self.fields, self.anchor, self.basis = model, fields, anchor, basis.contiguous()
+        self.trunk_scale = trunk_scale
+        self._trunk = model.trunk_indices(anchor.device)
+        self.rank = basis.shape[1]
+        self.leading = self.rank if leading is None else leading  # those that a fit may use
+        self.size = fields * (self.rank + (len(self._trunk) if trunk_scale else 0))
+        self.kind = "full" if trunk_scale else "head"
+        self._projections: dict[Collocation, tuple[RidgePath, Tensor]] = {}
+
+    @classmethod
+    def identity(cls, model: Model, fields: int, anchor: Tensor) -> "LinearChart":
+        return cls(model, fields, anchor, torch.eye(model.head_size).to(anchor), 1.0)
+
+    @property
+    def full(self) -> bool:
+        return self.trunk_scale != 0
+
+    @property
+    def holds_any_theta(self) -> bool:
+        return self.full
+
+    @property
+    def anchored(self) -> bool:
+        """Whether initial values share the anchor's trunk."""
+        return not self.full or bool(self.anchor.any())
+
+    def push(self, s: Tensor) -> Tensor:
+        """P·s, as [B,K,m]."""
+        parts = s.unflatten(1, (self.fields, -1))
+        theta = s.new_zeros(len(s), self.fields, self.model.num_parameters)
+        theta[..., self.model.head] = parts[..., : self.rank] @ self.basis.T.to(s)
+        if self.full:
+            theta[..., self._trunk] = self.trunk_scale * parts[..., self.rank :]
+        return theta
+
+    def coordinates(self, theta: Tensor) -> Tensor:
+        """The inverse of `theta`, on a full chart."""
+        moved = theta - self.anchor
+        head = moved[..., self.model.head] @ torch.linalg.inv(self.basis).T
+        return torch.cat([head, moved[..., self._trunk] / self.trunk_scale], -1).flatten(1)
+
+    def from_heads(self, heads: Tensor) -> Tensor:
+        """s from each field's first coordinates [B,K,r'], with the others 0."""
+        rest = self.size // self.fields - heads.shape[-1]
+        return torch.nn.functional.pad(heads, (0, rest)).flatten(1)
+
+    def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
+        if self.full:
+            return None
+        raw = Backend(self.model).features(self.anchor, x, forms)
+        return {form: self.basis.T @ part for form, part in zip(forms, raw, strict=True)}
+
+    def fit(self, initial: InitialValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
+        """A linear fit of the head if the chart has an anchor, and else one of all of θ."""
+        error = torch.zeros_like(initial.norm)
+        if self.full and initial.theta is not None:
+            return self.coordinates(initial.theta), error
+        if self.anchored:
+            heads, errors = zip(*(self._heads(d, collocation) for d in initial.fields), strict=True)
+            return self.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0)
+        s, usable = error.new_full((len(error), self.size), torch.nan), initial.norm.isfinite()
+        fields, goal = initial.members(usable).fields, (_GOAL * initial.norm[usable]) ** 2
+        theta, error[usable] = fit_whole(self.model, fields, goal, collocation.seed)
+        s[usable] = self.coordinates(theta)
+        return s, error
+
+    def _heads(self, data: FieldValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
+        model, points = self.model, collocation.points
+        if collocation not in self._projections:
+            own, other = (
+                self.basis.T[: self.leading] @ model.features(self.anchor, at.x)
+                for at in (points, collocation.check_points)
+            )
+            self._projections[collocation] = RidgePath(own, points), other
+        fit, check_features = self._projections[collocation]
+        if data.check_points is not None and data.check_values is not None:
+            heads = fit.heads(data.values)
+            misses = torch.addmm(data.check_values, heads, check_features, alpha=-1)
+            return heads, data.check_points.cautious_norm(misses)
+        # Samples may be few, so they are first smoothed by the anchor's own features, for which a
+        # ridge favours gentle functions.
+        heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)
+        smooth = heads @ model.features(self.anchor, points.x)
+        return fit.heads(smooth), data.points.cautious_norm(misses) + fit.misfit(smooth).sqrt()
+
+    def pack(self) -> Packed:
+        content = {"trunk_scale": self.trunk_scale, "leading": self.leading}
+        return {"anchor": self.anchor, "basis": self.basis}, content
+
+    @classmethod
+    def unpack(
+        cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], model: Model, fields: int
+    ) -> "LinearChart":
+        sizes = content["trunk_scale"], content["leading"]
+        return cls(model, fields, tensors["anchor"], tensors["basis"], *sizes)

@@ -1,0 +1,63 @@
+"""The pointwise network: one small ResNet that reads the solution at fixed probes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._domains.box import Box
+from .._forms import Need, Values
+from .._models.resnet import ResNet
+from .._problem.dynamics import Dynamics
+from ..kernels._backend import Backend
+
+
+class PointwiseNetwork(torch.nn.Module):
+    """A nonlinear F acts point by point, which a dense network on s is slow to discover. So this
+    maps s to values and derivatives at J probes, applies the same ResNet ψ at each, and maps the
+    results back to s. It runs in float32.
+
+    `spec` has the `needs` that ψ reads, whether it also reads `x` and `t`, the `lower` and `upper`
+    ends of those inputs, and ψ's `width` and `depth`. The tensors are `probes` [J,d], `reads`
+    [needs,r,J], `theta` [K,m] for each field's ψ, and `writes` [J,r].
+    """
+
+    probes: Tensor
+    reads: Tensor
+    theta: Tensor
+    writes: Tensor
+
+    def __init__(
+        self, dynamics: Dynamics, spec: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> None:
+        super().__init__()
+        self.spec, self._dynamics = dict(spec), dynamics
+        self._needs: tuple[Need, ...] = tuple(
+            (k, tuple((tuple(axes), weight) for axes, weight in form)) for k, form in spec["needs"]
+        )
+        box = Box(spec["lower"], spec["upper"])
+        self._model = ResNet(box, spec["width"], spec["depth"], boundary="none")
+        for name in ("probes", "reads", "theta", "writes"):
+            self.register_buffer(name, tensors[name].float().contiguous())
+
+    def forward(self, heads: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """Velocities [B,K,r] for heads [B,K,r]."""
+        x, heads = self.probes, heads.float()
+        values = {n: heads[:, n[0]] @ read for n, read in zip(self._needs, self.reads, strict=True)}
+        inputs = pointwise_inputs(self._dynamics.with_data(values, x, t, mu), x, t, self.spec)
+        backend = Backend(self._model, native=not heads.requires_grad)
+        outputs = backend.value(self.theta, inputs).view(len(self.theta), len(heads), len(x))
+        return (outputs @ self.writes).transpose(0, 1).double()
+
+
+def pointwise_inputs(values: Values, x: Tensor, t: Tensor, spec: Mapping[str, Any]) -> Tensor:
+    """ψ's inputs [B·J, n], from the needs' values [B,J] at the points x."""
+    columns = [
+        *values.values(),
+        *(x.T if spec["x"] else ()),
+        *([t[:, None].to(x)] if spec["t"] else []),
+    ]
+    if len(columns) == 1:
+        return columns[0].reshape(-1, 1)
+    return torch.stack(torch.broadcast_tensors(*columns), -1).flatten(0, 1)

@@ -1,0 +1,103 @@
+"""Boxes."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from .. import _checks
+from .._numerics.quadrature import Quadrature
+from .base import Domain, Measure, ends, sobol
+
+_MOST_DIM = 1 << 14  # Sobol points have little more
+_CELLS = 4096  # of the piecewise linear quantile function
+_SIDE_SLACK, _FLOAT32_SLACK = 1e-6, 2e-7  # how far outside rounding may have put a point
+
+
+@dataclass(frozen=True, init=False)
+class Box(Domain):
+    """A product of intervals: `Box(0, 1, dim=10)`, or `Box([0, -1], [2, 1])` per axis."""
+
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    def __init__(self, lower: Any, upper: Any, dim: int | None = None) -> None:
+        given = [_checks.tensor("lower", lower).double(), _checks.tensor("upper", upper).double()]
+        sizes = {len(end) for end in given if end.ndim}
+        if dim is not None:
+            sizes.add(_checks.integer("dim", dim, 1, _MOST_DIM))
+        if len(sizes) > 1 or 0 in sizes or any(end.ndim > 1 for end in given):
+            raise ValueError(
+                f"lower has shape {list(given[0].shape)}, upper {list(given[1].shape)} and dim is "
+                f"{dim}; give numbers, or one number per axis"
+            )
+        low, high = (end.expand(max(sizes, default=1)) for end in given)
+        bad = ~((low < high) & (high - low).isfinite())
+        if bad.any():
+            k = int(bad.nonzero()[0])
+            raise ValueError(
+                f"a box needs finite ends with lower < upper, but x{k + 1} runs from "
+                f"{low[k]} to {high[k]}"
+            )
+        object.__setattr__(self, "lower", tuple(low.tolist()))
+        object.__setattr__(self, "upper", tuple(high.tolist()))
+
+    def require_inside(self, name: str, x: Tensor) -> None:
+        lower, upper = ends(self, x)
+        slack = _SIDE_SLACK * (upper - lower) + _FLOAT32_SLACK * lower.abs().maximum(upper.abs())
+        outside = (x < lower - slack) | (x > upper + slack)
+        if outside.any():
+            n, k = outside.nonzero()[0].tolist()
+            raise ValueError(
+                f"{name} has {int(outside.any(1).sum())} points outside the box: point {n} has "
+                f"x{k + 1} = {x[n, k]:.6g}, but the box spans "
+                f"[{self.lower[k]:g}, {self.upper[k]:g}]"
+            )
+
+    def envelope(self, x: Tensor) -> Tensor:
+        lower, upper = ends(self, x)
+        factors = 4 * (x - lower) * (upper - x) / (upper - lower) ** 2
+        # By halves: the derivatives of torch.prod divide by the factors, which may be 0.
+        while (count := factors.shape[-1]) > 1:
+            half = count // 2
+            paired = factors[..., :half] * factors[..., half : 2 * half]
+            factors = torch.cat([paired, factors[..., 2 * half :]], -1)
+        return factors[..., 0]
+
+    def measure(self, vanishing: bool) -> Measure:
+        """Uniform points in many dimensions mostly land where α ≈ 0. So under α each axis follows a
+        Beta(a, a) law, with a rising from 1 in the plane through 2 in ten dimensions towards 3, the
+        law of α² itself."""
+        return _BoxMeasure(self, 3 - 3 / self.dim**0.5 if vanishing and self.dim > 2 else 1.0)
+
+    def describe(self) -> dict[str, Any]:
+        return {"box": {"lower": self.lower, "upper": self.upper}}
+
+
+@functools.cache
+def _beta_quantiles(shape: float) -> Tensor:
+    return torch.from_numpy(special.betaincinv(shape, shape, np.linspace(0, 1, _CELLS + 1)))
+
+
+@dataclass(frozen=True)
+class _BoxMeasure(Measure):
+    """The uniform measure, sampled from the Beta law of this `shape` along each axis."""
+
+    box: Box
+    shape: float
+
+    def points(self, count: int, seed: int) -> Quadrature:
+        y = sobol(self.box.dim, count, seed)
+        weights = torch.ones_like(y[:, 0])
+        if self.shape != 1:
+            # The weights are exact for the piecewise linear quantile function.
+            quantiles, cell = _beta_quantiles(self.shape), (y * _CELLS).long()
+            widths = quantiles.diff()[cell]
+            y = quantiles[cell] + (y * _CELLS - cell) * widths
+            weights = (widths * _CELLS).prod(1)
+        lower, upper = ends(self.box, y)
+        return Quadrature(lower + y * (upper - lower), weights)

@@ -1,0 +1,1 @@
+"""Least squares, Levenberg–Marquardt and time stepping. Nothing here knows of PDEs or models."""

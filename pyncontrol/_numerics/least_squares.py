@@ -1,0 +1,92 @@
+"""Ridged linear least squares, and the proper orthogonal decomposition (POD)."""
+
+import torch
+from torch import Tensor
+
+from .quadrature import Quadrature
+
+_ROUNDING = 1e-15  # times a Gram matrix's trace: more than rounding can take from an eigenvalue
+TINY = 1e-280  # keeps a matrix of zeros, or a divisor, away from 0
+_RIDGES = [10.0**-k for k in range(2, 14)]  # relative to the Gram matrix's largest eigenvalue
+_NEAR_LEAST = 1.2  # a mean square within this factor of the least is as good
+_MOST_LEVERAGE = 1 - 1e-9  # a point that is interpolated has leverage 1
+
+
+class NormalEquations:
+    """(G + diag(ridge))·x = b for Gram matrices [..., n, n], factored once for any b.
+
+    `ridge` is a number or broadcasts to [..., n]. `failed` [...] marks the matrices that are not
+    positive definite even so, or not finite; their solutions are NaN.
+    """
+
+    def __init__(self, gram: Tensor, ridge: Tensor | float, *, semidefinite: bool = True) -> None:
+        matrix = gram.clone()
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        diagonal += ridge + semidefinite * _ROUNDING * diagonal.sum(-1, keepdim=True) + TINY
+        self.factor, status = torch.linalg.cholesky_ex(matrix)
+        # LAPACK reports a NaN as a failure. cuSOLVER may report success and leave it in the factor.
+        pivots = self.factor.diagonal(dim1=-2, dim2=-1)
+        self.failed = (status != 0) | ~pivots.isfinite().all(-1)
+        pivots.masked_fill_(self.failed[..., None], torch.nan)
+
+    def solve(self, right: Tensor) -> Tensor:
+        """For right-hand sides [..., n, k]."""
+        return torch.cholesky_solve(right, self.factor)
+
+
+class RidgePath:
+    """The same fit for every ridge at once, on features [w,N], from one eigendecomposition."""
+
+    def __init__(self, features: Tensor, points: Quadrature) -> None:
+        self.features, self.points = features, points
+        self._weighted = features * (points.weights / len(points.weights))
+        spectrum, self._vectors = torch.linalg.eigh(self._weighted @ features.T)
+        self._spectrum = spectrum.clamp_min(0)
+        top = spectrum[-1:].clamp_min(TINY)
+        self._inverses = 1 / (self._spectrum + top * spectrum.new_tensor(_RIDGES)[:, None])
+
+    def heads(self, values: Tensor, goal: Tensor | None = None) -> Tensor:
+        """Heads [B,w] for values [B,N]. Given a mean square [B] that is good enough, each takes the
+        largest ridge that comes near it, since small heads leave the trunk easy to move."""
+        inner, inverse = values @ self._weighted.T @ self._vectors, self._inverses
+        if goal is None:
+            return (inner * inverse[-1]) @ self._vectors.T
+        explained = inner.square() @ (2 * inverse - self._spectrum * inverse.square()).T
+        misfit = self.points.mean_square(values)[:, None] - explained
+        good = misfit <= torch.maximum(goal, _NEAR_LEAST * misfit[:, -1].abs())[:, None]
+        return (inner * inverse[good.int().argmax(1)]) @ self._vectors.T
+
+    def misfit(self, values: Tensor) -> Tensor:
+        """The mean square [B] that the best heads leave of values [B,N]."""
+        return self.points.mean_square(self.heads(values) @ self.features - values)
+
+    def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Heads at the ridge that best predicts each point from the others, and those misses."""
+        modes, weighted = self._vectors.T @ self.features, self._vectors.T @ self._weighted
+        inner = values @ weighted.T
+        best = values.new_full((len(values), 1), torch.inf)
+        heads, misses = torch.zeros_like(inner), values
+        for inverse in self._inverses:
+            leverage = (inverse @ (modes * weighted)).clamp_max(_MOST_LEVERAGE)
+            trial = (values - (inner * inverse) @ modes) / (1 - leverage)
+            score = self.points.mean_square(trial)[:, None]
+            heads = torch.where(score < best, inner * inverse, heads)
+            misses, best = torch.where(score < best, trial, misses), torch.minimum(score, best)
+        return heads @ self._vectors.T, misses
+
+
+def pod(correlation: Tensor, negligible: float) -> tuple[Tensor, int]:
+    """The POD modes [n,n] of a correlation matrix, as columns from the most energetic; and how many
+    of them leave out only the share `negligible` of the norm."""
+    energies, modes = torch.linalg.eigh(correlation)
+    return modes.flip(1), max(1, int((energies.cumsum(0) > negligible**2 * energies.sum()).sum()))
+
+
+def row_products(rows: Tensor, leaf: int = 128) -> Tensor:
+    """rows @ rows.T, from little more than one triangle. torch has no such routine."""
+    if len(rows) <= leaf:
+        return rows @ rows.T
+    top, bottom = rows.chunk(2)
+    corner = bottom @ top.T
+    upper, lower = [row_products(top), corner.T], [corner, row_products(bottom)]
+    return torch.cat([torch.cat(upper, 1), torch.cat(lower, 1)])

@@ -1,0 +1,69 @@
+"""The step controller. A stepper only takes steps; this accepts them, and picks the next."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+_MOST_ATTEMPTS = 3000
+_LEAST_STEP, _FIRST_STEP, _MOST_STEP = 1e-10, 1 / 50, 1 / 8  # as shares of the horizon
+_STRETCH = 1.05  # a step may grow by this factor to reach the horizon
+_ACCEPTED = 2.0  # times the allowed error, so that few steps are wasted
+_GROW_SAFETY, _SHRINK_SAFETY = 0.9, 0.8
+_LEAST_SHRINK, _MOST_SHRINK = 0.6, 0.2
+_NO_ERROR = 1e-9
+
+
+class Attempt(NamedTuple):
+    ratio: float  # of the local error to the allowed one
+    doubtful: bool = False  # whether the stepper would rather try a shorter step
+
+
+class Stepper(Protocol):
+    orders: range  # those that it offers; it starts at the first
+    first_step: float  # at most
+
+    def attempt(self, t: float, order: int) -> Attempt | None:
+        """Tries a step from its last time to t. None ends the march."""
+
+    def ratio(self, order: int) -> float | None:
+        """What the attempt's ratio would be at another order, if it can tell."""
+
+    def accept(self) -> None:
+        """Keeps the attempt."""
+
+
+def _most_growth(order: int) -> float:
+    """Multistep formulas of higher order stay stable only if the steps grow gently."""
+    return 2.0 if order <= 2 else 1.5
+
+
+def _growths(ratios: Mapping[int, float | None]) -> dict[int, float]:
+    return {k: max(r, _NO_ERROR) ** (-1 / (k + 1)) for k, r in ratios.items() if r is not None}
+
+
+def integrate(stepper: Stepper, horizon: float, reached: Callable[[float], object]) -> None:
+    """Steps to the horizon, or until the steps become too short or too many."""
+    now, h = 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
+    order, held, rejections = stepper.orders[0], 0, 0
+    for _ in range(_MOST_ATTEMPTS):
+        if now == horizon or not h >= _LEAST_STEP * horizon:
+            return
+        t = horizon if now + _STRETCH * h >= horizon else now + min(h, (horizon - now) / 2)
+        h, attempt = t - now, stepper.attempt(t, order)
+        if attempt is None:
+            return
+        ratio = attempt.ratio
+        if not ratio <= _ACCEPTED or (attempt.doubtful and rejections < 2):
+            shrink = ratio ** (-1 / (order + 1)) if 0 < ratio < math.inf else 0
+            h *= min(_LEAST_SHRINK, max(_MOST_SHRINK, _SHRINK_SAFETY * shrink))
+            rejections, held = rejections + 1, 0
+            order = max(stepper.orders[0], order - (rejections > 1))
+            continue
+        # The order changes only after it has been held for a step.
+        others = [k for k in (order - 1, order + 1) if held and k in stepper.orders]
+        growths = _growths({order: ratio} | {k: stepper.ratio(k) for k in others})
+        stepper.accept()
+        reached(t)
+        best = max(growths, key=growths.__getitem__)
+        now, order, held, rejections = t, best, held + 1 if best == order else 0, 0
+        h = min(h * min(_GROW_SAFETY * growths[best], _most_growth(order)), _MOST_STEP * horizon)

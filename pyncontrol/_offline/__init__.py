@@ -1,0 +1,1 @@
+"""Training an operator, and sample sets to train from."""

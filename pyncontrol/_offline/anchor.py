@@ -1,0 +1,138 @@
+"""The anchor: one trunk whose features span a whole set of functions, with a head for each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._control import budget
+from .._control.fitting import linear_fit
+from .._models.base import Model
+from .._numerics.least_squares import NormalEquations, pod
+from .._numerics.levenberg import COLD, WARM, Iterate, minimise
+from .._numerics.quadrature import Quadrature
+from .._runtime import generator, progress_bar
+from ..kernels._backend import Backend
+
+GOAL = 3e-4  # a relative error that is not worth lowering
+RIDGE = 1e-10  # relative; keeps heads from growing to cancel each other
+RUNNERS = 3  # the best starts, which each get a trial
+SMALL_MEMBER = 0.05  # of the mean norm: below it, a member's error is not measured against its own
+_TRIAL = 20  # iterations that a start needs to leave its first plateau, if it ever does
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 8, 150  # fewer would not beat the best random trunk
+_SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
+_NEGLIGIBLE = 1e-5  # of the family's norm, in the POD
+
+
+class Anchor(NamedTuple):
+    theta: Tensor  # [m], with a zero head
+    error: float  # relative, over the whole set
+
+
+def pod_rows(values: Tensor, points: Quadrature, most: int) -> Tensor:
+    """At most `most` rows that pose the same least-squares problem as the rows of values [M,N].
+
+    Each row first gets norm 1, so that errors are relative; the results' squares sum to 1.
+    """
+    norms = points.mean_square(values).sqrt()
+    if not norms.max() > 0:
+        raise ValueError(
+            "every member of the family is 0, so there is nothing to fit; use pc.march"
+        )
+    rows = values / norms.clamp_min(SMALL_MEMBER * norms.mean())[:, None]
+    modes, count = pod((rows * points.weights) @ rows.T, _NEGLIGIBLE)
+    parts = modes[:, : min(most, count)].T @ rows
+    return parts / points.mean_square(parts).sum().sqrt()
+
+
+def ridged_heads(gram: Tensor, moments: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Heads [M,w] from the features' Gram matrix and their moments [w,M] with the targets; and the
+    relative ridge's share of the cost."""
+    absolute = ridge * gram.diagonal().mean()
+    heads = NormalEquations(gram, absolute).solve(moments).T
+    return heads, absolute * heads.square().sum()
+
+
+class _Projection:
+    """Variable projection: the cost of a trunk is what its best heads leave over."""
+
+    def __init__(
+        self, model: Model, points: Quadrature, targets: Tensor, seed: int, ridge: float
+    ) -> None:
+        self.ridge = ridge
+        self.model, self.backend, self.points, self.targets = model, Backend(model), points, targets
+        self.trunk = model.trunk_indices(targets.device)
+        self.blocks = torch.zeros_like(self.trunk)
+        self._rng = generator(seed, "sketch")
+
+    def whole(self, trunk: Tensor) -> Tensor:
+        return trunk.new_zeros(self.model.num_parameters).index_copy(0, self.trunk, trunk)
+
+    def _solve(self, trunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The heads, what they miss, and the ridge's share of the cost."""
+        features = self.model.features(self.whole(trunk), self.points.x)
+        weighted = features * (self.points.weights / len(self.points.x))
+        gram, moments = weighted @ features.T, weighted @ self.targets.T
+        heads, penalty = ridged_heads(gram, moments, self.ridge)
+        return heads, heads @ features - self.targets, penalty
+
+    def evaluate(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        parts = (self._solve(trunk) for trunk in trunks)
+        costs = [self.points.mean_square(miss).sum() + ridge for _, miss, ridge in parts]
+        return trunks, torch.stack(costs)
+
+    def linearise(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        matrices, slopes = zip(*map(self._normal, trunks), strict=True)
+        return torch.stack(matrices), torch.stack(slopes)
+
+    def _normal(self, trunk: Tensor) -> tuple[Tensor, Tensor]:
+        """Kaufman's matrix: G's trunk block less what the head absorbs, summed over heads."""
+        model, (x, weights), head = self.model, self.points, self.model.head
+        heads, misses, _ = self._solve(trunk)
+        thetas = model.with_heads(self.whole(trunk), heads)
+        slope = self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)
+        if len(heads) > _SKETCH:  # the matrix is quadratic in the heads, so random sums will do
+            signs = 2 * torch.randint(2, (_SKETCH, len(heads)), generator=self._rng).to(heads) - 1
+            thetas = model.with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
+        grams = self.backend.gram(thetas, x, misses[: len(thetas)], weights)[0]
+        block = grams[0, head, head]
+        factor = NormalEquations(block, self.ridge * block.diagonal().mean()).factor
+        absorbed = torch.linalg.solve_triangular(factor, grams[:, head], upper=False).flatten(0, 1)
+        matrix = torch.addmm(grams.sum(0), absorbed.T, absorbed, alpha=-1)
+        return matrix[self.trunk][:, self.trunk], slope[self.trunk]
+
+
+def fit_anchor(
+    model: Model,
+    points: Quadrature,
+    values: Tensor,
+    seed: int,
+    flops: float,
+    progress: bool,
+    starts: list[Tensor],
+    drift: Callable[[Tensor], float] = lambda theta: 0.0,
+    ridge: float = RIDGE,
+) -> Anchor:
+    """Fits a trunk to the rows of values [M,N], spending about `flops` on it.
+
+    If that leaves the starts as they are, `drift` joins the error in choosing among them.
+    """
+    targets = pod_rows(values, points, 2 * model.head_size)
+    problem = _Projection(model, points, targets, seed, ridge)
+    state = Iterate.at(
+        problem, torch.stack(starts)[:, problem.trunk], COLD if len(starts) > 1 else WARM
+    )
+    rows = min(len(targets), _SKETCH) * len(points.x)
+    iterations = budget.iterations(flops, rows, model.num_parameters, 0, _MOST_ITERATIONS)
+    if state.cost.min() > GOAL**2 and iterations >= _LEAST_ITERATIONS and len(problem.trunk):
+        runners = max(1, min(RUNNERS, len(starts), iterations // _TRIAL))
+        trial = min(_TRIAL, iterations // runners)
+        with progress_bar("anchor", iterations - (runners - 1) * trial, progress) as bar:
+            for count, steps in ((runners, trial), (1, iterations - runners * trial)):
+                best = state.cost.argsort()[:count]
+                state = Iterate(*(part[best] for part in state))
+                state = minimise(problem, state, steps, GOAL**2, patience=_TRIAL, tick=bar.update)
+    ranked = [(float(c) ** 0.5, problem.whole(t)) for t, c, _ in zip(*state, strict=True)]
+    theta = min(ranked, key=lambda pair: pair[0] + (drift(pair[1]) if len(ranked) > 1 else 0))[1]
+    return Anchor(theta, float(linear_fit(model, theta, points).misfit(targets).sum()) ** 0.5)

@@ -1,0 +1,167 @@
+"""The training loop, in rounds. A round depends only on the seed, its number and the state that a
+checkpoint keeps, so a resumed run repeats an unbroken one bit for bit."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._parallel import Team
+from .._runtime import derive_seed, progress_bar, warn
+from .setup import Setup
+
+Loss = Callable[[], Tensor]
+ROUND = 100  # steps; also the window of the paper's stopping rule
+_VALIDATION_BATCHES = 8
+_PATIENCE, _PROGRESS = (
+    6,
+    0.8,
+)  # in so many rounds, Adam must lower a warm start's loss to this share
+_PAPER_LOSS, _PAPER_DECREASE = 0.1, 1e-3
+_RUNAWAY, _NO_LOSS = 1e6, 1e-6  # a loss that grows by this factor, from at least this, has diverged
+_LEAST_SCALE = 1e-30  # of a loss, in float32
+
+
+class Objective(abc.ABC):
+    """What training minimises, and by which optimiser."""
+
+    default_steps, warm_up, clip = 3000, 30, 10.0
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.reduced, self.recipe = setup, setup.reduced, setup.recipe
+        self.dynamics, self.seed = self.reduced.dynamics, self.reduced.collocation.seed
+        self.module: torch.nn.Module = self.reduced.field  # whose parameters are trained
+
+    @abc.abstractmethod
+    def losses(self, count: int, seed: int) -> Iterator[Loss]:
+        """One for each of the next steps."""
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.module.parameters(), fused=True)
+
+    def decay(self, share: float) -> float:
+        """The rate's factor after that share of the steps."""
+        return (1 + math.cos(math.pi * share)) / 2
+
+    def is_done(self, history: list[dict[str, float]]) -> bool:
+        """Whether to stop early, if the user has set no number of steps. The loss is about the
+        square of the relative error that the field can add."""
+        best = min(entry["validation"] for entry in history)
+        futile = len(history) > _PATIENCE and best > _PROGRESS * history[0]["validation"]
+        return futile or best < float(self.setup.extras["accuracy"]) ** 2
+
+    @abc.abstractmethod
+    def finish(self) -> None:
+        """Follows the last step."""
+
+
+@dataclasses.dataclass
+class Progress:
+    """The state of training between rounds, besides the weights."""
+
+    history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    best: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    optimiser: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # by "index.name"
+    finished: bool = False
+
+
+class Loop:
+    def __init__(self, objective: Objective, state: Progress, team: Team) -> None:
+        self.objective, self.state, self.team = objective, state, team
+        self.recipe, self.module, self.seed = objective.recipe, objective.module, objective.seed
+        usual = max(1, round(self.recipe.effort * objective.default_steps))
+        self.steps = usual if self.recipe.steps is None else self.recipe.steps
+
+    @functools.cached_property
+    def _optimiser(self) -> torch.optim.Optimizer:
+        """Made only if a step is taken: torch needs seconds to import what it uses."""
+        optimiser = self.objective.optimiser()
+        saved = optimiser.state_dict()
+        for key, value in self.state.optimiser.items():
+            index, name = key.split(".")
+            saved["state"].setdefault(int(index), {})[name] = value.clone()
+        optimiser.load_state_dict(saved)
+        return optimiser
+
+    def _validation(self) -> float:
+        """The same on every process."""
+        losses = self.objective.losses(_VALIDATION_BATCHES, derive_seed(self.seed, "validation"))
+        return self.team.mean(float(torch.stack([loss() for loss in losses]).mean()))
+
+    def _rate(self, step: int) -> float:
+        assert self.recipe.learning_rate
+        if self.recipe.stop == "paper":
+            return self.recipe.learning_rate
+        rise = min(1, (step + 1) / self.objective.warm_up)
+        return self.recipe.learning_rate * rise * self.objective.decay(step / self.steps)
+
+    def _round(self, first: int, count: int, tick: Callable[[], object]) -> float:
+        seed, values = derive_seed(self.seed, "round", first, self.team.rank), []
+        # The loss is scaled to start at 1, so that the clipping has a meaning.
+        scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
+        weights, optimiser = list(self.module.parameters()), self._optimiser
+        for step, loss in enumerate(self.objective.losses(count, seed), first):
+            with torch.enable_grad():
+                optimiser.zero_grad()
+                ((value := loss()) / scale).backward()
+            self.team.average([p.grad for p in weights if p.grad is not None])
+            torch.nn.utils.clip_grad_norm_(weights, self.objective.clip, foreach=True)
+            optimiser.param_groups[0]["lr"] = self._rate(step)
+            optimiser.step()
+            values.append(value.detach())
+            tick()
+        self.state.optimiser = {
+            f"{index}.{name}": value
+            for index, entries in optimiser.state_dict()["state"].items()
+            for name, value in entries.items()
+        }
+        return self.team.mean(float(torch.stack(values).mean()))
+
+    def _record(self, step: int, loss: float | None) -> None:
+        state, validation = self.state, self._validation()
+        if not state.best or validation < min(entry["validation"] for entry in state.history):
+            state.best = {name: p.detach().clone() for name, p in self.module.named_parameters()}
+        loss = validation if loss is None else loss
+        state.history.append({"step": step, "loss": loss, "validation": validation})
+        state.finished = self._should_stop()
+
+    def _should_stop(self) -> bool:
+        history = self.state.history
+        first, last = history[0], history[-1]
+        if not (last["loss"] + last["validation"] <= _RUNAWAY * (first["validation"] + _NO_LOSS)):
+            if len(history) == 1:
+                raise ValueError(
+                    "the loss is not finite before training: F is NaN or overflows at sampled θ"
+                )
+            warn(
+                f"training diverged by step {last['step']} and has stopped, keeping its best "
+                "weights. Lower learning_rate, or check that F is finite"
+            )
+            return True
+        if self.recipe.stop == "paper" and len(history) > 1:
+            wanted = (1 - _PAPER_DECREASE) ** ROUND * history[-2]["loss"]
+            if last["loss"] < _PAPER_LOSS or (len(history) > 2 and last["loss"] > wanted):
+                return True
+        free = self.recipe.steps is None and not self.recipe.paper
+        return last["step"] == self.steps or (free and self.objective.is_done(history))
+
+    def run(self, progress: bool, after_round: Callable[[], None]) -> None:
+        """Leaves the best weights in the module."""
+        state = self.state
+        if not state.history:
+            self._record(0, None)
+        after_round()
+        step = int(state.history[-1]["step"])
+        with progress_bar("training", self.steps, progress, step) as bar:
+            while not state.finished:
+                count = min(ROUND, self.steps - step)
+                self._record(step + count, self._round(step, count, bar.update))
+                bar.set_postfix(loss=f"{state.history[-1]['validation']:.2e}", refresh=False)
+                step += count
+                after_round()
+        self.module.load_state_dict(state.best, strict=False)
+        self.objective.finish()

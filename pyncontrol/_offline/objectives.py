@@ -1,0 +1,190 @@
+"""The objectives on a linear chart: where their states come from, and the loss on them."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._control.linear_chart import LinearChart
+from .._numerics.integrators import roll_out
+from .._numerics.quadrature import Quadrature
+from .._runtime import derive_seed, generator
+from .anchor import SMALL_MEMBER
+from .galerkin import Galerkin
+from .loop import Loss, Objective
+from .setup import Setup, in_chart, region_of
+from .thetas import States, ThetaSet
+
+# States, and the loss of the velocities [B,n] that the field gives there.
+Batch = tuple[States, Callable[[Tensor], Tensor]]
+_NOISE = 0.03  # relative, on the states of a field with no warm start
+_TIMES = 8  # taken from each rollout
+_OVERHANG, _DENSITY = 0.02, 1.3  # so that both ends are hit, and the start most densely
+_RUNAWAY = 10  # times the region's size: a state of a young field that teaches nothing
+_BLOCK = 64  # of a fixed number of θ, these many are drawn together
+_MEMBERS = 256  # that are rolled out for a round; on the head up to three times as many
+_VISITS = 32  # states that a round takes for each member, on the head
+_FLOAT64_RANK = 64  # above it labels are float32: half the cost, and good to 1e-6 of the top rate
+
+
+class OnStates(Objective):
+    """Adam on the field, at states that are held fixed for a round."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        assert isinstance(self.reduced.chart, LinearChart) and self.recipe.batch
+        self.chart, self.size = self.reduced.chart, self.recipe.batch
+
+    @abc.abstractmethod
+    def batches(self, count: int, seed: int) -> Iterator[Batch]:
+        """Depends only on the seed and on the field as it is when the first is taken."""
+
+    def losses(self, count: int, seed: int) -> Iterator[Loss]:
+        def value(states: States, loss: Callable[[Tensor], Tensor]) -> Tensor:
+            return loss(self.reduced.field(*states))
+
+        return (functools.partial(value, *batch) for batch in self.batches(count, seed))
+
+    def _rolled_out(self, members: int, seed: int) -> States:
+        """States at random times on the field's own rollouts of fresh members of the family."""
+        reduced, rng, horizon = self.reduced, generator(seed, "rollouts"), self.dynamics.horizon
+        initial = reduced.collocation.draw(members, rng)
+        start, mu, parts = self.chart.fit(initial, reduced.collocation)[0], initial.mu, []
+        velocity = reduced.field.velocity()
+        rollout = roll_out(velocity, start, mu, horizon, reduced.steps, reduced.integrator)
+        shares = torch.arange(_TIMES) + torch.rand(_TIMES, generator=rng, dtype=torch.float64)
+        shares = (1 + 2 * _OVERHANG) * (shares / _TIMES) ** _DENSITY - _OVERHANG
+        farthest = _RUNAWAY * (reduced.region.spread.norm() + start.norm(dim=1))
+        for t in (horizon * shares.clamp(0, 1)).tolist():
+            s = rollout.at(t)[0]
+            near = (s.norm(dim=1) <= farthest) & (rollout.step_error < 1)
+            s = torch.where(near[:, None], s, start)
+            parts.append(States(s, torch.full_like(s[:, 0], t), mu))
+        states = States.join(parts)
+        if self.recipe.warm_start or not self.chart.anchored:
+            return states
+        # The network must also learn to damp what the family never excites, or its own errors will.
+        shape = (len(states.s), self.chart.fields, self.chart.leading)
+        noise = self.chart.from_heads(
+            torch.randn(shape, generator=rng, dtype=torch.float32).to(start)
+        )
+        size = _NOISE * states.s.norm(dim=1, keepdim=True) / (shape[1] * shape[2]) ** 0.5
+        return states._replace(s=states.s + size * noise)
+
+    def finish(self) -> None:
+        """On a full chart, only the trained field shows where the family's trajectories go."""
+        if self.chart.full and self.recipe.sampler == "rollouts":
+            states = self._rolled_out(_MEMBERS, derive_seed(self.seed, "region"))
+            self.reduced.region = region_of(states)
+
+    def _relative(self, squares: Tensor) -> Tensor:
+        """Weights that make losses relative to (‖u‖/horizon)², given ‖u‖² [B]."""
+        return self.dynamics.horizon**2 / (squares + SMALL_MEMBER * squares.mean())
+
+    def _picks(self, total: int, count: int, seed: int) -> Tensor:
+        """`count` batches of indices, going through all `total` in turn."""
+        rng, needed = generator(seed, "batches"), count * self.size
+        order = [torch.randperm(total, generator=rng) for _ in range(-(-needed // total))]
+        return torch.cat(order)[:needed].view(count, -1)
+
+
+class OnHead(OnStates):
+    """|Jv - F|² on the whitened head, less its constant part, relative to (‖u‖/horizon)²."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        points = self.reduced.collocation.points
+        exact = Galerkin.on(self.dynamics, points, self.chart.anchor, self.chart.basis)
+        self._galerkin = exact.in_float32() if exact.rank > _FLOAT64_RANK else exact
+
+    def batches(self, count: int, seed: int) -> Iterator[Batch]:
+        states = self._rolled_out(
+            min(3 * _MEMBERS, max(_MEMBERS, count * self.size // _VISITS)), seed
+        )
+        p, weights = self._galerkin(*states), self._relative(states.s.square().sum(1))
+        for chosen in self._picks(len(p), count, seed):
+
+            def loss(v: Tensor, chosen: Tensor = chosen) -> Tensor:
+                return (weights[chosen] * (v - p[chosen]).square().sum(1)).mean()
+
+            yield states.take(chosen), loss
+
+
+class OnTheta(OnStates):
+    """The matrix-free losses, from the `residual` kernel in float32 on fresh points.
+
+    On the field's own rollouts, "residual" is relative to (‖u‖/horizon)². Otherwise the losses are
+    the paper's ℓ, ℓ₁ and ℓ₁ + ζℓ₂, unscaled.
+    """
+
+    def batches(self, count: int, seed: int) -> Iterator[Batch]:
+        recipe, device = self.recipe, self.chart.anchor.device
+        states = self._states(count * self.size, seed)
+        points = self.dynamics.measure.points(count * recipe.points, derive_seed(seed, "points"))
+        points = points.to(device).to(torch.float32)
+        for n, chosen in enumerate(self._picks(len(states.s), count, seed)):
+            batch = states.take(chosen)
+            loss = self._loss(batch, points.part(n * recipe.points, recipe.points))
+            yield self.with_trajectories(batch, loss, derive_seed(seed, "paths", n))
+
+    def _states(self, wanted: int, seed: int) -> States:
+        if self.recipe.sampler == "rollouts":
+            return self._rolled_out(min(_MEMBERS, max(_VISITS, wanted // _TIMES)), seed)
+        extras, rng = self.setup.extras, generator(seed, "thetas")
+        centres = extras["centres"], extras["coefficients"]
+        thetas = ThetaSet(self.chart.anchor, *centres, self.recipe.radius)
+        if self.recipe.count is None:
+            return in_chart(self.chart, thetas.draw(self.dynamics, wanted, rng))
+        # A fixed set of θ is never stored: each block of it is drawn again from its own seed.
+        blocks = torch.randint(
+            -(-self.recipe.count // _BLOCK), (-(-wanted // _BLOCK),), generator=rng
+        )
+        parts = [
+            thetas.draw(
+                self.dynamics,
+                min(_BLOCK, self.recipe.count - block * _BLOCK),
+                generator(self.seed, "fixed", block),
+            )
+            for block in blocks.tolist()
+        ]
+        return in_chart(self.chart, States.join(parts))
+
+    def _loss(self, states: States, points: Quadrature) -> Callable[[Tensor], Tensor]:
+        dynamics, (x, weights), count = self.dynamics, points, len(states.s)
+        theta = self.chart.theta(states.s).float()
+        u, forcing = dynamics.at(theta, x, states.t, states.mu)
+        scale = 1.0 if self.recipe.paper else self._relative(points.mean_square(u).sum(1))
+
+        def loss(v: Tensor) -> Tensor:
+            velocity = self.chart.push(v).float().flatten(0, 1)
+            square, slope = dynamics.backend.residual(
+                theta.flatten(0, 1), velocity, x, forcing.flatten(0, 1), weights
+            )
+            each = square if self.recipe.loss == "residual" else slope.double().square()
+            return (scale * each.view(count, -1).sum(1)).mean()
+
+        return loss
+
+    def marched(self, seed: int) -> tuple[States, Tensor]:
+        """A batch of marched states, with s as θ, and their velocities."""
+        extras = self.setup.extras
+        chosen = torch.randint(len(extras["path_t"]), (self.size,), generator=generator(seed))
+        states = States(extras["path_s"], extras["path_t"], extras["path_coefficients"])
+        return states.take(chosen), extras["path_velocity"][chosen]
+
+    def with_trajectories(
+        self, states: States, loss: Callable[[Tensor], Tensor], seed: int
+    ) -> Batch:
+        """Adds ζℓ₂, if the recipe has it."""
+        if self.recipe.loss != "l1+l2":
+            return states, loss
+        marched, wanted = self.marched(seed)
+        count = len(states.s)
+
+        def total(v: Tensor) -> Tensor:
+            gap = self.chart.push(v[count:]).flatten(1) - wanted
+            return loss(v[:count]) + self.recipe.zeta * gap.square().sum(1).mean()
+
+        return States.join([states, in_chart(self.chart, marched)]), total

@@ -1,0 +1,148 @@
+"""Chooses the functions that the head may combine, by POD of the family's Galerkin trajectories."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._control.fitting import NOTHING
+from .._numerics.integrators import RESOLVED, Rollout, roll_out
+from .._numerics.least_squares import pod
+from .._numerics.quadrature import Quadrature
+from .._problem.dynamics import Dynamics
+from .galerkin import Galerkin
+
+# A stiffness is the fastest rate times the horizon.
+_MOST_STIFFNESS, _MILD_STIFFNESS, _STIFFNESS_PER_STEP = 600.0, 40.0, 2.4
+_SPURIOUS_GROWTH = 8  # beyond twice the members' own, times the horizon: the quadrature's doing
+_KEPT = 0.92  # of the features, each time the roughest are dropped
+_FEW = 64  # features that cost little, if they are not stiff
+_NEGLIGIBLE = 1e-4  # of the norm, in a POD
+_LEAST_STEPS, _MOST_STEPS, _HOPELESS_STEPS = 6, 1 << 13, 256
+_RESOLVED_SHARE, _SOUND = 0.9, 0.1  # of the members; and the step error of a usable one
+_DIFFERENCE = 1e-5  # relative step of a linearisation
+_POD_TIMES, _SHORTFALL_MEMBERS = 64, 64
+
+
+class PODBasis(NamedTuple):
+    anchor: Tensor  # [m]
+    basis: Tensor  # [w,r]; the features that it gives are orthonormal
+    galerkin: Galerkin
+    rollout: Rollout  # of the family's members
+    shortfall: float  # the mean relative error that leaving the space may add
+
+
+def _pod(states: Tensor, fields: int, negligible: float) -> tuple[Tensor, int]:
+    """Of states [..., K·r], with each field scaled to the same size."""
+    parts = states.reshape(-1, fields, states.shape[-1] // fields)
+    rows = (parts / parts.norm(dim=(0, 2), keepdim=True).clamp_min(NOTHING)).flatten(0, 1)
+    return pod(rows.T @ rows, negligible)
+
+
+def _spectrum(dynamics: Dynamics, matrix: Tensor, count: int) -> tuple[float, float]:
+    """The fastest rate and growth, times the horizon, on the first `count` features."""
+    fields = dynamics.fields
+    square = matrix[: matrix.shape[1]].view(fields, -1, fields, matrix.shape[1] // fields)
+    part = square[:, :count, :, :count].reshape(fields * count, -1)
+    rates = torch.linalg.eigvals(part.cpu()) * dynamics.horizon
+    return float(rates.abs().max()), float(rates.real.max())
+
+
+def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Tensor:
+    return galerkin.linearised(
+        starts[0], mu[0], dynamics.horizon / 2, _DIFFERENCE * (float(starts.abs().max()) or 1)
+    )
+
+
+def _follow(
+    dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor, stiffness: float
+) -> Rollout:
+    """Doubles the steps until they resolve most members; a solve gives the rest more."""
+    steps = max(_LEAST_STEPS, math.ceil(stiffness / _STIFFNESS_PER_STEP))
+    while True:
+        rollout = roll_out(galerkin, starts, mu, dynamics.horizon, steps)
+        broken = ~rollout.step_error.isfinite()
+        if rollout.step_error.nan_to_num(1, 1).quantile(_RESOLVED_SHARE) < RESOLVED:
+            return rollout
+        if 2 * steps > _MOST_STEPS or (
+            steps > max(8 * stiffness, _HOPELESS_STEPS) and broken.any()
+        ):
+            raise ValueError(
+                f"{int(broken.sum())} of {len(starts)} members of the family blow up, and the rest "
+                f"are not resolved by {steps} steps. Check the PDE's signs, shorten the horizon, "
+                "or use pc.march, which takes implicit steps"
+            )
+        steps *= 2
+
+
+def pod_basis(
+    dynamics: Dynamics,
+    points: Quadrature,
+    anchor: Tensor,
+    values: Tensor,
+    mu: Tensor,
+    error: float,
+    cutoff: float,
+) -> PODBasis:
+    """For members with values [M,K,N], which the anchor fits to `error`, and μ [M,C].
+
+    The features are ordered: those that the members need, and then the rest, smoothest first. The
+    roughest are dropped until an explicit rollout is affordable. So are combinations smaller than
+    `cutoff` times the largest, whose heads would lose too much to cancellation.
+    """
+    fields = dynamics.fields
+    root = (points.weights / len(points.x)).sqrt()
+    forms = [_forms.VALUE, *map(_forms.derivative, range(points.x.shape[1]))]
+    raw, *gradient = dynamics.backend.features(anchor, points.x, forms)
+    axes, singular, _ = torch.linalg.svd(torch.linalg.qr((raw * root).T, mode="r")[1].T)
+    basis = (axes / singular)[:, singular > cutoff * singular[0]]
+
+    starts = (values * root) @ (basis.T @ raw * root).T
+    axes, needed = _pod(starts.flatten(1), fields, max(error / 3, _NEGLIGIBLE))
+    rest = basis @ axes[:, needed:]
+    slopes = torch.cat([rest.T @ part * root for part in gradient], 1)
+    basis = torch.cat([basis @ axes[:, :needed], rest @ torch.linalg.eigh(slopes @ slopes.T)[1]], 1)
+
+    galerkin = Galerkin.on(dynamics, points, anchor, basis)
+    matrix = _linearised(dynamics, galerkin, galerkin.project(values).flatten(1), mu)
+    own_rate, own_growth = _spectrum(dynamics, matrix, needed)
+    count = galerkin.rank
+    while True:
+        rate, growth = _spectrum(dynamics, matrix, count)
+        tame = rate <= max(_MOST_STIFFNESS, 2 * own_rate)
+        if (tame and growth <= 2 * max(own_growth, 0) + _SPURIOUS_GROWTH) or count == needed:
+            break
+        count = max(needed, int(_KEPT * count))
+    keep = torch.eye(galerkin.rank).to(basis)[:, :count]
+    basis, galerkin = basis @ keep, galerkin.turned(keep)
+    rollout = _follow(dynamics, galerkin, galerkin.project(values).flatten(1), mu, rate)
+
+    # Turn to the trajectories' POD modes. Those never used stay only if they cost little.
+    sound = rollout.step_error < _SOUND
+    stride = max(1, len(rollout.times) // _POD_TIMES)
+    axes, used = _pod(rollout.states[::stride, sound], fields, _NEGLIGIBLE)
+    axes = axes[:, :used] if rate > _MILD_STIFFNESS or count > _FEW else axes
+    basis, galerkin = basis @ axes, galerkin.turned(axes)
+    starts = galerkin.project(values).flatten(1)
+    if galerkin.rank < count:
+        rate = _spectrum(dynamics, _linearised(dynamics, galerkin, starts, mu), galerkin.rank)[0]
+        rollout = _follow(dynamics, galerkin, starts, mu, rate)
+    else:
+        turned = ((part.unflatten(2, (fields, -1)) @ axes).flatten(2) for part in rollout[1:3])
+        rollout = rollout._replace(states=next(turned), velocities=next(turned))
+    return PODBasis(anchor, basis, galerkin, rollout, _shortfall(galerkin, rollout, mu))
+
+
+def _shortfall(galerkin: Galerkin, rollout: Rollout, mu: Tensor) -> float:
+    residuals, count = [], len(rollout.times)
+    for n in (count // 8, 3 * count // 8, 5 * count // 8, 7 * count // 8):
+        s = rollout.states[n, :_SHORTFALL_MEMBERS]
+        forcing = galerkin.forcing(
+            s, torch.full_like(s[:, 0], rollout.times[n]), mu[:_SHORTFALL_MEMBERS]
+        )
+        left = forcing - galerkin.project(forcing) @ galerkin.features[_forms.VALUE]
+        residuals.append(galerkin.points.mean_square(left).sum(1).sqrt())
+    sizes = rollout.states[:, :_SHORTFALL_MEMBERS].norm(dim=2).amax(0).clamp_min(NOTHING)
+    return float((rollout.times[-1] * torch.stack(residuals).mean(0) / sizes).nanmean())

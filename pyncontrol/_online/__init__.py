@@ -1,0 +1,1 @@
+"""From an initial value to a solution: by a trained operator, or by marching."""

@@ -1,0 +1,122 @@
+"""The error estimate, from the fit error ε₀ and the residual r = ∂u/∂t - F[u] along a trajectory.
+
+The paper's argument gives E' ≤ cE + ‖r‖ for the error's norm E, so E is at most
+e^{ct}ε₀ + ∫₀ᵗ e^{c(t-s)} ‖r(s)‖ ds. As r belongs to the interpolated solution itself, this covers
+the model, the control field and the time steps together.
+
+That treats r as the slowest mode, but a fit's residual is mostly fine detail, which diffusion damps
+faster. If mode k decays δ_k faster than the first and r has the part r_k in it, then for any σ > 0
+(E²)' ≤ 2(c + σ)E² + Σ r_k² / 2(δ_k + σ). Each interval takes the least of these bounds.
+"""
+
+import bisect
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from .._domains.modes import lowest_modes
+from .._numerics.least_squares import TINY
+from .._problem.collocation import enough_points
+from .._problem.dynamics import Dynamics
+from .._runtime import derive_seed
+from .growth import Growth
+from .trajectory import Trajectory
+
+_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+_MOST_INTERVALS = 64
+_MARGIN = 1.05  # for the quadrature in time, and in the norm that the error is divided by
+_POINTS_PER_MODE = 8  # and twice that up to three dimensions, where modes get fine sooner
+_SHIFTS = (-12, 3)  # the powers of 2 that are tried for σ, times an interval's length
+_LEAST_NORM = 0.01  # of the true solution, as a share of ours
+
+
+class ResidualNorm:
+    """What all estimates of one problem share. Its points are used in no fit."""
+
+    def __init__(self, dynamics: Dynamics, device: torch.device) -> None:
+        self.dynamics, self.growth, model = dynamics, Growth(dynamics), dynamics.model
+        count, seed = enough_points(model), derive_seed(0, "estimate")
+        self.points = x, weights = dynamics.measure.points(count, seed).to(device)
+        self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
+        if self.growth.diffusion > 0:
+            wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
+            modes, eigenvalues = lowest_modes(model.domain, model.boundary, x, wanted)
+            self.modes = modes * (weights / count)
+            self.gaps = self.growth.diffusion * (eigenvalues - eigenvalues[0])
+
+    def spectrum(self, defect: Tensor) -> Tensor:
+        """The square of a residual [B,K,N] by mode, and last all the rest. The quadrature's noise
+        only moves weight to the slower modes, which errs on the safe side."""
+        norms = self.points.cautious_norm(defect.flatten(0, 1))
+        total = norms.view(len(defect), -1).square().sum(1, True)
+        slow = (defect[:, 0] @ self.modes.T).square().cumsum(1).minimum(total)
+        return torch.cat([0 * total, slow, total], 1).diff(dim=1)
+
+
+residual_norm = functools.lru_cache(maxsize=4)(ResidualNorm)
+
+
+def _integral(rate: Tensor, length: float) -> Tensor:
+    """Of e^{rate·s} from 0 to the length."""
+    return torch.where(rate == 0, length, (rate * length).expm1() / rate)
+
+
+class Estimate:
+    """For the members of one trajectory."""
+
+    def __init__(
+        self, norm: ResidualNorm, trajectory: Trajectory, fit_error: Tensor, mu: Tensor
+    ) -> None:
+        self._norm, self._mu = norm, mu
+        dynamics, x = norm.dynamics, norm.points.x
+        self._read, rate = trajectory.on(x, dynamics.needs)
+        times, count = trajectory.times, len(trajectory.times) - 1
+        starts = list(range(count))
+        if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
+            starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
+        self._edges = [*(times[n] for n in starts), times[-1]]
+        low, high = self._whole(0.0).flatten(1).aminmax(dim=1)
+        self._spectra = []
+        for n in starts:
+            spectra = []
+            for share in _GAUSS:
+                t = times[n] + share * (times[n + 1] - times[n])
+                values, now = self._read(t), torch.full_like(fit_error, t)
+                spectra.append(norm.spectrum(rate(t) - dynamics.forcing(values, x, now, mu)))
+            self._spectra.append((spectra[0] + spectra[1]) / 2)
+            u = dynamics.lifted(dynamics.plain(values), x, now, mu).flatten(1)
+            low, high = torch.fmin(low, u.amin(1)), torch.fmax(high, u.amax(1))
+        self._rate, self._bounds = norm.growth.rate(low, high), [fit_error]
+        for n in range(len(starts)):
+            self._bounds.append(self._advance(n, self._edges[n + 1]))
+
+    def _whole(self, t: float) -> Tensor:
+        dynamics, mu = self._norm.dynamics, self._mu
+        plain, now = dynamics.plain(self._read(t)), mu.new_full((len(mu),), t)
+        return dynamics.lifted(plain, self._norm.points.x, now, mu)
+
+    def _advance(self, n: int, t: float) -> Tensor:
+        """The bound at a time in interval n."""
+        length, start = t - self._edges[n], self._bounds[n]
+        c, spectrum = self._rate, self._spectra[n]
+        bound = (c * length).exp() * start + _integral(c, length) * spectrum.sum(1).sqrt()
+        if spectrum.shape[1] == 1:
+            return bound
+        shift = 2.0 ** torch.arange(*_SHIFTS).to(c) / length
+        rates, sources = (
+            2 * (c[:, None] + shift),
+            spectrum @ (0.5 / (self._norm.gaps[:, None] + shift)),
+        )
+        squares = (rates * length).exp() * start[:, None] ** 2 + _integral(rates, length) * sources
+        return bound.minimum(squares.amin(1).sqrt())
+
+    def relative(self, t: float) -> Tensor:
+        """[B]; infinite for a member that broke down."""
+        n = min(bisect.bisect_left(self._edges, t), len(self._spectra)) - 1
+        bound = _MARGIN * (self._advance(n, t) if n >= 0 else self._bounds[0])
+        size = self._norm.points.mean_square(self._whole(t)).sum(1).sqrt()
+        # The true solution's norm is at least ours less the bound, unless that leaves nothing.
+        relative = bound / torch.maximum(size - bound, _LEAST_NORM * size).clamp_min(TINY)
+        return relative.nan_to_num(math.inf, math.inf)

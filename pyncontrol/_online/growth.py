@@ -1,0 +1,105 @@
+"""The rate c at which two solutions can part: (F[u] - F[v], u - v) ≤ c‖u - v‖².
+
+For F = A:∇²u + b·∇u + f(u), with A and b free of u, integration by parts gives
+c = sup(∂f/∂u - ∇·b/2 + ∇·∇·A/2) - λ·λ₁, where λ bounds A from below and λ₁ is the box's first
+eigenvalue. It is the paper's L_f + B/2 - λ/C_p, with signs kept where they help.
+"""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._domains.base import ends
+from .._equations import graph
+from .._problem.dynamics import Dynamics
+
+_POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
+_CORNERS = 32  # more points, since extremes often lie there
+_BEYOND = 0.1  # the levels of u reach this share of its range past the computed solution's
+_ROUNDING = 1e-12
+
+
+class Growth:
+    """Derives c for a dynamics. It is not `certain` if F has another form, or the boundary lets
+    energy in."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.certain = dynamics, dynamics.growth_rate is not None
+        self.diffusion = 0.0  # λ, if the second derivatives are linear
+        roots = dynamics.equations.roots
+        if self.certain or roots is None or len(roots) > 1 or dynamics.model.boundary == "none":
+            return
+        try:
+            self.certain = self._derive(roots[0])
+        except ArithmeticError:
+            self.certain = False
+
+    def _derive(self, root: graph.Node) -> bool:
+        model = self.dynamics.model
+        if any(node.op == "sign" for node in graph.nodes([root])):
+            return False  # F jumps
+        terms = [(1.0, graph.partial(root, "field", (0, _forms.VALUE)))]
+        diffusion: list[tuple[tuple[int, ...], float, graph.Node]] = []
+        certain = True
+        for need in self.dynamics.needs[1:]:
+            factor, form = graph.partial(root, "field", need), need[1]
+            order, nonlinear = _forms.order(form), bool(graph.leaves([factor], "field"))
+            varies = bool(graph.leaves([factor], "x"))
+            if order > 1 and nonlinear:
+                return False
+            # An odd derivative with a constant factor conserves the norm, if there is no boundary.
+            if order > 2 and (varies or order % 2 == 0 or model.boundary != "periodic"):
+                return False
+            plain = order == 2 and not varies and all(a == b for (a, b), _ in form)
+            certain &= not nonlinear and (plain or model.boundary != "neumann")
+            if order <= 2:
+                terms.append((0.5 if order == 2 else -0.5, graph.form_of(factor, form)))
+            if order == 2:
+                diffusion += [(axes, weight, factor) for axes, weight in form]
+        self._pointwise = graph.Program([graph.combine(terms)])
+
+        x = self.dynamics.measure.points(_POINTS, 0).x
+        lower, upper = ends(model.domain, x)
+        corners = torch.where(x[:_CORNERS] < (lower + upper) / 2, lower, upper)
+        self._x = torch.cat([x, corners])
+        self._times = torch.linspace(0, self.dynamics.horizon, _TIMES, dtype=x.dtype)
+        least = self._least_diffusion(diffusion)
+        first = math.pi**2 * float((upper - lower).pow(-2).sum())
+        self.diffusion = max(least, 0)
+        self._damping = self.diffusion * first if model.boundary == "dirichlet" else 0.0
+        return certain and least >= -_ROUNDING
+
+    def _least_diffusion(self, entries: list[tuple[tuple[int, ...], float, graph.Node]]) -> float:
+        factors = [factor for _, _, factor in entries]
+        x = self._x if graph.leaves(factors, "x") else self._x[:1]
+        least, dim = [], x.shape[1]
+        for t in self._times if graph.leaves(factors, "t") else self._times[:1]:
+            matrix = x.new_zeros(len(x), dim, dim)
+            for ((i, j), weight, _), value in zip(
+                entries, graph.Program(factors)(x, t), strict=True
+            ):
+                matrix[:, i, j] += weight * value / 2
+                matrix[:, j, i] += weight * value / 2
+            if not matrix.isfinite().all():
+                return -math.inf
+            least.append(float(torch.linalg.eigvalsh(matrix).min()))
+        return min(least)
+
+    def rate(self, low: Tensor, high: Tensor) -> Tensor:
+        """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
+        if self.dynamics.growth_rate is not None or not self.certain:
+            return torch.full_like(low, self.dynamics.growth_rate or 0.0)
+        roots = self._pointwise.roots
+        levels = _LEVELS if graph.leaves(roots, "field") else 1
+        shares = torch.linspace(-_BEYOND, 1 + _BEYOND, levels)
+        times = self._times if graph.leaves(roots, "t") else self._times[:1]
+        best, x = torch.full_like(low, -math.inf), self._x.to(low)
+        for share, t in itertools.product(shares, times.to(low)):
+            level = (low + float(share) * (high - low))[:, None]
+            value = self._pointwise(x, t, field={(0, _forms.VALUE): level})[0]
+            value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
+            best = torch.maximum(best, value.amax(-1) if value.ndim else value)
+        return best - self._damping

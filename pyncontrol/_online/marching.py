@@ -1,0 +1,173 @@
+"""Solving with no training."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._control import budget
+from .._control.fitting import drift, fit_whole
+from .._control.linear_chart import LinearChart
+from .._models.base import Model
+from .._numerics.integrators import INTEGRATORS, roll_out
+from .._numerics.quadrature import Quadrature
+from .._numerics.step_control import integrate
+from .._problem.collocation import (
+    FEW_POINTS,
+    Collocation,
+    InitialValues,
+    enough_points,
+    power_of_two,
+)
+from .._problem.dynamics import Dynamics
+from .._problem.problem import Problem, check_problem
+from .._problem.request import read_request
+from .._runtime import entry_point, progress_bar
+from .batch import POOR_FIT, Batch, Part
+from .bdf import BDFStepper, magnification
+from .explicit import RK4Stepper, least_squares_velocity
+from .growth import Growth
+from .solution import Solution
+from .trajectory import ChartTrajectory, Trajectory
+
+_LEAST_POINTS, _POINTS_PER_PARAMETER = 2048, 5  # so that a step cannot hide its error between them
+_FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
+_POOR, _BROKE = "the model fits it poorly", "marching broke down"
+_LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
+SHORT = "the estimate exceeds tol even after marching"
+REMEDIES = {
+    SHORT: "The model is the limit; use a wider one, or a larger tol.",
+    _POOR: f"Its error is over {POOR_FIT:.0%} from the start; use a wider model.",
+    _LOST: "Check error_estimate, and use a wider model.",
+    _BROKE: "The solution turned NaN, blew up or grew too stiff, and is NaN from there on; check "
+    "g and the PDE, or shorten the horizon.",
+}
+
+
+class Method(NamedTuple):
+    name: str = "robust"
+    tolerance: float = 1e-3
+    steps: int = 200
+    growth: float = 0.0
+
+
+def marching_points(model: Model) -> int:
+    moving = 0 if budget.trunk_is_dear(model) else model.num_parameters
+    return power_of_two(max(enough_points(model), _LEAST_POINTS, _POINTS_PER_PARAMETER * moving))
+
+
+def march_one(
+    dynamics: Dynamics,
+    theta: Tensor,
+    mu: Tensor,
+    points: Quadrature,
+    method: Method,
+    reached: Callable[[float], object] = lambda t: None,
+) -> Trajectory:
+    """From θ [1,K,m]. The trajectory ends early if the solution blows up or stalls."""
+    if method.name in INTEGRATORS:
+        chart = LinearChart.identity(dynamics.model, dynamics.fields, torch.zeros_like(theta[0, 0]))
+        velocity, s = least_squares_velocity(dynamics, chart, points), chart.coordinates(theta)
+        rollout = roll_out(velocity, s, mu, dynamics.horizon, method.steps, method.name)
+        return ChartTrajectory(dynamics, chart, rollout)
+    stepper: BDFStepper | RK4Stepper
+    if dynamics.model.smooth:
+        stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth)
+    else:
+        stepper = RK4Stepper(dynamics, theta, mu, points, method.tolerance)
+    integrate(stepper, dynamics.horizon, reached)
+    return stepper.trajectory
+
+
+def _first_theta(
+    collocation: Collocation, initial: InitialValues, tolerances: Tensor
+) -> tuple[Tensor, Tensor]:
+    """θ [B,K,m] at t = 0, and its error [B]."""
+    dynamics, error = collocation.dynamics, torch.zeros_like(initial.norm)
+    if initial.theta is not None:
+        return initial.theta, error
+    shape = (len(error), dynamics.fields, dynamics.model.num_parameters)
+    theta, usable = error.new_full(shape, torch.nan), initial.norm.isfinite()
+    theta[usable], error[usable] = fit_whole(
+        dynamics.model,
+        initial.members(usable).fields,
+        (_FIT_SHARE * tolerances * initial.norm)[usable] ** 2,
+        collocation.seed,
+        lambda at: drift(dynamics, collocation.points, at, initial.mu[usable]),
+    )
+    return theta, error
+
+
+def march_into(
+    batch: Batch,
+    members: Tensor,
+    collocation: Collocation,
+    initial: InitialValues,
+    method: Method,
+    progress: bool,
+) -> None:
+    """Adds those members to the batch. Each is marched on its own, so none holds another back."""
+    dynamics, points, horizon = collocation.dynamics, collocation.points, batch.dynamics.horizon
+    low, high = initial.fields[0].values.aminmax(dim=1)
+    growths = Growth(dynamics).rate(low, high).nan_to_num(0, 0, 0).tolist()
+    factors = low.new_tensor([magnification(c, horizon) for c in growths])
+    lost, broke = [], []
+    with progress_bar("marching", len(members), progress) as bar:
+        theta, error = _first_theta(collocation, initial, method.tolerance / factors)
+        for n, growth in enumerate(growths):
+            one = slice(n, n + 1)
+
+            def reached(t: float, done: int = n) -> None:
+                bar.update(done + int(100 * t / horizon) / 100 - bar.n)
+
+            own = method._replace(growth=growth)
+            trajectory = march_one(dynamics, theta[one], initial.mu[one], points, own, reached)
+            batch.parts.append(Part(members[one], trajectory, error[one]))
+            last = trajectory.on(points.x[:FEW_POINTS], dynamics.needs)[0](horizon)
+            broke.append(not all(value.isfinite().all() for value in last.values()))
+            lost.append(trajectory.missed > _MOST_MISSED)
+            reached(horizon)
+    poor = error > POOR_FIT * initial.norm
+    batch.flag({_POOR: poor, _LOST: torch.tensor(lost), _BROKE: torch.tensor(broke)}, members)
+
+
+@entry_point
+def march(
+    problem: Problem,
+    g: Any = None,
+    *,
+    theta: Any = None,
+    coefficients: Any = None,
+    method: str = "robust",
+    tol: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    device: Any = "cpu",
+    progress: bool = True,
+) -> Solution:
+    """Solves one or many initial values with no training, by a least-squares fit at each step.
+
+    g, `theta` and `coefficients` are as for `Operator.solve`. The "robust" method chooses its own
+    steps, aiming at the relative error `tol` (1e-3) as far as the model allows. "rk4" and "euler"
+    take `steps` (200) equal steps along the plain solution of Gv = p.
+    """
+    check_problem(problem)
+    robust = _checks.choice("method", method, ("robust", *INTEGRATORS)) == "robust"
+    if (steps if robust else tol) is not None:
+        raise ValueError("method='robust' takes tol=, and 'rk4' and 'euler' take steps=")
+    chosen = Method(method)
+    if tol is not None:
+        chosen = chosen._replace(tolerance=_checks.positive("tol", tol))
+    if steps is not None:
+        chosen = chosen._replace(steps=_checks.integer("steps", steps, 1))
+    seed = _checks.integer("seed", seed, 0)
+    count = marching_points(problem.model)
+    collocation = Collocation(problem, seed, _checks.device(device), count)
+    initial = collocation.evaluate(read_request(problem, g, theta, coefficients))
+    batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
+    every = torch.arange(len(initial.norm), device=collocation.device)
+    march_into(batch, every, collocation, initial, chosen, progress)
+    batch.warn(REMEDIES)
+    return Solution(problem, batch)

@@ -1,0 +1,128 @@
+"""The trained solution operator."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .._numerics.integrators import INTEGRATORS
+from .._problem.description import check_same, describe, fingerprint, rebuild
+from .._problem.problem import Problem, check_problem, dynamics_of
+from .._problem.request import Request, read_request
+from .._runtime import entry_point
+from .._storage import container
+from . import marching
+from .batch import Batch
+from .reduced import REMEDIES, ReducedModel
+from .solution import Solution
+
+_MARCHING_SHARE = 0.25  # of `tol`, for the steps: the estimate is usually well above the error
+
+
+class Operator:
+    """Maps initial values to solutions. It comes from `train` or `load`."""
+
+    def __init__(self, reduced: ReducedModel) -> None:
+        self.problem = reduced.problem
+        self.history = reduced.history
+        """The "step", "loss" and "validation" loss after each round of training."""
+        self._reduced = reduced
+        self._copies = {reduced.collocation.device: reduced}
+
+    def __repr__(self) -> str:
+        chart = f"{self._reduced.chart.kind} chart of {self._reduced.chart.size}"
+        return f"Operator({self.problem.pde}, {self.problem.model}, {chart})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, (*self._reduced.pack(), self.problem, self._reduced.collocation.device)
+
+    def _on(self, device: torch.device) -> ReducedModel:
+        if device not in self._copies:
+            self._copies[device] = ReducedModel.unpack(*self._reduced.pack(), self.problem, device)
+        return self._copies[device]
+
+    @entry_point
+    def solve(
+        self,
+        g: Any = None,
+        *,
+        theta: Any = None,
+        coefficients: Any = None,
+        tol: float | None = None,
+        steps: int | None = None,
+        integrator: str | None = None,
+        device: Any = None,
+        progress: bool = True,
+    ) -> Solution:
+        """Fits each initial value and rolls it out along the control field.
+
+        g is a function from x [N,d] to [N] or [B,N], an expression, `Samples` or a data file; for a
+        system, a dict of those by field. Or give the parameters `theta`, [m] or [B,m].
+        `coefficients` states those of the boundary data that g's own values do not determine.
+
+        With `tol`, initial values whose error estimate exceeds it are solved again by marching;
+        `Solution.marched` lists them. `steps` and `integrator` ("rk4" or "euler") replace the ones
+        chosen in training, and `device` the operator's own.
+        """
+        steps = None if steps is None else _checks.integer("steps", steps, 1)
+        tol = None if tol is None else _checks.positive("tol", tol)
+        reduced = self._reduced if device is None else self._on(_checks.device(device))
+        integrator = _checks.choice("integrator", integrator or reduced.integrator, INTEGRATORS)
+        request = read_request(self.problem, g, theta, coefficients)
+        batch = reduced.solve(request, steps, integrator)
+        if tol is not None:
+            batch = _march_doubtful(reduced, request, batch, tol, progress)
+        batch.warn(REMEDIES | marching.REMEDIES)
+        return Solution(self.problem, batch)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a safetensors file, atomically. `load` opens it on any device."""
+        container.write(Path(path), "operator", *self._reduced.pack())
+
+
+def _march_doubtful(
+    reduced: ReducedModel, request: Request, batch: Batch, tol: float, progress: bool
+) -> Batch:
+    """The batch with those members marched whose estimate exceeds tol."""
+    redo = batch.worst_estimate() > tol
+    if not redo.any():
+        return batch
+    parts = [part.only(kept) for part in batch.parts if (kept := ~redo[part.members]).any()]
+    flagged = {n: reason for n, reason in batch.flagged.items() if not redo[n]}
+    mended = Batch(batch.dynamics, parts, batch.mu, batch.single, flagged)
+    collocation = reduced.collocation.resized(marching.marching_points(reduced.problem.model))
+    members, method = redo.nonzero()[:, 0], marching.Method()
+    method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))
+    initial = collocation.evaluate(request).members(members)
+    marching.march_into(mended, members, collocation, initial, method, progress)
+    mended.flag({marching.SHORT: mended.worst_estimate() > tol})
+    return mended
+
+
+def _unpack(*arguments: Any) -> Operator:
+    return Operator(ReducedModel.unpack(*arguments))
+
+
+@entry_point
+def load(
+    path: str | os.PathLike[str], *, problem: Problem | None = None, device: Any = "cpu"
+) -> Operator:
+    """Opens a file from `Operator.save`. No code is read from it.
+
+    So give the `problem` again if its model is a module; and also if its PDE is a Python function
+    and you want error estimates or marching.
+    """
+    target = _checks.device(device)
+    tensors, content, _ = container.read(Path(path), "operator")
+    if problem is None:
+        problem = rebuild(content["problem"], path)
+    else:
+        check_problem(problem)
+        free = {"growth_rate": None} | ({} if dynamics_of(problem).mu_size else {"family": None})
+        advice = "pass the problem that it was trained on"
+        check_same(content["problem"] | free, describe(problem) | free, path, advice)
+        stored, ours = content["fingerprint"], fingerprint(problem, family=False)
+        check_same({"fingerprint": stored}, {"fingerprint": ours}, path, advice)
+    return _unpack(tensors, content, problem, target)

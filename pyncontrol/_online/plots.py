@@ -1,0 +1,107 @@
+"""Figures. They are made without pyplot, so they need no display and touch no global state."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._domains.base import slice_points
+from .._problem.request import call_anyhow
+from .._storage.container import replacing
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+_LINE, _SIDE = 400, 96  # points on a line, and along each side of a slice
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with replacing(Path(path)) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower() or "png", dpi=110)
+
+
+def plot_solution(
+    solution: "Solution",
+    path: str | os.PathLike[str] | None,
+    times: Sequence[float],
+    index: int,
+    field: str | None,
+    exact: Any,
+) -> Figure:
+    figure = Figure(layout="constrained")
+    draw_solution(figure, solution, times, index, field, exact)
+    if solution.problem.model.domain.dim > 1:
+        figure.set_size_inches(2.2 * len(times) + 1.2, 2.1 * (3 if exact else 1) + 0.6)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def draw_solution(
+    figure: Any,
+    solution: "Solution",
+    times: Sequence[float],
+    index: int,
+    field: str | None,
+    exact: Any,
+) -> None:
+    box, name = solution.problem.model.domain, field or solution.problem.pde.fields[0]
+    x = slice_points(box, _LINE if box.dim == 1 else _SIDE)
+
+    def member(values: Tensor) -> np.ndarray:
+        return (values if values.ndim == 1 else values[index]).cpu().numpy()
+
+    rows = {"computed": np.stack([member(solution(x, t, field=field)) for t in times])}
+    if exact:
+        truth = np.stack([member(call_anyhow(lambda at, t=t: exact(at, t), x)) for t in times])  # type: ignore[misc]
+        rows = {"exact": truth, **rows, "|error|": np.abs(rows["computed"] - truth)}
+    if box.dim == 1:
+        _lines(figure.subplots(), x[:, 0].numpy(), rows, times, name)
+        return
+    extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
+    grid = figure.subplots(len(rows), len(times), squeeze=False, sharex=True, sharey=True)
+    shown = np.nan_to_num(rows.get("exact", rows["computed"]), posinf=0, neginf=0)
+    for axes, (label, frames) in zip(grid, rows.items(), strict=True):
+        style = {"cmap": "RdBu_r", "vmin": -np.abs(shown).max(), "vmax": np.abs(shown).max()}
+        if label == "|error|":
+            style = {"cmap": "magma", "vmin": 0, "vmax": np.nan_to_num(frames).max()}
+        for axis, frame in zip(axes, frames, strict=True):
+            image = axis.imshow(
+                frame.reshape(_SIDE, _SIDE).T, origin="lower", extent=extent, aspect="auto", **style
+            )
+        axes[0].set_ylabel(f"{label if exact else name}\n$x_2$")
+        figure.colorbar(image, ax=list(axes), pad=0.01)
+    for top, bottom, t in zip(grid[0], grid[-1], times, strict=True):
+        top.set_title(f"t = {t:g}")
+        bottom.set_xlabel("$x_1$")
+
+
+def _lines(
+    axis: Any, x: np.ndarray, rows: dict[str, np.ndarray], times: Sequence[float], name: str
+) -> None:
+    for t, line in zip(times, rows["computed"], strict=True):
+        axis.plot(x, line, label=f"t = {t:g}")
+    for n, line in enumerate(rows.get("exact", ())):
+        axis.plot(x, line, "k:", linewidth=1, label=None if n else "exact")
+    axis.set(xlabel="x", ylabel=name)
+    axis.legend()
+
+
+def draw_errors(
+    axis: Any, times: Sequence[float], errors: Tensor, estimates: Tensor, kind: str
+) -> None:
+    """The mean and spread of relative errors [times,B], and the median of their estimates."""
+    low, high = (100 * errors.cpu()).quantile(torch.tensor([0.1, 0.9]).to(errors.dtype), 1).numpy()
+    axis.fill_between(times, low, high, alpha=0.25, label="10th to 90th percentile")
+    axis.plot(times, 100 * errors.mean(1).cpu().numpy(), label=f"mean of {errors.shape[1]}")
+    axis.plot(
+        times, 100 * estimates.median(1)[0].cpu().numpy(), "k--", label=f"median estimate ({kind})"
+    )
+    axis.set(xlabel="t", ylabel="relative L2 error, %", xlim=(times[0], times[-1]))
+    axis.set_ylim(bottom=0)
+    axis.legend(loc="upper left")

@@ -1,0 +1,52 @@
+"""Writes a solution's values to .npz or CSV."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._domains.base import points_inside
+from .._storage.container import check_writable, replacing
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+
+def check_result_path(path: Path) -> None:
+    if path.suffix.lower() not in (".npz", ".csv"):
+        raise ValueError(f"results go to a .npz or a .csv file, not to {path}")
+    check_writable(path)
+
+
+def write_results(solution: "Solution", path: Path, points: Any, times: Sequence[float]) -> None:
+    check_result_path(path)
+    x = points_inside(solution.problem.model.domain, "x", points).double().cpu()
+    fields = {
+        field: np.stack([solution(x, t, field=field).numpy() for t in times], -2)
+        for field in solution.problem.pde.fields
+    }
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            estimates = np.stack([solution.error_estimate(t).cpu().numpy() for t in times], -1)
+            arrays: dict[str, Any] = {"x": x.numpy(), "t": np.array(times), **fields}
+            np.savez(file, **arrays, error_estimate=estimates)
+            return
+        count = next(iter(fields.values())).size // (len(times) * len(x))
+        member, time, point = np.indices((count, len(times), len(x))).reshape(3, -1)
+        columns = [
+            member,
+            np.array(times)[time],
+            *x.numpy()[point].T,
+            *map(np.ravel, fields.values()),
+        ]
+        header = ["initial", "t", *(f"x{k + 1}" for k in range(x.shape[1])), *fields]
+        np.savetxt(
+            file,
+            np.stack(columns, 1),
+            "%.12g",
+            ",",
+            header=",".join(header),
+            comments="",
+            encoding="utf-8",
+        )

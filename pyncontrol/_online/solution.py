@@ -1,0 +1,89 @@
+"""The answer, for one initial value or a batch."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks
+from .._domains.base import points_inside
+from .._problem.problem import Problem, check_time, check_times
+from .._runtime import entry_point
+from .batch import Batch
+from .results import write_results
+
+
+class Solution:
+    """u(x, t), from `Operator.solve` or `march`."""
+
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        self.problem, self._batch = problem, batch
+        self.flagged = dict(sorted(batch.flagged.items()))
+        """Why each doubtful initial value is so, by its index."""
+        self.marched = tuple(sorted(int(p.members[0]) for p in batch.parts if p.velocity is None))
+        """The indices of the initial values that were solved by marching."""
+
+    def __repr__(self) -> str:
+        return f"Solution({len(self._batch.mu)} initial value(s), {len(self.flagged)} flagged)"
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values[0] if self._batch.single else values
+
+    @entry_point
+    def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
+        """The values [N] or [B,N] at points x [N,d] in the box and one time t, in x's dtype and on
+        its device. For a system, `field` names the field; by default it is the first."""
+        problem, names = self.problem, self.problem.pde.fields
+        k = 0 if field is None else names.index(_checks.choice("field", field, names))
+        points, time = points_inside(problem.model.domain, "x", x), check_time(problem.horizon, t)
+        return self._shaped(self._batch.values(points, time, k))
+
+    @property
+    def estimate_kind(self) -> str:
+        """Is "bound" if the growth rate is known; else "indicator", with that rate taken as 0."""
+        return "bound" if self._batch.is_bounded else "indicator"
+
+    @entry_point
+    def error_estimate(self, t: Any) -> Tensor:
+        """The relative L2 error at time t for each initial value, with no reference solution.
+
+        See `estimate_kind`. It covers all fields together, and is computed on first use. Above 1
+        it says only that the answer cannot be trusted.
+        """
+        return self._shaped(self._batch.estimate(check_time(self.problem.horizon, t)))
+
+    @entry_point
+    def euler_term(self, t: Any, step: float | None = None) -> Tensor:
+        """The paper's bound on the absolute error that Euler steps of this size would add.
+
+        `step` is by default the rollout's own. It is NaN for a marched initial value, which has no
+        control field. `error_estimate` already covers the steps that were taken.
+        """
+        h = None if step is None else _checks.positive("step", step)
+        return self._shaped(self._batch.euler_term(check_time(self.problem.horizon, t), h))
+
+    def save(
+        self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None
+    ) -> None:
+        """Writes every field's values at the points and times to a .npz or .csv file."""
+        write_results(self, Path(path), x, check_times(self.problem.horizon, times))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        times: Sequence[float] | None = None,
+        index: int = 0,
+        field: str | None = None,
+        exact: Any = None,
+    ) -> Any:
+        """Draws initial value `index`: lines in 1-D, and above that slices in (x1, x2) through the
+        box's centre. `exact(x, t)` adds that solution and the error. Returns the matplotlib
+        figure, after saving it to `path` if there is one."""
+        from .plots import plot_solution  # matplotlib takes long to import
+
+        _checks.integer("index", index, 0, len(self._batch.mu) - 1)
+        listed = check_times(self.problem.horizon, times)
+        return plot_solution(self, path, listed, index, field, exact)

@@ -1,1 +1,0 @@
-"""How a user states a problem: its data, its family and its boundary values."""

@@ -1,0 +1,1 @@
+"""A problem: its family, its boundary data, and its initial values."""

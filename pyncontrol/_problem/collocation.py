@@ -1,0 +1,165 @@
+"""Initial values as checked numbers at points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._domains.base import ends, points_inside
+from .._models.base import Model
+from .._numerics.quadrature import Quadrature
+from .._runtime import derive_seed, warn
+from .compatibility import boundary_points, check_boundary
+from .family import ModelFunction
+from .problem import Problem, dynamics_of
+from .request import Request, Source, call_anyhow, draw_members, is_model, read_request
+from .samples import Samples
+
+FEW_POINTS = 64  # enough to tell functions apart
+_POINTS_PER_FEATURE = 8  # so that a fit cannot hide its error between the points
+_LEAST_POINTS = (1024, 2048, 4096)  # in one dimension, in two, and in more
+_ON_BOUNDARY = 1e-7  # a sample this near a side, as a share of the box, lies on it
+_WIDEST_GAP = 1 / 3  # of the box, between samples
+
+Trace = tuple[Tensor, Tensor]  # points on the boundary, and the values [B,N] there
+
+
+def power_of_two(least: int) -> int:
+    """Sobol points are balanced in such numbers."""
+    return 1 << (least - 1).bit_length()
+
+
+def enough_points(model: Model) -> int:
+    least = _LEAST_POINTS[min(model.domain.dim, len(_LEAST_POINTS)) - 1]
+    return power_of_two(max(_POINTS_PER_FEATURE * model.head_size, least))
+
+
+class FieldValues(NamedTuple):
+    """One field of B initial values, less the boundary data. Samples have no separate check."""
+
+    points: Quadrature
+    values: Tensor  # [B,N]
+    check_points: Quadrature | None
+    check_values: Tensor | None
+
+    def members(self, chosen: Tensor) -> "FieldValues":
+        check = None if self.check_values is None else self.check_values[chosen]
+        return self._replace(values=self.values[chosen], check_values=check)
+
+
+class InitialValues(NamedTuple):
+    fields: list[FieldValues]
+    single: bool  # whether the user gave no batch axis
+    norm: Tensor  # [B], of g itself
+    mu: Tensor  # [B,C]
+    theta: Tensor | None  # [B,K,m], if g is the model's own
+
+    def members(self, chosen: Tensor) -> "InitialValues":
+        fields = [data.members(chosen) for data in self.fields]
+        theta = None if self.theta is None else self.theta[chosen]
+        return InitialValues(fields, False, self.norm[chosen], self.mu[chosen], theta)
+
+
+class Collocation:
+    """The points at which a problem's initial values are evaluated: to fit them, to check the fit,
+    and in pairs on opposite sides of the boundary."""
+
+    def __init__(self, problem: Problem, seed: int, device: torch.device, count: int = 0) -> None:
+        self.problem, self.dynamics = problem, dynamics_of(problem)
+        self.model, self.seed, self.device = problem.model, seed, device
+        count = count or enough_points(self.model)
+        self.points, self.check_points = (
+            self.dynamics.measure.points(count, derive_seed(seed, use)).to(device)
+            for use in ("fit", "check")
+        )
+        self._boundary = boundary_points(self.model, self.points.x)
+        self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
+
+    def resized(self, count: int, seed: int | None = None) -> "Collocation":
+        return Collocation(self.problem, self.seed if seed is None else seed, self.device, count)
+
+    def draw(self, count: int, generator: torch.Generator) -> InitialValues:
+        """Members of the problem's family."""
+        problem = self.problem
+        initial = self.evaluate(read_request(problem, draw_members(problem, count, generator)))
+        if len(initial.norm) != count:
+            raise ValueError(
+                f"initials({count}, generator) must return a g of {count} initial values, with "
+                f"shape [{count}, N], but it has {len(initial.norm)}"
+            )
+        _checks.finite("the norm of the family's members", initial.norm)
+        return initial
+
+    def evaluate(self, request: Request) -> InitialValues:
+        parts = [self._field(source) for source in request.sources]
+        batches = {len(data.values) for data, _, single in parts if not single}
+        if len(batches) > 1:
+            raise ValueError(f"the fields hold different numbers of initial values: {batches}")
+        count = max(batches, default=1)
+        first = torch.zeros(count, dtype=torch.long, device=self.device)
+        fields = [data.members(first) if single else data for data, _, single in parts]
+        traces = [(x, values.expand(count, -1)) for _, (x, values), _ in parts]
+        squares = torch.stack([data.points.mean_square(data.values) for data in fields]).sum(0)
+        if not squares.isfinite().any():
+            data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
+            point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
+            raise ValueError(
+                f"{'theta' if request.is_theta else 'g'} gives NaN or inf at x = {point}"
+            )
+
+        mu = self._mu(request, traces, count).to(self.device)
+        largest = [data.values.abs().amax(1) for data in fields]
+        if (boundary := self.dynamics.boundary) and not request.is_theta:
+
+            def less(k: int, x: Tensor, values: Tensor) -> Tensor:
+                data = boundary.value(x, squares.new_zeros(count), mu)[:, k]
+                _checks.finite("boundary_data", data)
+                return values - data
+
+            for k, (points, values, check, check_values) in enumerate(fields):
+                if check is not None and check_values is not None:
+                    check_values = less(k, check.x, check_values)
+                fields[k] = FieldValues(points, less(k, points.x, values), check, check_values)
+                traces[k] = (traces[k][0], less(k, *traces[k]))
+        for source, (x, values), size in zip(request.sources, traces, largest, strict=True):
+            if not is_model(self.problem, source):
+                check_boundary(self.model, x, values, size, isinstance(source, Samples))
+        theta = None
+        if request.is_theta:
+            own = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
+            theta = torch.stack([part.to(squares).expand(count, -1) for part in own], 1)
+        return InitialValues(fields, not batches, squares.sqrt(), mu, theta)
+
+    def _field(self, source: Source) -> tuple[FieldValues, Trace, bool]:
+        """The last is whether the source has no batch axis."""
+        if isinstance(source, Samples):
+            x = points_inside(self.model.domain, "the samples' x", source.x).to(self._all)
+            values = torch.atleast_2d(source.values).to(x)
+            lower, upper = ends(self.model.domain, x)
+            y = (x - lower) / (upper - lower)
+            _warn_of_gaps(y)
+            outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1)
+            data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
+            return data, (x[outer], values[:, outer]), source.values.ndim == 1
+        values, count = call_anyhow(source, self._all), len(self.points.x)
+        fit, check, trace = torch.atleast_2d(values).split([count, count, len(self._boundary)], 1)
+        data = FieldValues(self.points, fit, self.check_points, check)
+        return data, (self._boundary, trace), values.ndim == 1
+
+    def _mu(self, request: Request, traces: list[Trace], count: int) -> Tensor:
+        if not self.dynamics.boundary:
+            return torch.zeros(count, 0, dtype=torch.float64)
+        if any(isinstance(source, ModelFunction) for source in request.sources):
+            traces = [(x[:0], values[:, :0]) for x, values in traces]  # θ says nothing about them
+        return self.dynamics.boundary.infer(request.stated, traces, count)
+
+
+def _warn_of_gaps(y: Tensor) -> None:
+    """No estimate can see what samples, here in the unit box, leave out."""
+    gaps = torch.cat([0 * y[:1], y.sort(0)[0], 0 * y[:1] + 1]).diff(dim=0).amax(0)
+    if gaps.max() > _WIDEST_GAP:
+        warn(
+            f"the samples leave a gap of {gaps.max():.0%} of the box along x{gaps.argmax() + 1}, "
+            "where g is a guess that the error estimate cannot check. Add samples, or check the box"
+        )

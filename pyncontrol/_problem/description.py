@@ -1,0 +1,99 @@
+"""A problem as JSON. Python functions and modules cannot be stored, so the user brings those."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .._domains.box import Box
+from .._equations.pde import PDE, describe_pde
+from .._models.resnet import ResNet
+from .._runtime import generator
+from .collocation import FEW_POINTS, Collocation
+from .family import Family, describe_family
+from .problem import Problem
+
+_SAME_FINGERPRINT = 1e-4  # far above rounding on another processor
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    family, data = problem.initials, problem.boundary_data
+    description = {
+        **problem.model.domain.describe(),
+        "model": problem.model.describe(),
+        "pde": describe_pde(problem.pde),
+        "horizon": problem.horizon,
+        "boundary_data": dict(data) if isinstance(data, Mapping) else data,
+        "growth_rate": problem.growth_rate,
+        "family": describe_family(family) if isinstance(family, Family) else None,
+    }
+    return json.loads(json.dumps(description, default=float))
+
+
+def rebuild(description: Mapping[str, Any], source: object) -> Problem:
+    model, pde, family = dict(description["model"]), description["pde"], description["family"]
+    if model.pop("kind") != "resnet":
+        raise ValueError(
+            f"{source} cannot hold its model, which is a torch.nn.Module; open it with "
+            "pc.load(path, problem=problem)"
+        )
+    if pde["equation"] is None:
+        equation = PDE(_Absent(str(source)), fields=pde["fields"])
+    else:
+        equation = PDE(pde["equation"], constants=pde["constants"])
+    return Problem(
+        equation,
+        ResNet(Box(**description["box"]), **model),
+        description["horizon"],
+        family and Family(family["expression"], **family["ranges"]),
+        boundary_data=description["boundary_data"],
+        growth_rate=description["growth_rate"],
+    )
+
+
+class _Absent:
+    """Stands for a PDE's function after loading. A rollout needs no F; all else must say so."""
+
+    def __init__(self, source: str) -> None:
+        self._source, self._probed = source, False
+
+    def __call__(self, *jets: Any) -> Any:
+        if not self._probed:  # the problem asks once what the function reads
+            self._probed = True
+            return [jet.value for jet in jets]
+        raise ValueError(
+            f"this needs the PDE, a Python function that {self._source} cannot hold; open it with "
+            "pc.load(path, problem=problem)"
+        )
+
+
+def check_same(
+    stored: Mapping[str, Any], given: Mapping[str, Any], source: object, advice: str
+) -> None:
+    """Names the first setting in which a file and a call differ."""
+    for key in {**stored, **given}:
+        old, new = stored.get(key), given.get(key)
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            check_same(old, new, source, advice)
+        elif key == "fingerprint" and old and new and len(old) == len(new):
+            if any(abs(a - b) > _SAME_FINGERPRINT for a, b in zip(old, new, strict=True)):
+                raise ValueError(f"{source} was made with another PDE or family; {advice}")
+        elif old != new:
+            raise ValueError(f"{source} was made with {key} = {old!r}, not {new!r}; {advice}")
+
+
+def fingerprint(problem: Problem, family: bool = True) -> list[float]:
+    """A few values of F, and then of the family, which tell Python functions apart."""
+    collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS)
+    dynamics, points, rng = collocation.dynamics, collocation.points, generator(0, "fingerprint")
+    size = (1, dynamics.fields, problem.model.num_parameters)
+    theta = 0.1 * torch.rand(size, generator=rng, dtype=torch.float64)
+    mu, t = theta.new_ones(1, dynamics.mu_size), theta.new_full((1,), problem.horizon / 3)
+    parts = [dynamics.at(theta, points.x, t, mu)[1]]
+    if family and problem.initials is not None:
+        parts += [data.values for data in collocation.draw(4, rng).fields]
+    # Each part's size and balance, on scales where a fixed tolerance suits any problem.
+    parts = [part.nan_to_num(0, 0, 0) for part in parts]
+    sizes = [part.norm() + 1e-300 for part in parts]
+    return [float(v) for p, n in zip(parts, sizes, strict=True) for v in (n.log(), p.sum() / n)]

@@ -1,0 +1,79 @@
+"""The velocity that a problem asks of the model, whatever its fields and boundary data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._domains.base import Measure
+from .._equations.pde import Equations
+from .._forms import Values
+from .._models.base import Model
+from ..kernels._backend import Backend
+from ..kernels._native import Target
+from .boundary_data import BoundaryData
+
+
+@dataclass(eq=False)
+class Dynamics:
+    """What the solvers know of a problem. θ is [B,K,m] for K fields, and t is [B]. μ [B,C] is what
+    else tells members apart over time: the coefficients of their boundary data."""
+
+    model: Model
+    measure: Measure
+    fields: int
+    equations: Equations
+    boundary: BoundaryData | None
+    horizon: float
+    growth_rate: float | None
+
+    def __post_init__(self) -> None:
+        self.backend, self.needs, data = Backend(self.model), self.equations.needs, self.boundary
+        self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
+        # The lower and upper end of each column of μ.
+        self.mu_ranges = [data.ranges[e.partition("[")[0]][:2] for e in data.labels] if data else []
+        self.mu_size = len(self.mu_ranges)
+
+    def values(self, theta: Tensor, x: Tensor) -> Values:
+        """What F reads of u_θ."""
+        return self.backend.values(theta, x, self.needs)
+
+    def with_data(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Values:
+        """The same of φ + u_θ."""
+        if not self.boundary:
+            return values
+        extra = self.boundary.forms(x, t, mu, tuple(values))
+        return {need: value + extra[need] for need, value in values.items()}
+
+    def right_side(self, values: Values, x: Tensor, t: Tensor) -> Tensor:
+        """F [B,K,N]."""
+        parts = self.equations.evaluate(values, x, t.to(x)[:, None])
+        return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
+
+    def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
+        forcing = self.right_side(self.with_data(values, x, t, mu), x, t)
+        return forcing - self.boundary.rate(x, t, mu) if self.boundary else forcing
+
+    def at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """u_θ and the forcing, each [B,K,N]."""
+        values = self.values(theta, x)
+        return self.plain(values), self.forcing(values, x, t, mu)
+
+    def target(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Target:
+        """The forcing, as the kernels take it for the B·K fields."""
+        formula = None if self.boundary else self.backend.formula(self.equations, theta)
+        return formula or self.at(theta, x, t, mu)[1].flatten(0, 1)
+
+    def plain(self, values: Values) -> Tensor:
+        """The fields themselves, [B,K,N]."""
+        return by_field([values[k, _forms.VALUE] for k in range(self.fields)])
+
+    def lifted(self, u: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """φ + u_θ."""
+        return u + self.boundary.value(x, t, mu) if self.boundary else u
+
+
+def by_field(parts: list[Tensor]) -> Tensor:
+    return parts[0][:, None] if len(parts) == 1 else torch.stack(parts, 1)

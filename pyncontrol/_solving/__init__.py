@@ -1,1 +1,0 @@
-"""From an initial value to a solution: by a trained control field, or by marching."""

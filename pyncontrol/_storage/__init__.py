@@ -1,0 +1,1 @@
+"""Tensors, JSON and tables of numbers, to and from files."""

@@ -1,0 +1,114 @@
+"""Marching against exact solutions."""
+
+import math
+
+import pytest
+import torch
+from helpers import LINE, heat_modes, line_problem, relative, seeded
+
+import pyncontrol as pc
+from pyncontrol._cli.references import allen_cahn_grid
+from pyncontrol._online.explicit import solve_velocity
+
+X = LINE[:, 0]
+
+
+def march(equation, g, horizon, boundary="dirichlet", width=16, **options):
+    model = pc.ResNet(pc.Box(0, 1), width, 1, boundary=boundary)
+    return pc.march(pc.Problem(pc.PDE(equation), model, horizon), g, progress=False, **options)
+
+
+def test_a_stiff_equation_takes_few_steps_and_follows_tol(device):
+    truth = heat_modes(LINE, 1.0, torch.tensor([1.0, 0, 0, 1]))
+    found = []
+    for tol in (1e-2, 1e-4):
+        solution = march("u_xx", "sin(pi*x) + sin(4*pi*x)", 0.1, tol=tol, device=device)
+        found.append(relative(solution(X, 0.1), truth))
+        assert found[-1] < min(tol, solution.error_estimate(0.1))
+        assert len(solution._batch.parts[0].trajectory.times) < 150
+    assert found[1] < found[0] / 5
+
+
+def test_burgers_by_cole_hopf():
+    def exact(x, t):
+        decay = 0.9 * math.exp(-0.05 * math.pi**2 * t)
+        return 0.1 * math.pi * decay * (math.pi * x).sin() / (1 + decay * (math.pi * x).cos())
+
+    solution = march("0.05*u_xx - u*u_x", lambda x: exact(x, 0), 1.0)
+    assert relative(solution(X, 0.77), exact(X, 0.77)) < 2e-3
+
+
+def test_from_samples():
+    weights = torch.tensor([[1.0, 0, 0.5], [0.2, 1, 0]])
+    solution = march("0.1*u_xx", pc.Samples(X[::2], heat_modes(LINE[::2], 0, weights)), 0.3)
+    assert relative(solution(X, 0.3), heat_modes(LINE, 0.3, weights)) < 2e-3
+    assert solution.error_estimate(0.3).max() < 0.02
+
+
+def test_second_order_in_time():
+    solution = march("u_tt = u_xx", {"u": "sin(pi*x)", "u_t": 0}, 0.7)
+    assert relative(solution(X, 0.7), (math.pi * X).sin() * math.cos(0.7 * math.pi)) < 3e-3
+    assert relative(solution(X, 0.5, field="u_t"), -math.pi * (math.pi * X).sin()) < 3e-3
+    with pytest.raises(ValueError, match="no initial value for u_t"):
+        march("u_tt = u_xx", "sin(pi*x)", 0.7)
+
+
+def test_a_third_derivative():
+    solution = march("-0.01*u_xxx", "sin(2*pi*x)", 0.2, "periodic", 8)
+    assert relative(solution(X, 0.2), (2 * math.pi * X + 0.002 * (2 * math.pi) ** 3).sin()) < 3e-3
+
+
+def test_a_source_that_starts_from_nothing():
+    solution = march("u_xx + (2*t + (pi*t)^2)*sin(pi*x)", 0, 1.0)
+    assert relative(solution(X, 1.0), (math.pi * X).sin()) < 2e-3
+
+
+def test_a_blow_up_is_flagged_and_spares_its_batch():
+    with pytest.warns(pc.AccuracyWarning, match="initial value 1: marching broke down"):
+        solution = march(
+            "u^2", lambda x: torch.tensor([[0.5], [4.0]]) + 0 * x.T, 1.0, "none", 2, tol=1e-2
+        )
+    assert relative(solution(X, 1.0)[0], torch.ones(101)) < 2e-2
+    assert relative(solution(X, 0.1)[1], torch.full((101,), 4 / 0.6)) < 2e-2
+    assert solution(X, 1.0)[1].isnan().all() and solution.error_estimate(1.0)[1].isinf()
+
+
+def test_a_model_that_is_too_small_says_so():
+    with pytest.warns(pc.AccuracyWarning, match="initial value 0: the model cannot follow"):
+        solution = march("sin(9*pi*x)", 0, 1.0, width=2)
+    assert solution.error_estimate(1.0) > relative(solution(X, 1.0), (9 * math.pi * X).sin()) > 0.5
+
+
+def test_relu_transport():
+    problem = pc.problems.transport(dim=2)
+    g, x = (
+        problem.initials(1, seeded()),
+        torch.rand(500, 2, generator=seeded(), dtype=torch.float64),
+    )
+    assert relative(pc.march(problem, theta=g.theta, progress=False)(x, 0.8), g(x - 0.8)) < 1e-3
+
+
+@pytest.mark.parametrize(("method", "limit"), [("rk4", 2e-3), ("euler", 2e-2)])
+def test_the_plain_step(method, limit):
+    problem = line_problem("0.01*u_xx - u", width=4)
+    solution = pc.march(problem, "sin(pi*x)", method=method, steps=50, progress=False)
+    assert (
+        relative(solution(X, 0.5), (math.pi * X).sin() * math.exp(-0.5 - 0.005 * math.pi**2))
+        < limit
+    )
+
+
+def test_velocity_of_a_rank_deficient_gram_matrix():
+    dynamics = line_problem()._dynamics
+    rows = torch.randn(3, 5, 36, generator=seeded())  # float32, of rank 5
+    gram = rows.mT @ rows
+    gram[2, 0, 0] = math.nan
+    v = solve_velocity(dynamics, gram, rows.sum(1))
+    assert relative(rows[:2].double() @ v[:2, :, None], torch.ones(2, 5, 1)) < 1e-3
+    assert v[:2].norm() < 2 and v[2].isnan().all()
+
+
+def test_the_allen_cahn_reference_has_converged():
+    g = pc.problems.allen_cahn().initials(1, seeded())
+    coarse, fine = allen_cahn_grid(g, 100, 2000)[1], allen_cahn_grid(g, 200, 4000)[1]
+    assert relative(coarse[-1], fine[-1, :, ::2, ::2]) < 1e-3

@@ -1,0 +1,133 @@
+"""Operators on disk, and a stored file of each released format. Never remake those in data/."""
+
+import math
+import shutil
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from helpers import LINE, ROOT, finish, heat_modes, line_problem, python, relative
+
+import pyncontrol as pc
+
+DATA = ROOT / "tests" / "data"
+G = "sin(pi*x) + 0.5*sin(2*pi*x)"
+
+
+def test_the_same_bits_in_a_new_process(cubic_operator, tmp_path):
+    cubic_operator.save(tmp_path / "op")
+    script = f"""
+import sys, torch, pyncontrol as pc
+torch.set_num_threads({torch.get_num_threads()})
+solution = pc.load(sys.argv[1]).solve({G!r})
+print(solution([0.2, 0.7], 0.3).tolist(), solution.error_estimate(0.3).item())
+"""
+    solution = cubic_operator.solve(G)
+    expected = f"{solution([0.2, 0.7], 0.3).tolist()} {solution.error_estimate(0.3).item()}\n"
+    assert finish(python("-c", script, tmp_path / "op")) == expected
+
+
+def test_a_file_opens_on_any_device(cubic_operator, tmp_path, device):
+    cubic_operator.save(tmp_path / "op")
+    pc.load(tmp_path / "op", device=device).save(tmp_path / "again")
+    assert (tmp_path / "op").read_bytes() == (tmp_path / "again").read_bytes()
+
+
+def test_bad_files_are_refused_by_name(heat_operator, tmp_path):
+    heat_operator.save(tmp_path / "good")
+    data = (tmp_path / "good").read_bytes()
+    cases = {
+        "cut": (data[:-40], "truncated"),
+        "empty": (b"", "truncated"),
+        "flipped": (data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
+        "foreign": (safetensors.torch.save({"w": torch.ones(2)}), "another program"),
+        "newer": (data.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer"),
+        "checkpoint": (
+            (DATA / "checkpoint-v1.safetensors").read_bytes(),
+            "it is a pyncontrol-checkpoint",
+        ),
+    }
+    for name, (content, message) in cases.items():
+        (tmp_path / name).write_bytes(content)
+        with pytest.raises(ValueError, match=f"{name} .*{message}"):
+            pc.load(tmp_path / name)
+
+
+def test_a_failed_save_keeps_the_old_file(heat_operator, tmp_path, monkeypatch):
+    def fail(tensors, path, metadata):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "op").write_bytes(b"old")
+    monkeypatch.setattr(safetensors.torch, "save_file", fail)
+    with pytest.raises(OSError, match="unchanged"):
+        heat_operator.save(tmp_path / "op")
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("op", b"old")]
+
+
+def test_a_pde_given_as_a_function(tmp_path):
+    problem = line_problem(lambda j: 0.1 * j.laplacian)
+    pc.train(problem, progress=False).save(tmp_path / "op")
+    solution = pc.load(tmp_path / "op").solve(G)
+    assert relative(solution(LINE, 0.5), heat_modes(LINE, 0.5, torch.tensor([1, 0.5]))) < 1e-3
+    with pytest.raises(ValueError, match="problem=problem"):
+        solution.error_estimate(0.5)
+    assert pc.load(tmp_path / "op", problem=problem).solve(G).error_estimate(0.5) < 0.01
+    with pytest.raises(ValueError, match="made with width = 12, not 13"):
+        pc.load(tmp_path / "op", problem=line_problem(lambda j: 0.1 * j.laplacian, width=13))
+    with pytest.raises(ValueError, match="another PDE"):
+        pc.load(tmp_path / "op", problem=line_problem(lambda j: 0.2 * j.laplacian))
+
+
+def test_a_module_as_the_model(tmp_path):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        module = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+    base = line_problem()
+    problem = pc.Problem(base.pde, pc.ModuleModel(module, pc.Box(0, 1)), 0.5, base.initials)
+    pc.train(problem, progress=False, effort=0.1).save(tmp_path / "op")
+    with pytest.raises(ValueError, match="problem=problem"):
+        pc.load(tmp_path / "op")
+    truth = heat_modes(LINE, 0.5, torch.tensor([1, 0.5]))
+    for solution in (
+        pc.load(tmp_path / "op", problem=problem).solve(G),
+        pc.march(problem, G, progress=False),
+    ):
+        assert relative(solution(LINE, 0.5), truth) < 3e-3
+
+
+def logistic(t):
+    start = (math.pi * LINE[:, 0]).sin() * 0.8
+    return start * math.exp(t) / (1 + start * math.expm1(t))
+
+
+def test_operator_version_1():
+    operator = pc.load(DATA / "operator-v1.safetensors")
+    solution = operator.solve("0.8*sin(pi*x)")
+    assert relative(solution(LINE, 0.5), logistic(0.5)) < solution.error_estimate(0.5) < 0.02
+    assert operator.history[-1]["step"] == 200
+    # What release 0.1 gave. The networks run in float32, whose rounding depends on the processor.
+    released = [0.5626565528250834, 0.8530377511622149, 0.3221822122100068]
+    assert solution([0.2, 0.5, 0.9], 0.37).tolist() == pytest.approx(released, rel=1e-6)
+    assert solution.error_estimate(0.37).item() == pytest.approx(5.366917618e-4, rel=1e-2)
+
+
+def test_checkpoint_version_1(tmp_path):
+    """It was interrupted after 100 of its 200 steps."""
+    path, stored = (
+        shutil.copy(DATA / "checkpoint-v1.safetensors", tmp_path),
+        pc.load(DATA / "operator-v1.safetensors"),
+    )
+    resumed = pc.train(stored.problem, steps=200, width=4, depth=2, checkpoint=path, progress=False)
+    assert resumed.history[:2] == stored.history[:2] and len(resumed.history) == 3
+    assert relative(resumed.solve("0.8*sin(pi*x)")(LINE, 0.5), logistic(0.5)) < 0.01
+
+
+def test_samples_version_1():
+    samples, model = pc.load_samples(DATA / "samples-v1"), pc.ResNet(pc.Box(0, 1, 3), 2, 1)
+    x, weights = samples.points(4)
+    gram, p, _ = pc.kernels.gram(model, pc.PDE("lap(u)"), samples.theta[4], x, weights=weights)
+    assert x[3].tolist() == [0.7823253273963928, 0.5978459715843201, 0.4262072443962097]
+    assert len(samples) == 5 and relative(samples.p[4], p) < 1e-5
+    assert relative(samples[4]["gram"], gram[tuple(torch.tril_indices(10, 10))]) < 1e-5

@@ -1,0 +1,26 @@
+"""What import-linter cannot see: no module reads another's private attribute."""
+
+import ast
+
+from helpers import ROOT
+
+FOREIGN = {"_replace", "_asdict", "_getframe", "_parse_optional"}  # of the standard library
+
+
+def trespasses(source):
+    attributes = [n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.Attribute)]
+    own = {n.attr for n in attributes if getattr(n.value, "id", "") in ("self", "cls")}
+    for node in ast.walk(ast.parse(source)):
+        own |= {node.name} if isinstance(node, ast.FunctionDef) else set()
+        own |= {getattr(node.target, "id", "")} if isinstance(node, ast.AnnAssign) else set()
+    private = {n.attr for n in attributes if n.attr[0] == "_" and not n.attr.endswith("__")}
+    return private - own - FOREIGN
+
+
+def test_a_trespass_is_seen():
+    assert trespasses("class A:\n def f(self, b): return self._mine + b._theirs") == {"_theirs"}
+
+
+def test_private_attributes_stay_in_their_module():
+    found = {p.name: trespasses(p.read_text("utf-8")) for p in (ROOT / "pyncontrol").rglob("*.py")}
+    assert "operator.py" in found and not {name: n for name, n in found.items() if n}
