@@ -1,4 +1,4 @@
-"""The accuracy table in docs/accuracy.md: python bench/accuracy.py [--only WORD ...]
+"""The accuracy tables in docs/accuracy.md: python bench/accuracy.py [--tables NAME ...]
 
 Every row trains from nothing and is judged on initial values that training never saw. A row of the
 table is rewritten once all its seeds have run.
@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import held_out
 import numpy as np
 import torch
 from common import figure, hardware, publish, published_rows, remembered, table
@@ -22,12 +23,12 @@ from pyncontrol._cli import references
 from pyncontrol._offline.galerkin import Galerkin
 
 SEEDS = (0, 1, 2)
+CASES = references.CASES | held_out.CASES
 
 
 class Row(NamedTuple):
     case: str
     method: str
-    target: str = ""
     options: dict[str, Any] | None = None  # of pc.train
     seeds: tuple[int, ...] = (0,)
     dim: int | None = None
@@ -35,13 +36,13 @@ class Row(NamedTuple):
     count: int = 100
 
     def problem(self) -> pc.Problem:
-        problem = references.CASES[self.case].problem(*([self.dim] if self.dim else []))
-        model = pc.ResNet(problem.model.box, *self.shape) if self.shape else problem.model
+        problem = CASES[self.case].problem(*([self.dim] if self.dim else []))
+        model = pc.ResNet(problem.model.domain, *self.shape) if self.shape else problem.model
         return dataclasses.replace(problem, model=model)
 
     @property
     def name(self) -> str:
-        return f"{self.case}, {self.problem().model.box.dim}-D: {self.method}"
+        return f"{self.case}, {self.problem().model.domain.dim}-D: {self.method}"
 
 
 def paper(name: str, **options: Any) -> dict[str, Any]:
@@ -50,28 +51,49 @@ def paper(name: str, **options: Any) -> dict[str, Any]:
 
 
 NETWORK, GALERKIN, MARCH = "gated network alone", "direct Galerkin", "marching"
-ROWS = [
-    Row("transport", "default", "0.5 %", seeds=SEEDS),
-    Row("transport", NETWORK, options={"warm_start": False}),
-    Row("transport", "paper's recipe", options=paper("transport", steps=1500)),
-    Row("heat", "default", "0.3 %", seeds=SEEDS),
-    Row("heat", GALERKIN),
-    Row("heat", "V on all of θ", "1.5 %", {"chart": "full"}, SEEDS),
-    Row("heat", NETWORK, options={"warm_start": False}),
-    Row("heat", "paper's recipe", options=paper("heat", steps=600, trajectories=8)),
-    *(Row("heat", "default", dim=dim) for dim in (20, 50, 100)),
-    Row("allen-cahn", "default", "4 %", seeds=SEEDS),
-    Row("allen-cahn", GALERKIN),
-    Row("allen-cahn", MARCH, "3 %", seeds=SEEDS),
-    Row("allen-cahn", "V on all of θ", options={"chart": "full"}, shape=(10, 3)),
-    Row(
-        "allen-cahn",
-        "paper's recipe",
-        options=paper("allen-cahn", steps=1000, trajectories=16),
-        shape=(10, 3),
-    ),
-    Row("allen-cahn", "default", dim=10),
-]
+NONLINEAR = ("fronts", "basket", "hjb")
+TABLES = {
+    "nonlinear": [
+        row
+        for case in NONLINEAR
+        for row in (Row(case, "default", seeds=SEEDS), Row(case, "linear head", {"chart": "head"}))
+    ],
+    "held-out": [Row(case, "default") for case in held_out.CASES],
+    "effort": [Row("fronts", f"effort {e:g}", {"effort": e}) for e in (1 / 16, 1 / 4, 4)],
+    "paper": [
+        Row("transport", "default", seeds=SEEDS),
+        Row("heat", "default", seeds=SEEDS),
+        *(Row("heat", "default", dim=dim) for dim in (20, 50, 100)),
+        Row("allen-cahn", "default", seeds=SEEDS),
+        Row("allen-cahn", "head, then the trunk too", {"chart": "full", "steps": 300}),
+    ],
+    "variants": [
+        Row("transport", NETWORK, {"warm_start": False}),
+        Row("transport", "paper's recipe", paper("transport", steps=1500)),
+        Row("heat", GALERKIN),
+        Row("heat", "V on all of θ", {"chart": "full"}, SEEDS),
+        Row("heat", NETWORK, {"warm_start": False}),
+        Row("heat", "paper's recipe", paper("heat", steps=600, trajectories=8)),
+        Row("allen-cahn", GALERKIN),
+        Row("allen-cahn", MARCH, seeds=SEEDS),
+        Row("allen-cahn", "V on all of θ", {"chart": "full"}, shape=(10, 3)),
+        Row(
+            "allen-cahn",
+            "paper's recipe",
+            paper("allen-cahn", steps=1000, trajectories=16),
+            shape=(10, 3),
+        ),
+        Row("allen-cahn", "default", dim=10),
+    ],
+}
+COLUMNS = {  # each figure's heading, its factor, and whether all seeds are shown
+    "final": ("Error at T, %", 100, True),
+    "error": ("At the worst time, %", 100, True),
+    "still": ("Returning g, %", 100, False),
+    "estimate": ("Estimate, %", 100, False),
+    "training": ("Training, s", 1, True),
+    "solve": ("Solve, ms", 1e3, False),
+}
 
 
 @functools.cache
@@ -80,10 +102,15 @@ def trained(case: str, dim: int | None, seed: int) -> tuple[pc.Operator, float]:
 
 
 @functools.cache
-def test_set(case: str, dim: int | None, count: int) -> tuple[Any, Any]:
+def test_set(case: str, dim: int | None, count: int) -> tuple[Any, Any, Any]:
+    """g, the PDE's parameters, and the reference solution if there is one."""
     problem = Row(case, "", dim=dim).problem()
-    g = references.unseen(problem, count, 0)
-    return g, None if case == "allen-cahn" and dim else references.CASES[case].exact(g)
+    g, mu = references.unseen(problem, count, 0), references.unseen_parameters(problem, count, 0)
+    if case == "allen-cahn" and dim:
+        return g, mu, None
+    exact, x = CASES[case].exact(g, mu), references.judging_points(problem).x
+    judged = functools.cache(lambda t: exact(x, t))
+    return g, mu, lambda at, t: judged(t) if at.shape == x.shape and at.equal(x) else exact(at, t)
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -96,7 +123,7 @@ def with_galerkin(operator: pc.Operator) -> pc.Operator:
     rebuild, arguments = operator.__reduce__()
     copy, chart = rebuild(*arguments), operator._reduced.chart
     points = operator._reduced.collocation.points
-    galerkin = Galerkin.on(operator.problem._dynamics, points, chart.anchor, chart.basis)
+    galerkin = Galerkin.on(operator._reduced.dynamics, points, chart.anchor, chart.basis)
     copy._reduced.field.velocity = lambda: galerkin
     return copy
 
@@ -104,7 +131,7 @@ def with_galerkin(operator: pc.Operator) -> pc.Operator:
 def coverage(operator: pc.Operator) -> dict[str, float]:
     """Of the heat estimate, inside the family and outside it: with two other modes mixed in."""
     problem, rng = operator.problem, torch.Generator().manual_seed(1)
-    g, inside = test_set("heat", None, 100)
+    g, _, inside = test_set("heat", None, 100)
     weights = (2 * torch.rand(100, 2, generator=rng) - 1) * 10 ** (
         -3 * torch.rand(100, 1, generator=rng)
     )
@@ -131,10 +158,10 @@ def coverage(operator: pc.Operator) -> dict[str, float]:
 
 
 def measure(row: Row, seed: int) -> dict[str, Any]:
-    problem, (g, exact), found = row.problem(), test_set(row.case, row.dim, row.count), {}
+    problem, (g, mu, exact), found = row.problem(), test_set(row.case, row.dim, row.count), {}
     if row.method == MARCH:
         solution, solving = timed(lambda: pc.march(problem, g, seed=seed, progress=False))
-        chart = "none"
+        chart, model = "none", problem.model
     else:
         if row.options:
             operator, found["training"] = timed(
@@ -143,16 +170,23 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
         else:
             operator, found["training"] = trained(row.case, row.dim, seed)
         operator = with_galerkin(operator) if row.method == GALERKIN else operator
-        chart = f"{operator._reduced.chart.kind}, {operator._reduced.chart.size}"
-        solution, solving = timed(lambda: operator.solve(g))
+        chart = f"{operator.chart}, {operator._reduced.chart.size}"
+        model = operator._reduced.dynamics.model
+        solution, solving = timed(lambda: operator.solve(g, parameters=mu))
         if row[:2] == ("heat", "default") and not row.dim:
             found["coverage"] = coverage(operator)
     times, errors = references.relative_errors(problem, solution, exact)
-    error = None if errors is None else float(errors.nan_to_num(math.inf).mean(1).max())
-    estimate = float(solution.error_estimate(times[-1]).median())
+    if errors is not None:
+        means, points = errors.nan_to_num(math.inf).mean(1), references.judging_points(problem)
+        last = exact(points.x, times[-1])
+        still = (points.mean_square(g(points.x) - last) / points.mean_square(last)).sqrt()
+        wrong = set((errors.amax(0) > 0.2).nonzero()[:, 0].tolist())
+        found |= {"error": float(means.max()), "final": float(means[-1])}
+        found |= {"still": float(still.mean()), "unflagged": len(wrong - set(solution.flagged))}
     return found | {
-        "error": error,
-        "estimate": estimate,
+        "estimate": float(solution.error_estimate(times[-1]).median()),
+        "flagged": len(solution.flagged),
+        "model": f"{model.width} × {model.depth}",
         "chart": chart,
         "solve": solving / row.count,
     }
@@ -163,7 +197,7 @@ def convergence() -> list[list[str]]:
     problem, rows = pc.problems.allen_cahn(), []
     g, x = references.unseen(problem, 4, 0), references.judging_points(problem).x
     answers = {
-        size: references.allen_cahn_exact(g, *size)(x, 0.6)
+        size: references.allen_cahn_exact(g, None, *size)(x, 0.6)
         for size in ((50, 1000), (100, 2000), (200, 4000), (300, 6000))
     }
     finest = answers.pop((300, 6000))
@@ -173,31 +207,26 @@ def convergence() -> list[list[str]]:
     return rows
 
 
-def report(results: dict[str, Any]) -> None:
-    def joined(runs: list[dict[str, Any]], key: str, factor: float, digits: int = 2) -> str:
-        values = [run.get(key) for run in runs]
-        return "–" if None in values else ", ".join(figure(factor * v, digits) for v in values)
-
-    rows, before = [], published_rows("accuracy.md", "accuracy")
-    for row in ROWS:
+def report_table(name: str, results: dict[str, Any]) -> None:
+    rows, before = [], published_rows("accuracy.md", name)
+    if not any(row.name in results for row in TABLES[name]):
+        return
+    for row in TABLES[name]:
         if len(results.get(row.name, ())) < len(row.seeds):
             rows += [cells for cells in before if cells[0] == row.name]
             continue
-        runs, model = [run for _, run in sorted(results[row.name].items())], row.problem().model
-        cells = [joined(runs, "error", 100), row.target, joined(runs[:1], "estimate", 100)]
-        cells += [joined(runs, "training", 1), joined(runs[:1], "solve", 1e3)]
-        rows.append([row.name, f"{model.width} × {model.depth}", runs[0]["chart"], *cells])
-    header = [
-        "Problem and method",
-        "Model",
-        "Chart, size",
-        "Error, %",
-        "Target",
-        "Estimate, %",
-        "Training, s",
-        "Solve, ms",
-    ]
-    publish("accuracy.md", "accuracy", f"{results['hardware']}.\n\n{table(header, rows)}")
+        runs = [run for _, run in sorted(results[row.name].items())]
+        rows.append([row.name, runs[0]["model"], runs[0]["chart"]])
+        for key, (_, factor, every) in COLUMNS.items():
+            shown = [figure(factor * run[key], 2) for run in runs if key in run]
+            rows[-1].append(", ".join(shown if every else shown[:1]) or "–")
+    header = ["Problem and method", "Model", "Chart, size", *(c[0] for c in COLUMNS.values())]
+    publish("accuracy.md", name, f"{results['hardware']}.\n\n{table(header, rows)}")
+
+
+def report(results: dict[str, Any]) -> None:
+    for name in TABLES:
+        report_table(name, results)
     rows = [
         [
             seed,
@@ -219,19 +248,20 @@ def report(results: dict[str, Any]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", default=[""], help="rows whose name has one of these")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, help="run only these")
     arguments = parser.parse_args()
     words = arguments.only
     warnings.simplefilter("ignore", pc.AccuracyWarning)
     np.seterr(all="ignore")
-    for row in ROWS:
+    for row in (row for name in arguments.tables for row in TABLES[name]):
         for seed in row.seeds if any(word in row.name for word in words) else ():
             if seed not in arguments.seeds:
                 continue
             runs = remembered("accuracy", {}).get(row.name, {}) | {str(seed): measure(row, seed)}
             print(row.name, seed, runs[str(seed)], flush=True)
             remembered("accuracy", {row.name: runs, "hardware": hardware()})
-    if any(word in "reference" for word in words):
+    if "variants" in arguments.tables and any(word in "reference" for word in words):
         remembered("accuracy", {"reference": convergence()})
     report(remembered("accuracy", {}))
 

@@ -16,7 +16,7 @@ from common import ROOT, publish, table
 ARCHITECTURES = ("sm_80", "sm_90")
 ENTRY = re.compile(
     r"Compiling entry function '\w*?\d+(?P<name>[a-z_]+)_kernelI(?P<type>[fd])"
-    r"(?:Li(?P<width>\d+)ELb(?P<on_chip>[01])E)?\w+' for '(?P<architecture>\w+)'.*?"
+    r"(?:Li(?P<width>\d+)E)?(?:Lb(?P<on_chip>[01])E)?\w+' for '(?P<architecture>\w+)'.*?"
     r"(?P<stack>\d+) bytes stack frame, (?P<stores>\d+) bytes spill stores, (?P<loads>\d+) bytes "
     r"spill loads.*?Used (?P<registers>\d+) registers(?P<rest>[^\n]*)",
     re.DOTALL,
@@ -58,8 +58,8 @@ def main() -> None:
     print(f"{' / '.join(ARCHITECTURES)}\n{table(header, rows)}")
     if arguments.docs:
         publish("cuda.md", "ptxas", table(header, papers))
-    if len(papers) != 9 or faults:
-        sys.exit(f"expected 9 kernels with no spills; found {len(papers)}, and spills in {faults}")
+    if len(papers) != 10 or faults:
+        sys.exit(f"expected 10 kernels with no spills; found {len(papers)}, and spills in {faults}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from common import figure, hardware, publish, race, remembered, seconds, table
 
 import pyncontrol as pc
 from pyncontrol._cli import references
-from pyncontrol._numerics.integrators import roll_out
+from pyncontrol._problem.request import read_request
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
@@ -25,7 +25,7 @@ import deepxde as dde
 def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.Exact:
     """DeepXDE with Adam and then L-BFGS. The boundary and the initial value hold exactly."""
     dde.config.set_random_seed(0)
-    model, dim, horizon = problem.model, problem.model.box.dim, problem.horizon
+    model, dim, horizon = problem.model, problem.model.domain.dim, problem.horizon
 
     def start(x: torch.Tensor) -> torch.Tensor:  # differentiable in x
         return g(x)[0] if name == "heat" else model.evaluate(g.theta[0].to(x), x)
@@ -65,15 +65,17 @@ def pinn(name: str, problem: pc.Problem, g: Any, iterations: int) -> references.
 def per_initial_value(operator: pc.Operator, count: int) -> dict[str, float]:
     """Milliseconds each. The fit includes evaluating g."""
     g, horizon = references.unseen(operator.problem, count, 0), operator.problem.horizon
-    fitter, velocity = operator._fitter, operator._velocity()
-    initial = fitter.read(g)
-    start = fitter.fit(initial)[0]
+    reduced = operator._reduced
+
+    def fit() -> tuple[torch.Tensor, torch.Tensor]:
+        initial = reduced.collocation.evaluate(read_request(operator.problem, g))
+        return reduced.chart.fit(initial, reduced.collocation)[0], initial.mu
+
+    start, mu = fit()
     times = race(
         {
-            "fit": lambda: fitter.fit(fitter.read(g)),
-            "rollout": lambda: roll_out(
-                velocity, start, initial.coefficients, horizon, operator._steps
-            ),
+            "fit": fit,
+            "rollout": lambda: reduced.field.roll_out(start, mu, horizon, reduced.steps, "rk4"),
             "solve": lambda: operator.solve(g),
         }
     )

@@ -1,4 +1,4 @@
-// The Python module. It trusts its arguments: pyncontrol/kernels/_native.py is its only caller.
+// The Python module. It trusts its arguments: only pyncontrol/kernels calls it.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -25,6 +25,17 @@ pnc::Call make_call(const Sizes& sizes, const Addresses& addresses) {
   return pnc::unpack_call(sizes.data(), pointers);
 }
 
+using FlowSizes = std::array<pnc::Index, 8>;
+using FlowAddresses = std::array<std::uintptr_t, 11>;
+
+// The fields of a Flow, in their order.
+pnc::cpu::Flow make_flow(const FlowSizes& n, const FlowAddresses& addresses) {
+  const auto p = [&](int i) { return reinterpret_cast<void*>(addresses[i]); };
+  return {n[0] != 0, n[1] != 0, n[2], int(n[3]), int(n[4]), int(n[5]), int(n[6]),
+          int(n[7]), p(0),      p(1), p(2),      p(3),      p(4),      p(5),
+          p(6),      p(7),      p(8), p(9),      p(10)};
+}
+
 const pnc::cpu::Level& find_level(const std::string& name) {
   for (auto* level = pnc::cpu::levels(); level->name; ++level)
     if (name == level->name) return *level;
@@ -35,7 +46,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 2;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("interface") = 3;  // raise it, here and in _native.py, when a call's form changes
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
     std::vector<std::string> names;
@@ -47,6 +58,11 @@ PYBIND11_MODULE(_pyncontrol, module) {
       [](const Sizes& sizes, const Addresses& addresses, const std::string& simd, int threads) {
         find_level(simd).run(make_call(sizes, addresses), threads);
       },
+      Unlocked());
+  module.def(
+      "run_flow",
+      [](const FlowSizes& sizes, const FlowAddresses& addresses, const std::string& simd,
+         int threads) { find_level(simd).flow(make_flow(sizes, addresses), threads); },
       Unlocked());
   module.def(
       "burn",

@@ -8,6 +8,7 @@ from . import kernels, problems
 from ._build_info import VERSION as __version__
 from ._build_info import build_info
 from ._domains.box import Box
+from ._domains.space import Space
 from ._equations.pde import PDE
 from ._models.module import ModuleModel
 from ._models.resnet import ResNet
@@ -33,6 +34,7 @@ __all__ = [
     "ResNet",
     "Samples",
     "Solution",
+    "Space",
     "__version__",
     "build_info",
     "kernels",

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+MOST_NUMBERS = 1 << 30  # 8 GB in float64
+
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     """A sentence that names the closest of `known`, or else lists them."""
@@ -37,10 +39,21 @@ def integer(name: str, value: Any, least: int, most: int | None = None) -> int:
     return int(value)
 
 
+def whole(value: float) -> int:
+    if value != int(value):
+        raise ValueError(f"{value} is not a whole number")
+    return int(value)
+
+
+def count(name: str, value: Any, each: int = 1, least: int = 1) -> int:
+    """A number of things that each hold `each` numbers, few enough for any machine's memory."""
+    return integer(name, value, least, max(least, MOST_NUMBERS // each))
+
+
 def real(name: str, value: Any) -> float:
     """A finite number, also from an array with one entry."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
-        value = value.item()
+        value = (value.detach() if isinstance(value, Tensor) else value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be one real number, but is {value!r}")
     if not math.isfinite(value):

@@ -18,8 +18,8 @@ _jobs = itertools.count()
 class Team:
     """The default process group, or this process alone if there is none."""
 
-    def __init__(self) -> None:
-        joined = dist.is_available() and dist.is_initialized()
+    def __init__(self, alone: bool = False) -> None:
+        joined = not alone and dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if joined else (0, 1)
         self.leader = self.rank == 0
 

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -82,15 +83,34 @@ def fork_safe(function: Callable[P, R]) -> Callable[P, R]:
     return guarded
 
 
+@contextlib.contextmanager
+def no_gradients() -> Iterator[None]:
+    """Also leaves inference mode, whose tensors autograd could not take."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Marks a public call that is safe in a forked child and records no gradients."""
 
     @functools.wraps(function)
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
-        with torch.inference_mode(False), torch.no_grad():
+        with no_gradients():
             return function(*args, **kwargs)
 
     return fork_safe(plain)
+
+
+def untraced(function: Callable[P, R]) -> Callable[P, R]:
+    """Runs it on real tensors even while torch.compile traces the caller, whose modes belong to
+    its own thread."""
+
+    @functools.wraps(function)
+    def apart(*args: P.args, **kwargs: P.kwargs) -> R:
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, *args, **kwargs).result()
+
+    return apart
 
 
 def derive_seed(seed: int, *path: int | str) -> int:
@@ -101,6 +121,11 @@ def derive_seed(seed: int, *path: int | str) -> int:
 
 def generator(seed: int, *path: int | str) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(seed, *path))
+
+
+def say(message: str, shown: bool) -> None:
+    if shown:
+        tqdm.write(message, file=sys.stderr)
 
 
 def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> tqdm:

@@ -15,6 +15,7 @@ LINE = torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
 # Relative to the norm of a whole result. Each is some hundred roundings of its dtype.
 TOLERANCE = {torch.float64: 1e-11, torch.float32: 5e-5}
 CPU = torch.device("cpu")
+KINDS = ["dirichlet", "periodic", "none", "neumann", "space", "sine"]
 
 
 def seeded(seed=0):
@@ -23,8 +24,8 @@ def seeded(seed=0):
 
 def relative(found, expected):
     found, expected = (
-        torch.as_tensor(found).cpu().double(),
-        torch.as_tensor(expected).cpu().double(),
+        torch.as_tensor(found).detach().cpu().double(),
+        torch.as_tensor(expected).detach().cpu().double(),
     )
     assert found.shape == expected.shape
     return float((found - expected).norm() / expected.norm().clamp_min(1e-300))
@@ -54,6 +55,24 @@ def all_kernels(model, pde, theta, v, x, weights, backend="auto"):
     if model.num_parameters < 3000:
         results += k.gram(model, pde, theta, x, weights=weights, backend=backend)
     return dict(zip(names, results, strict=False))
+
+
+def all_gradients(model, pde, theta, v, x, weights, backend="auto"):
+    """Of a random sum of all that `jet` and `residual` give."""
+    inputs = [part.detach().requires_grad_() for part in (theta, v, x)]
+    results = [*pc.kernels.jet(model, inputs[0], inputs[2], backend=backend)]
+    results += pc.kernels.residual(model, pde, *inputs, weights=weights, backend=backend)
+    total = sum((r * torch.randn(r.shape, generator=seeded(1)).to(r)).mean() for r in results)
+    return dict(zip(("theta", "v", "x"), torch.autograd.grad(total, inputs), strict=True))
+
+
+def model_of(kind, dim, width, depth, activation="tanh"):
+    """On a domain whose axes all differ."""
+    lower, upper = [-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)]
+    if kind == "space":
+        return pc.ResNet(pc.Space(dim, lower, upper), width, depth, activation)
+    options = {"envelope": kind} if kind == "sine" else {"boundary": kind}
+    return pc.ResNet(pc.Box(lower, upper), width, depth, activation, **options)
 
 
 def oracle(model, pde, inputs):

@@ -1,6 +1,7 @@
 // The instruction sets that this build has and this processor runs.
 #pragma once
 
+#include "cpu/flow_call.hpp"
 #include "model/call.hpp"
 
 namespace pnc::cpu {
@@ -8,6 +9,7 @@ namespace pnc::cpu {
 struct Level {
   const char* name;
   void (*run)(const Call& call, int threads);
+  void (*flow)(const Flow& call, int threads);
   // Runs multiply-adds at the processor's peak rate, and returns how many flops they were.
   double (*burn)(bool float64, Index rounds, int threads);
 };

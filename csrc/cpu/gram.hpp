@@ -1,8 +1,8 @@
 // The Gram kernel: the means of J^T J, J^T F and F^2, from the factors of J's rows.
 #pragma once
 
+#include "cpu/equations.hpp"
 #include "cpu/gram_sums.hpp"
-#include "cpu/posing.hpp"
 
 namespace pnc::PNC_ISA {
 
@@ -11,7 +11,8 @@ namespace pnc::PNC_ISA {
 // part finds the factors for itself. No sum's order depends on the parts, and the jet's sweeps
 // give the same factors as the factor pass, bit for bit.
 //
-// Scratch, in vectors: p's and q's totals; G's sums; a chunk's panels; a run's slots; the poser's.
+// Scratch, in vectors: p's and q's totals; G's sums; a chunk's panels; a run's slots; the
+// assembler's.
 template <class L>
 class GramKernel {
   using Sums = GramSums<L>;
@@ -40,7 +41,7 @@ class GramKernel {
     const Index m = call.shape.parameters();
     cpu::advise_huge_pages(call.out[0], call.batch * m * m * sizeof(T));
     const Index scratch = Slope<L>::size(call.shape) + sums_size + tile_size +
-                          kGroups * Run<V>::step_for(call.shape) + Poser<L>::scratch(call);
+                          kGroups * Run<V>::step_for(call.shape) + Assembler<L>::scratch(call);
     run_segments(*this, uncut + (call.batch - uncut) * plan.parts.size(), length, scratch, threads);
   }
 
@@ -51,27 +52,27 @@ class GramKernel {
     V *const sums = scratch + slope.size(call.shape), *const tile = sums + sums_size;
     Run<V> run{tile + tile_size, nullptr, Run<V>::step_for(call.shape)};
     V* const full = run.first + kGroups * run.step;
-    Poser<L> pose(call, passes, segment, full);
+    Assembler<L> assemble(call, passes, segment, full);
     const int extra = FactorSlots(call.shape).extra;
     if (task.has_slope) slope.clear();
     for (Index start = segment.begin; start < segment.end; start += Sums::kDepth) {
-      Equations<L> posed[kGroups];
+      Equations<L> assembled[kGroups];
       V weights[kGroups];
       int count = 0;
       run.end = run.first;
       for (Index n = start; run.end < full && n < segment.end; n += L::kCount, ++count) {
-        posed[count] =
-            task.has_slope ? pose(run.end, n) : Equations<L>{pose.factor(run.end, n), {}};
-        weights[count] = load_weights<L>(pose.member().weights, n, segment.end);
+        assembled[count] =
+            task.has_slope ? assemble(run.end, n) : Equations<L>{assemble.factor(run.end, n), {}};
+        weights[count] = load_weights<L>(assemble.member().weights, n, segment.end);
         run.end[extra] =
-            posed[count].scale * (call.weights ? L::sqrt(weights[count]) : weights[count]);
+            assembled[count].scale * (call.weights ? L::sqrt(weights[count]) : weights[count]);
         run.end += run.step;
       }
       for (const auto& chunk : task.chunks)
         Sums(call, chunk, sums).add(run, start == segment.begin, tile);
       if (!task.has_slope) continue;
       for (int g = 0; g < count; ++g)
-        slope.weigh(run.first + g * run.step, posed[g].scale, posed[g].target, weights[g]);
+        slope.weigh(run.first + g * run.step, assembled[g].scale, assembled[g].target, weights[g]);
       slope.add(run);
     }
     if (task.has_slope) slope.reduce();

@@ -1,7 +1,9 @@
 // The CPU kernels of one instruction set. The build compiles this file once for each.
 #include "cpu/dispatch.hpp"
+#include "cpu/flow.hpp"
 #include "cpu/gram.hpp"
 #include "cpu/pointwise.hpp"
+#include "cpu/pullback.hpp"
 #include "cpu/residual.hpp"
 
 namespace pnc::PNC_ISA {
@@ -18,6 +20,10 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
       return GramKernel<L>(call, passes, threads).run(threads);
     case Kernel::residual:
       return ResidualKernel<L>{call, passes}.run(threads);
+    case Kernel::tangent:
+      return TangentKernel<L>{call, passes}.run(threads);
+    case Kernel::pullback:
+      return PullbackKernel<L>{call}.run(threads);
   }
 }
 
@@ -62,6 +68,11 @@ double burn_lanes(Index rounds, int threads) {
 
 void run(const Call& call, int threads) {
   call.float64 ? run_width<Lanes<double>>(call, threads) : run_width<Lanes<float>>(call, threads);
+}
+
+void flow(const cpu::Flow& call, int threads) {
+  call.float64 ? FlowKernel<Lanes<double>>::run(call, threads)
+               : FlowKernel<Lanes<float>>::run(call, threads);
 }
 
 double burn(bool float64, Index rounds, int threads) {

@@ -153,12 +153,13 @@ class Laplacian {
   // Returns the first layer's share.
   template <int Axes>
   PNC_INLINE V start(V* to, const Jet& jet, int done) const {
-    const int inputs = jet.shape.inputs(), second = inputs - jet.shape.dim;
-    int k[Axes];
+    const int inputs = jet.shape.inputs(), second = jet.shape.paired() ? jet.shape.dim : 0;
+    int k[Axes], partner[Axes];
     V rate[Axes], other[Axes], total{};
     PNC_UNROLL
     for (int a = 0; a < Axes; ++a) {
       k[a] = axis(done + a);
+      partner[a] = jet.shape.partner(k[a]);
       rate[a] = roots[done + a] * jet.state[jet.at.rate + k[a]];
       other[a] = roots[done + a] * jet.state[jet.at.rate + second + k[a]];
     }
@@ -168,7 +169,7 @@ class Laplacian {
       PNC_UNROLL
       for (int a = 0; a < Axes; ++a) {
         V pre = row[k[a]] * rate[a];
-        if (second) pre += row[second + k[a]] * other[a];
+        if (second) pre += row[partner[a]] * other[a];
         square += pre * pre;
         to[i * Axes + a] = jet.state[jet.at.slope + i] * pre;
       }

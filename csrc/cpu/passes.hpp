@@ -1,4 +1,4 @@
-// The model's passes over one lane of points, as the four kernels use them.
+// The model's passes over one lane of points, as the kernels use them.
 #pragma once
 
 #include "cpu/segments.hpp"

@@ -1,7 +1,7 @@
-// The kernels with a result per point: jet and jacobian.
+// The kernels with a result per point: jet, tangent and jacobian.
 #pragma once
 
-#include "cpu/posing.hpp"
+#include "cpu/equations.hpp"
 #include "cpu/segments.hpp"
 
 namespace pnc::PNC_ISA {
@@ -35,6 +35,29 @@ struct JetKernel {
           L::store(gradient + (b * dim + k) * points + n, jet.first(k), end - n);
       for (int sum = 0; sum < call.sums; ++sum)
         L::store(second + (b * call.sums + sum) * points + n, jets.seconds[sum], end - n);
+    }
+  }
+};
+
+template <class L>
+struct TangentKernel {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr bool kCommits = false;
+  const Call& call;
+  const Passes<L>& passes;
+
+  void run(int threads) const {
+    const int scratch = FactorSlots(call.shape).count + Staged<L>::scratch(call);
+    run_segments(*this, call.batch, 128, scratch, threads);
+  }
+
+  void compute(const Segment& segment, V* slots) const {
+    const Staged<L> member(call, segment, slots + FactorSlots(call.shape).count);
+    T* const out = static_cast<T*>(call.out[0]) + segment.member * call.points;
+    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
+      const V alpha = passes.factor(call, member, slots, n, false);
+      L::store(out + n, alpha * passes.dot(call.shape, member, slots), segment.end - n);
     }
   }
 };

@@ -1,13 +1,13 @@
 // The residual kernel: the mean of (Jv - F)^2, and of J^T (Jv - F).
 #pragma once
 
-#include "cpu/posing.hpp"
+#include "cpu/equations.hpp"
 #include "cpu/slope.hpp"
 
 namespace pnc::PNC_ISA {
 
 // Scratch, in vectors: the slope's totals; the slots of kGroups lanes, so that a total is loaded
-// and stored once for them all; the poser's.
+// and stored once for them all; the assembler's.
 template <class L>
 struct ResidualKernel {
   using T = typename L::T;
@@ -20,7 +20,7 @@ struct ResidualKernel {
   void run(int threads) const {
     const std::size_t totals = Slope<L>::size(call.shape);
     const std::size_t scratch =
-        totals + kGroups * Run<V>::step_for(call.shape) + Poser<L>::scratch(call);
+        totals + kGroups * Run<V>::step_for(call.shape) + Assembler<L>::scratch(call);
     run_segments(*this, call.batch, 512, scratch, threads, totals * sizeof(T));
   }
 
@@ -28,12 +28,12 @@ struct ResidualKernel {
     const Slope<L> slope{call, scratch};
     Run<V> run{scratch + slope.size(call.shape), nullptr, Run<V>::step_for(call.shape)};
     V* const full = run.first + kGroups * run.step;
-    Poser<L> pose(call, passes, segment, full);
-    const Staged<L>& member = pose.member();
+    Assembler<L> assemble(call, passes, segment, full);
+    const Staged<L>& member = assemble.member();
     slope.clear();
     for (Index n = segment.begin; n < segment.end;) {
       for (run.end = run.first; run.end < full && n < segment.end; run.end += run.step) {
-        const auto [scale, target] = pose(run.end, n);
+        const auto [scale, target] = assemble(run.end, n);
         const V moved = member.velocity ? scale * passes.dot(call.shape, member, run.end) : V{};
         slope.weigh(run.end, scale, moved - target,
                     load_weights<L>(member.weights, n, segment.end));

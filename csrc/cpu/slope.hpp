@@ -65,12 +65,13 @@ struct Slope {
       totals[p / L::kCount] = L::sums(totals + p);
   }
 
-  // Adds those, as a segment's share of the means, to member b of the two results.
+  // Adds those, as a segment's share of the means, to member b of the results. `squares` may be
+  // null.
   void commit(Index b, bool first, void* slopes, void* squares) const {
     const int m = call.shape.parameters();
-    const T mean = T(1) / T(call.points), *sums = reinterpret_cast<const T*>(totals);
-    T *square = static_cast<T*>(squares) + b, *slope = static_cast<T*>(slopes) + b * m;
-    *square = (first ? 0 : *square) + sums[m] * mean;
+    const T mean = T(1) / T(call.divisor()), *sums = reinterpret_cast<const T*>(totals);
+    T *square = static_cast<T*>(squares), *slope = static_cast<T*>(slopes) + b * m;
+    if (square) square[b] = (first ? 0 : square[b]) + sums[m] * mean;
     for (int p = 0; p < m; p += L::kCount) {
       const V before = first ? V{} : L::load(slope + p, m - p);
       L::store(slope + p, before + totals[p / L::kCount] * mean, m - p);

@@ -5,6 +5,7 @@
 #include "cuda/gram.cuh"
 #include "cuda/launch.hpp"
 #include "cuda/pointwise.cuh"
+#include "cuda/pullback.cuh"
 #include "cuda/residual.cuh"
 
 namespace pnc::cuda {
@@ -41,6 +42,11 @@ class DeviceGuard {
 
 constexpr Index kSpillBytes = 256 << 20;  // fewer blocks run when their slots would need more
 
+// Whether each task sums a vector of m + 1 over its points, from theta and a velocity.
+bool sums_slopes(const Call& call) {
+  return call.kernel == Kernel::residual || call.kernel == Kernel::pullback;
+}
+
 template <class T>
 struct Plan {
   int slots, threads, width, shared_limit;
@@ -55,9 +61,10 @@ struct Plan {
     shared_limit = attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin, device);
     most_blocks = lesser(4 * wanted, attribute(cudaDevAttrMaxGridDimX, device));
     slots = call.kernel == Kernel::jet ? JetSlots(shape).count : FactorSlots(shape).count;
+    if (call.kernel == Kernel::pullback) slots = PullbackSlots(shape).count;
 
     // The largest block that leaves room for a second on its multiprocessor; else a single warp.
-    const Index copies = call.kernel == Kernel::residual ? 2 : 1, reduction = kMostThreads / kWarp;
+    const Index copies = sums_slopes(call) ? 2 : 1, reduction = kMostThreads / kWarp;
     const auto bytes = [&](int n) {
       return (reduction + Index(slots) * (n + 1) + copies * m) * Index(sizeof(T));
     };
@@ -68,17 +75,18 @@ struct Plan {
     if (!on_chip) threads = 2 * kWarp;
     shared_bytes = on_chip ? bytes(threads) : reduction * Index(sizeof(T));
     const int w = shape.width;
-    width = on_chip && sizeof(T) == 4 && (w == 10 || w == 12 || w == 16) ? w : 0;
+    const bool unrolled = on_chip && sizeof(T) == 4 && call.kernel != Kernel::pullback;
+    width = unrolled && (w == 10 || w == 12 || w == 16) ? w : 0;
 
     // One theta is spread over many blocks; each of thousands gets one.
     const Index fitting = greater(1, kSpillBytes / (Index(slots) * threads * sizeof(T)));
     const Index limit = on_chip ? most_blocks : lesser(most_blocks, fitting);
     splits = lesser(ceil_div(call.points, threads), ceil_div(lesser(wanted, limit), call.batch));
-    if (call.kernel == Kernel::residual)
+    if (sums_slopes(call))
       splits = lesser(splits, greater(1, kSpillBytes / (call.batch * (m + 1) * sizeof(T))));
     blocks = lesser(call.batch * splits, limit);
     if (!on_chip) spill = blocks * slots * threads;
-    if (call.kernel == Kernel::residual) partial = call.batch * splits * (m + 1);
+    if (sums_slopes(call)) partial = call.batch * splits * (m + 1);
     if (call.kernel == Kernel::gram) {
       using Tile = GramTile<T>;
       const Index tiles = call.batch * Tile::count(shape);
@@ -99,6 +107,7 @@ template <class T, int W, bool OnChip>
 KernelFunction point_kernel(Kernel kernel) {
   if (kernel == Kernel::jet) return jet_kernel<T, W, OnChip>;
   if (kernel == Kernel::residual) return residual_kernel<T, W, OnChip>;
+  if (kernel == Kernel::pullback) return pullback_kernel<T, OnChip>;
   return jacobian_kernel<T, W, OnChip>;
 }
 
@@ -135,7 +144,7 @@ void run_typed(const Call& call, T* workspace, int device, cudaStream_t stream) 
   };
   constexpr int kFinish = 256;
   start(choose(call.kernel, plan), plan.blocks, plan.threads, plan.shared_bytes);
-  if (call.kernel == Kernel::residual)
+  if (sums_slopes(call))
     start(residual_finish_kernel<T>, ceil_div(plan.partial / plan.splits, kFinish), kFinish, 0);
   if (call.kernel == Kernel::gram) {
     using Tile = GramTile<T>;

@@ -51,7 +51,7 @@ __global__ void __launch_bounds__(kMostThreads, 1) jet_kernel(const Launch launc
   for_each_point(launch, memory, JetSlots(call.shape).x, body);
 }
 
-// Writes J; or, as the first stage of gram, the factors of sqrt(weight) [J F].
+// Writes J, or J v; or, as the first stage of gram, the factors of sqrt(weight) [J F].
 template <class T, int W, bool OnChip>
 __global__ void __launch_bounds__(kMostThreads, 1) jacobian_kernel(const Launch launch) {
   const Call& call = launch.call;
@@ -62,6 +62,10 @@ __global__ void __launch_bounds__(kMostThreads, 1) jacobian_kernel(const Launch 
     const T root = member.weights ? T(::sqrt(member.weights[n])) : T(1);
     const FactorPass<Thread<T>, W> pass(call.shape, member.box, theta, theta, s);
     pass.run(root * pass.alpha());
+    if (call.kernel == Kernel::tangent) {
+      static_cast<T*>(call.out[0])[b * call.points + n] = pass.dot(member.velocity);
+      return;
+    }
     if (call.kernel == Kernel::gram) {
       s[at.extra] = root * member.target[n];
       T* to = static_cast<T*>(launch.factors) + b * at.factors * call.points + n;

@@ -62,7 +62,7 @@ __global__ void __launch_bounds__(kMostThreads, 1) residual_kernel(const Launch 
   }
 }
 
-// Adds up the splits in their order.
+// Adds up the splits in their order, for the pullback too.
 template <class T>
 __global__ void residual_finish_kernel(const Launch launch) {
   const Call& call = launch.call;
@@ -73,8 +73,8 @@ __global__ void residual_finish_kernel(const Launch launch) {
     const T* partial = static_cast<const T*>(launch.partial) + b * launch.splits * (m + 1) + p;
     T sum = 0;
     for (Index split = 0; split < launch.splits; ++split) sum += partial[split * (m + 1)];
-    T* to = p == m ? static_cast<T*>(call.out[0]) + b : static_cast<T*>(call.out[1]) + b * m + p;
-    *to = sum / T(call.points);
+    T* to = static_cast<T*>(p < m ? call.out[1] : call.out[0]);
+    if (to) to[p < m ? b * m + p : b] = sum / T(call.divisor());
   }
 }
 

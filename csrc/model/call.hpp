@@ -5,7 +5,7 @@
 
 namespace pnc {
 
-enum class Kernel : int { jet, jacobian, gram, residual };
+enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback };
 
 // All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
 //
@@ -14,6 +14,8 @@ enum class Kernel : int { jet, jacobian, gram, residual };
 //   jacobian   J [B,m,N]
 //   gram       G [B,m,m]       p [B,m]                     q [B]
 //   residual   loss [B]        slope [B,m]
+//   tangent    J v [B,N]
+//   pullback   null            in theta [B,m]              in x [B,d,N] or null
 struct Call {
   Kernel kernel;
   bool float64;
@@ -30,17 +32,38 @@ struct Call {
   const void* weights;   // [N] or null
   const void* velocity;  // [B,m]
   const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
+  // The pullback's weights of the jet's three results and of J v, each in that result's shape.
+  const void* cotangents[4];  // null stands for 0
   void* out[3];
+
+  // What a sum over the points is divided by.
+  PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 13, kCallPointers = 11;
+constexpr int kCallSizes = 13, kCallPointers = 15;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
   const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
-  return Call{Kernel(n[0]), n[1] != 0,  shape,      n[7], n[8], n[9] != 0,
-              int(n[10]),   int(n[11]), int(n[12]), p[0], p[1], p[2],
-              p[3],         p[4],       p[5],       p[6], p[7], {p[8], p[9], p[10]}};
+  return Call{Kernel(n[0]),
+              n[1] != 0,
+              shape,
+              n[7],
+              n[8],
+              n[9] != 0,
+              int(n[10]),
+              int(n[11]),
+              int(n[12]),
+              p[0],
+              p[1],
+              p[2],
+              p[3],
+              p[4],
+              p[5],
+              p[6],
+              p[7],
+              {p[8], p[9], p[10], p[11]},
+              {p[12], p[13], p[14]}};
 }
 
 // A call's arrays with their types, moved to member `b` of the batch.
@@ -60,6 +83,27 @@ struct Member {
 
   static PNC_INLINE const T* at(const void* array, Index offset) {
     return array ? static_cast<const T*>(array) + offset : nullptr;
+  }
+};
+
+// The cotangents of member b at the lane from point n. `Load` reads a lane V from memory.
+template <class T, class V, class Load>
+struct Cotangents {
+  const Call& call;
+  Index b, n;
+  Load load;
+
+  PNC_INLINE Cotangents(const Call& c, Index member, Index point, Load reader)
+      : call(c), b(member), n(point), load(reader) {}
+
+  PNC_INLINE V value() const { return read(0, b); }
+  PNC_INLINE V first(int k) const { return read(1, b * call.shape.dim + k); }
+  PNC_INLINE V second(int sum) const { return read(2, b * call.sums + sum); }
+  PNC_INLINE V tangent() const { return read(3, b); }
+
+  PNC_INLINE V read(int which, Index row) const {
+    const T* array = static_cast<const T*>(call.cotangents[which]);
+    return array ? load(array + row * call.points + n) : V{};
   }
 };
 

@@ -75,7 +75,7 @@ struct FactorPass : Network<L, W> {
   // At the points in the slots from `at.x`.
   PNC_INLINE V alpha() const {
     V product = L::splat(1);
-    const int count = shape.boundary == Boundary::dirichlet ? shape.dim : 0;
+    const int count = shape.enveloped() ? shape.dim : 0;
     PNC_ROLLED
     for (int k = 0; k < count; ++k) product *= this->bump(k, state[at.x + k]);
     return product;

@@ -17,12 +17,12 @@ struct JetSlots {
 
   PNC_INLINE explicit JetSlots(const Shape& s) {
     x = 0;
-    input = x + s.dim;                  // the network's input
-    pulled = input + s.inputs();        // d output / d input
-    rate = pulled + s.inputs();         // d input / d x, unless that is constant
-    bumps = rate;                       // the factors of alpha
-    others = rate + s.inputs();         // alpha without axis k's factor
-    slope = others + s.dim;             // sigma', per layer
+    input = x + s.dim;                             // the network's input
+    pulled = input + s.inputs();                   // d output / d input
+    rate = pulled + s.inputs();                    // d input / d x, unless that is constant
+    bumps = rate;                                  // the factors of alpha
+    others = rate + (s.paired() ? 2 : 1) * s.dim;  // alpha without axis k's factor
+    slope = others + s.dim;                        // sigma', per layer
     curve = slope + s.depth * s.width;  // sigma, then sigma' sigma (d output / d sigma), per layer
     work = curve + s.depth * s.width;   // four vectors of the width
     count = work + 4 * s.width;
@@ -46,14 +46,12 @@ struct JetPass : Network<L, W> {
                      typename L::State slots)
       : Base{s, bounds, parameters, forward, slots}, at(s), alpha(), output() {}
 
-  PNC_INLINE bool dirichlet() const { return shape.boundary == Boundary::dirichlet; }
-
   // Returns u at the points in the slots from `at.x`.
   PNC_INLINE V value() {
     const int w = width();
     alpha = L::splat(1);
     this->embed(state + at.x, state + at.input);
-    if (dirichlet()) {
+    if (shape.enveloped()) {
       const int d = shape.dim;
       PNC_ROLLED
       for (int k = 0; k < d; ++k) {
@@ -96,20 +94,9 @@ struct JetPass : Network<L, W> {
       this->pull_back(l, deltas(l), adjoint, arrive_at(l - 1));
     this->pull_back_to_input(s + at.delta, s + at.pulled);
 
-    if (shape.periodic()) {
-      PNC_ROLLED
-      for (int k = 0; k < d; ++k) {
-        s[at.rate + k] = (-2 * kPi * scale(k)) * s[at.input + d + k];
-        s[at.rate + d + k] = (2 * kPi * scale(k)) * s[at.input + k];
-      }
-    } else if (shape.boundary == Boundary::neumann) {
-      PNC_ROLLED
-      for (int k = 0; k < d; ++k) {
-        V cosine, sine;
-        L::turn((s[at.x + k] - box[k]) * (scale(k) * T(0.5)), cosine, sine);
-        s[at.rate + k] = (-kPi * scale(k)) * sine;
-      }
-    } else if (dirichlet()) {
+    if (!shape.linear_input()) {
+      this->input_rates(s + at.x, s + at.input, s + at.rate);
+    } else if (shape.enveloped()) {
       V after = L::splat(1);  // products from both ends: a division would fail on the boundary
       PNC_ROLLED
       for (int k = d - 1; k >= 0; --k) {
@@ -121,20 +108,25 @@ struct JetPass : Network<L, W> {
 
   // The derivative of u along axis k.
   PNC_INLINE V first(int k) const {
-    if (!dirichlet()) return output_first(k);
+    if (!shape.enveloped()) return output_first(k);
     return alpha * output_first(k) + alpha_first(k) * output;
   }
 
   // What u_kk has beside the activations' part is bend_factor(k) * bend(k).
   PNC_INLINE T bend_factor(int k) const {
-    const T factor = dirichlet() ? 8 : shape.periodic() ? 4 * kPi * kPi : kPi * kPi;
+    if (shape.boundary == Boundary::space) return this->square_second(k);
+    const T factor =
+        shape.boundary == Boundary::dirichlet ? 8 : (shape.periodic() ? 4 : 1) * kPi * kPi;
     return -factor * scale(k) * scale(k);
   }
 
   PNC_INLINE V bend(int k) const {
     if (shape.boundary == Boundary::none) return V{};
+    if (shape.boundary == Boundary::space) return state[at.pulled + shape.dim];
+    if (shape.sine())
+      return alpha * output - (4 / (kPi * kPi * scale(k))) * alpha_first(k) * state[at.pulled + k];
     const V bent = state[at.pulled + k] * state[at.input + k];
-    if (dirichlet()) return state[at.others + k] * (T(2) * bent + output);
+    if (shape.enveloped()) return state[at.others + k] * (T(2) * bent + output);
     if (!shape.periodic()) return bent;
     return bent + state[at.pulled + shape.dim + k] * state[at.input + shape.dim + k];
   }
@@ -181,19 +173,22 @@ struct JetPass : Network<L, W> {
   template <class Form>
   PNC_INLINE V along(int k, Form form) const {
     V sum = form(k) * rate(k);
-    if (shape.periodic()) sum += form(shape.dim + k) * state[at.rate + shape.dim + k];
+    if (shape.paired()) sum += form(shape.partner(k)) * state[at.rate + shape.dim + k];
     return sum;
   }
 
   PNC_INLINE V output_first(int k) const {
     return along(k, [&](int j) PNC_LAMBDA -> V { return state[at.pulled + j]; });
   }
-  PNC_INLINE V bump_first(int k) const { return (-4 * scale(k)) * state[at.input + k]; }
+  PNC_INLINE V bump_first(int k) const {
+    if (shape.sine()) return Base::bump_first(k, state[at.x + k]);
+    return (-4 * scale(k)) * state[at.input + k];
+  }
   PNC_INLINE V alpha_first(int k) const { return bump_first(k) * state[at.others + k]; }
 
   // What u_ij has beside the activations' part, for i != j.
   PNC_INLINE V mixed(int i, int j) const {
-    if (!dirichlet()) return V{};
+    if (!shape.enveloped()) return V{};
     V both = bump_first(i) * bump_first(j);
     PNC_ROLLED
     for (int k = 0; k < shape.dim; ++k)
@@ -221,7 +216,7 @@ struct JetPass : Network<L, W> {
       from[2 * i + 1] = gain * pre.b;
     };
     const T* row = theta;
-    if (shape.periodic()) {
+    if (shape.paired()) {
       const auto form = [&](int j) PNC_LAMBDA { return row[j]; };
       PNC_ROLLED
       for (int i = 0; i < w; ++i, row += inputs) start(i, {along(a, form), along(b, form)});

@@ -1,4 +1,4 @@
-// What the two passes share: the input map and the activation, at one lane of points.
+// What the passes share: the input map and the activation, at one lane of points.
 //
 // The arithmetic in this folder is templated on a lane type L, which gives
 //   L::T, L::V         the scalar, and the lane: a SIMD vector of points, or a scalar in a thread
@@ -28,17 +28,56 @@ struct Network {
   PNC_INLINE int width() const { return W ? W : shape.width; }
   PNC_INLINE T scale(int k) const { return box[2 * shape.dim + k]; }
 
-  // The factor 4y(1 - y) of alpha. Each end is measured from its own wall, so it is 0 on both.
+  // Alpha's factor for axis k. Each end is measured from its own side, so it is 0 on both.
   PNC_INLINE V bump(int k, V x) const {
-    return ((x - box[k]) * scale(k)) * ((box[shape.dim + k] - x) * scale(k)) * T(4);
+    const V low = (x - box[k]) * scale(k), high = (box[shape.dim + k] - x) * scale(k);
+    if (!shape.sine()) return low * high * T(4);
+    V cosine, sine;
+    L::turn((low < high ? low : high) * T(0.5), cosine, sine);
+    return sine;
+  }
+
+  PNC_INLINE V bump_first(int k, V x) const {
+    const V y = (x - box[k]) * scale(k);
+    if (!shape.sine()) return (-4 * scale(k)) * (y * T(2) - T(1));
+    V cosine, sine;
+    L::turn(y * T(0.5), cosine, sine);
+    return (kPi * scale(k)) * cosine;
+  }
+
+  // The second derivative along axis k of the mean square of the inputs.
+  PNC_INLINE T square_second(int k) const { return 8 * scale(k) * scale(k) / T(shape.dim); }
+
+  // Writes the derivative of input k along axis k to rate[k], and its partner's to rate[dim + k].
+  PNC_INLINE void input_rates(State x, State input, State rate) const {
+    const int d = shape.dim;
+    PNC_ROLLED
+    for (int k = 0; k < d; ++k) {
+      if (shape.periodic()) {
+        rate[k] = (-2 * kPi * scale(k)) * input[d + k];
+        rate[d + k] = (2 * kPi * scale(k)) * input[k];
+      } else if (shape.boundary == Boundary::neumann) {
+        V cosine, sine;
+        L::turn((x[k] - box[k]) * (scale(k) * T(0.5)), cosine, sine);
+        rate[k] = (-kPi * scale(k)) * sine;
+      } else {
+        rate[k] = L::splat(2 * scale(k));
+        if (shape.paired()) rate[d + k] = (4 * scale(k) / T(d)) * input[k];
+      }
+    }
   }
 
   // Writes the network's input at the points x.
   PNC_INLINE void embed(State x, State input) const {
     const int d = shape.dim;
-    if (shape.linear_input()) {
+    if (!shape.periodic() && shape.boundary != Boundary::neumann) {
       PNC_ROLLED
       for (int k = 0; k < d; ++k) input[k] = ((x[k] - box[k]) * scale(k)) * T(2) - T(1);
+      if (!shape.paired()) return;
+      V square{};
+      PNC_UNROLL_FEW
+      for (int k = 0; k < d; ++k) square += input[k] * input[k];
+      input[d] = square / T(d);
       return;
     }
     PNC_ROLLED

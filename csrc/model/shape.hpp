@@ -6,12 +6,14 @@
 // PNC_ROLLED marks loops that nvcc would otherwise unroll, for much build time and little gain.
 #if defined(__CUDACC__)
 #define PNC_INLINE __host__ __device__ __forceinline__
+#define PNC_OUTLINE PNC_INLINE
 #define PNC_UNROLL _Pragma("unroll")
 #define PNC_ROLLED _Pragma("unroll 1")
 #define PNC_UNROLL_FEW PNC_ROLLED
 #define PNC_LAMBDA
 #else
 #define PNC_INLINE inline __attribute__((always_inline))
+#define PNC_OUTLINE __attribute__((noinline))
 #define PNC_UNROLL _Pragma("GCC unroll 16")
 #define PNC_ROLLED _Pragma("GCC unroll 1")
 #define PNC_UNROLL_FEW _Pragma("GCC unroll 4")
@@ -22,7 +24,9 @@ namespace pnc {
 
 using Index = std::int64_t;
 
-enum class Boundary : int { dirichlet, periodic, none, neumann };
+// `space` is `none` with the mean square of the inputs as one more. `sine` is `dirichlet` with the
+// factors sin(pi y) in alpha.
+enum class Boundary : int { dirichlet, periodic, none, neumann, space, sine };
 enum class Activation : int { tanh, relu };
 
 // Counts within one model fit an int: the largest has 4 million parameters. Anything that is
@@ -33,8 +37,13 @@ struct Shape {
   Activation activation;
 
   PNC_INLINE bool periodic() const { return boundary == Boundary::periodic; }
-  PNC_INLINE bool linear_input() const { return !periodic() && boundary != Boundary::neumann; }
-  PNC_INLINE int inputs() const { return periodic() ? 2 * dim : dim; }
+  PNC_INLINE bool sine() const { return boundary == Boundary::sine; }
+  PNC_INLINE bool enveloped() const { return boundary == Boundary::dirichlet || sine(); }
+  PNC_INLINE bool linear_input() const { return enveloped() || boundary == Boundary::none; }
+  // Input k depends on axis k alone. If `paired`, the input partner(k) depends on that axis too.
+  PNC_INLINE bool paired() const { return periodic() || boundary == Boundary::space; }
+  PNC_INLINE int partner(int k) const { return periodic() ? dim + k : paired() ? dim : k; }
+  PNC_INLINE int inputs() const { return partner(dim - 1) + 1; }
   PNC_INLINE int columns(int layer) const { return layer == 0 ? inputs() : width; }
   // A layer's matrix starts here, and its bias follows it.
   PNC_INLINE int offset(int layer) const {

@@ -4,12 +4,21 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .. import _checks
 from .._build_info import VERSION
 from .._offline.recipe import PRESETS
 from . import commands, doctor
 from .references import CASES
 
 _PROBLEM = f"a TOML file, or one of {', '.join(CASES)}"
+
+
+def _whole(text: str) -> int:
+    """An integer, also as 1e6."""
+    try:
+        return int(text) if text.strip("+-").isdecimal() else _checks.whole(float(text))
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(f"invalid int value: {text!r}") from None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,17 +50,17 @@ def parser() -> argparse.ArgumentParser:
             found.add_argument("--dim", type=int, help="the dimension of a built-in problem")
         return found.add_argument
 
-    add = command("demo", commands.demo, "train one of the paper's problems, judge it and draw it")
-    add("problem", nargs="?", choices=list(CASES), help="default: all three")
+    add = command("demo", commands.demo, "train a built-in problem, judge it and draw it")
+    add("problem", nargs="?", choices=list(CASES), help="default: the paper's three")
     add("--out", type=Path, help="the figure, or a folder for it; default: PROBLEM.png")
-    add("--count", type=int, default=100, help="unseen initial values (100)")
+    add("--count", type=_whole, default=100, help="unseen initial values (100)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="an option of pc.train")
 
     add = command("train", commands.train, "learn a problem's solution operator")
     add("problem", help=_PROBLEM)
     add("--out", type=Path, help="the operator's file; default: PROBLEM.safetensors")
     add("--preset", choices=list(PRESETS), help="a row of the paper's Table 1")
-    add("--steps", type=int, help="steps of Adam")
+    add("--steps", type=int, help="steps of the optimiser")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="an option of pc.train")
     add("--samples", action="append", type=Path, metavar="DIR", help="learn from this sample set")
     add("--checkpoint", type=Path, help="default: OUT.checkpoint, which is removed at the end")
@@ -62,7 +71,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--initial",
         action="append",
-        required=True,
+        default=[],
         metavar="[FIELD=]G",
         help="an expression or a data file",
     )
@@ -71,8 +80,9 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="of the boundary data",
+        help="of the family, in place of --initial; beside it, of the boundary data",
     )
+    add("--parameter", action="append", default=[], metavar="NAME=VALUE", help="of the PDE")
     add("--times", nargs="+", type=float, help="default: five, from 0 to the horizon")
     add("--points", type=Path, help="a data file of points; default: a grid in x1 and x2")
     add("--tol", type=float, help="march where the error estimate exceeds this")
@@ -84,12 +94,12 @@ def parser() -> argparse.ArgumentParser:
     add(
         "problem", nargs="?", help=f"{_PROBLEM}; needed if the family is data, or for its exact key"
     )
-    add("--exact", help="the solution, as an expression in x, t and the family's coefficients")
-    add("--count", type=int, default=100, help="unseen initial values (100)")
+    add("--exact", help="the solution, as an expression in x, t, coefficients and the parameters")
+    add("--count", type=_whole, default=100, help="unseen initial values (100)")
 
     add = command("sample", commands.sample, "write samples of θ, p and q; run it again to resume")
     add("problem", help=_PROBLEM)
-    add("--count", type=int, required=True, help="samples, or trajectories")
+    add("--count", type=_whole, required=True, help="samples, or trajectories")
     add("--out", type=Path, required=True, metavar="DIR")
     add("--points", type=int, default=4096, help="per sample (4096)")
     add("--sampler", choices=["auto", "cube", "balls"], default="auto")

@@ -23,7 +23,7 @@ from .._problem.family import Expression
 from .._problem.problem import Problem, check_times
 from .._storage.container import check_writable
 from .problem_file import ProblemFile, read_problem
-from .references import CASES, Exact, unseen
+from .references import CASES, JUDGING_POINTS, PAPER, Exact, unseen, unseen_parameters
 
 _LINE, _SIDE = 201, 51  # default points on a line, and along each side of a slice
 
@@ -56,6 +56,10 @@ def _common(arguments: Namespace) -> dict[str, Any]:
     return {"device": arguments.device, "progress": not arguments.quiet}
 
 
+def _count(arguments: Namespace) -> int:
+    return _checks.count("--count", arguments.count, JUDGING_POINTS)
+
+
 def _leader() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
@@ -63,11 +67,11 @@ def _leader() -> bool:
 def demo(arguments: Namespace) -> None:
     from .demo import run_demo
 
-    count, out = _checks.integer("--count", arguments.count, 1), arguments.out or Path()
+    count, out = _count(arguments), arguments.out or Path()
     if not out.suffix or not arguments.problem:
         out.mkdir(parents=True, exist_ok=True)
     options = _pairs("--set", arguments.set) | _common(arguments)
-    for name in [arguments.problem] if arguments.problem else CASES:
+    for name in [arguments.problem] if arguments.problem else PAPER:
         run_demo(
             name,
             out / f"{name}.png" if out.is_dir() else out,
@@ -97,7 +101,10 @@ def train(arguments: Namespace) -> None:
         operator.save(out)
         if not arguments.checkpoint:
             checkpoint.unlink()
-        print(f"trained in {time.perf_counter() - start:.1f} s; operator: {out}; losses: {log}")
+        print(
+            f"trained in {time.perf_counter() - start:.1f} s on the {operator.chart} chart; "
+            f"operator: {out}; losses: {log}"
+        )
 
 
 def solve(arguments: Namespace) -> None:
@@ -127,11 +134,13 @@ def solve(arguments: Namespace) -> None:
         else slice_points(box, _LINE if box.dim == 1 else _SIDE)
     )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
-    options |= _common(arguments)
+    options |= {"parameters": _pairs("--parameter", arguments.parameter)} | _common(arguments)
+    if not g and not arguments.coefficient:
+        raise ValueError("give --initial, or each of the family's coefficients by --coefficient")
     solution = (
-        operator.solve(g, **options)
+        operator.solve(g or None, **options)
         if operator
-        else march(problem, g, seed=arguments.seed or 0, **options)
+        else march(problem, g or None, seed=arguments.seed or 0, **options)
     )
     if arguments.out:
         solution.save(arguments.out, x, times)
@@ -141,12 +150,14 @@ def solve(arguments: Namespace) -> None:
         size = torch.atleast_2d(solution(x, t)).square().mean().sqrt()
         worst = 100 * solution.error_estimate(t).max()
         print(f"t = {t:<10.6g} rms {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
+    if not box.bounded:
+        print(f"the estimates are over {solution.estimate_region}")
     if operator and solution.marched:
         print(f"solved again by marching: {_checks.listing(solution.marched)}")
 
 
 def _built_in(problem: Problem) -> str | None:
-    """The name of the paper's problem that this is, whatever its family."""
+    """The name of the built-in problem that this is, whatever its family."""
     for name, case in CASES.items():
         if problem.model.domain.dim > 1 and describe(
             case.problem(problem.model.domain.dim)
@@ -168,18 +179,21 @@ def evaluate(arguments: Namespace) -> None:
         raise ValueError(
             f"{arguments.operator} does not hold its family; name the problem's file too"
         )
-    g = unseen(problem, _checks.integer("--count", arguments.count, 1), arguments.seed or 0)
+    count, seed = _count(arguments), arguments.seed or 0
+    g, parameters = unseen(problem, count, seed), unseen_parameters(problem, count, seed)
     first = next(iter(g.values())) if isinstance(g, dict) else g
     exact: Exact | None = None
     if text:
-        exact = Expression(text, constants_of(problem.pde), getattr(first, "coefficients", None))
+        exact = Expression(
+            text, constants_of(problem.pde), getattr(first, "coefficients", {}) | parameters
+        )
     elif (
         name
         and not Path(stated or name).is_file()
         and (name != "allen-cahn" or problem.model.domain.dim == 2)
     ):
-        exact = CASES[name].exact(g)
-    report(operator.solve(g, progress=not arguments.quiet), exact)
+        exact = CASES[name].exact(g, parameters)
+    report(operator.solve(g, parameters=parameters, progress=not arguments.quiet), exact)
 
 
 def sample(arguments: Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Trains one of the paper's problems from nothing, and judges it on unseen initial values."""
+"""Trains a built-in problem from nothing, and judges it on unseen initial values."""
 
 import time
 from pathlib import Path
@@ -11,7 +11,7 @@ from .._offline.train import train
 from .._online.plots import draw_errors, draw_solution, save_figure
 from .._online.solution import Solution
 from .._storage.container import check_writable
-from .references import CASES, Exact, relative_errors, unseen
+from .references import CASES, Exact, judging_points, relative_errors, unseen, unseen_parameters
 
 
 def report(solution: Solution, exact: Exact | None) -> tuple[list[float], Any, Any]:
@@ -23,6 +23,8 @@ def report(solution: Solution, exact: Exact | None) -> tuple[list[float], Any, A
     for n, t in enumerate(times):
         row = [] if errors is None else [errors[n].mean(), errors[n].max()]
         print(f"{t:10.4g}" + "".join(f"{100 * v:16.3g} %" for v in [*row, estimates[n].median()]))
+    if not solution.problem.model.domain.bounded:
+        print(f"errors and estimates are over {solution.estimate_region}")
     if errors is not None:
         print(f"mean relative L2 error at the worst time: {100 * errors.mean(1).max():.3g} %")
     return times, errors, estimates
@@ -34,13 +36,22 @@ def run_demo(name: str, figure_path: Path, count: int, seed: int, **training: An
     print(f"{name}: {problem.pde} with {problem.model}, {problem.model.num_parameters} parameters")
     start = time.perf_counter()
     operator = train(problem, seed=seed, **training)
-    print(f"training: {time.perf_counter() - start:.1f} s on {torch.get_num_threads()} thread(s)")
-    g = unseen(problem, count, seed)
+    print(
+        f"training: {time.perf_counter() - start:.1f} s on {torch.get_num_threads()} thread(s), "
+        f"on the {operator.chart} chart"
+    )
+    g, parameters = unseen(problem, count, seed), unseen_parameters(problem, count, seed)
     start = time.perf_counter()
-    solution = operator.solve(g)
+    solution = operator.solve(g, parameters=parameters)
     print(f"solving {count} unseen initial values: {time.perf_counter() - start:.3f} s", flush=True)
-    exact = CASES[name].exact(g)
+    exact = CASES[name].exact(g, parameters)
     times, errors, estimates = report(solution, exact)
+    x, horizon = judging_points(problem), problem.horizon
+    still = (x.mean_square(g(x.x) - (last := exact(x.x, horizon))) / x.mean_square(last)).sqrt()
+    print(
+        f"at the final time: {100 * errors[-1].mean():.3g} %; returning g: "
+        f"{100 * still.mean():.3g} %"
+    )
 
     figure = Figure((12, 9.4), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=(2.4, 1))

@@ -19,7 +19,10 @@ def _results(width: int, backend: str, device: str, dtype: torch.dtype) -> list[
     rng = torch.Generator().manual_seed(0)
     theta, v = (torch.rand(2, 2, model.num_parameters, generator=rng) - 0.5).to(device, dtype)
     x = torch.rand(67, 3, generator=rng).to(device, dtype)
+    inputs = [part.clone().requires_grad_() for part in (theta, v, x)]
+    loss = kernels.residual(model, pde, *inputs, backend=backend)[0]
     return [
+        *torch.autograd.grad(loss.sum(), inputs),
         *kernels.jet(model, theta, x, backend=backend),
         kernels.jacobian(model, theta, x, backend=backend),
         *kernels.gram(model, pde, theta, x, backend=backend),

@@ -1,15 +1,20 @@
 """Problems in TOML. docs/formats.md lists the keys."""
 
+import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _checks
+from .._domains.base import Domain
 from .._domains.box import Box
+from .._domains.space import Space
+from .._equations.build import build, check_constants
 from .._equations.pde import PDE
+from .._equations.syntax import Syntax
 from .._models.resnet import ResNet
-from .._offline.recipe import OPTIONS
+from .._offline.recipe import CHOICES, OPTIONS
 from .._problem.data_files import read_samples
 from .._problem.family import Family
 from .._problem.problem import Problem
@@ -18,11 +23,14 @@ from .._storage.text import read_text
 _TOP = ("pde", "horizon", "growth_rate", "exact")
 _TABLES: dict[str, Collection[str] | None] = {
     "constants": None,
-    "domain": ("lower", "upper", "dim", "boundary", "boundary_data"),
-    "model": ("width", "depth", "activation"),
+    "parameters": None,
+    "domain": ("lower", "upper", "dim", "centre", "scale", "boundary", "boundary_data"),
+    "model": ("width", "depth", "activation", "envelope"),
     "initials": ("expression", "coefficients", "file"),
     "train": ("seed", "preset", *OPTIONS),
 }
+_EXPRESSIONS = ("pde", "exact", "boundary_data")
+_WORDS = ("boundary", "activation", "envelope", "preset", "warm_start", *CHOICES)
 
 
 class ProblemFile(NamedTuple):
@@ -35,7 +43,7 @@ def _known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
     """The table with its keys in lower case, all of which must be known."""
     found = {}
     for key, value in table.items():
-        name = key.strip().lower().replace("-", "_").replace(" ", "_")
+        name = key.strip().lower().replace("-", "_").replace(" ", "_").replace("center", "centre")
         if name not in keys:
             homes = [f"in [{t}]" for t, known in _TABLES.items() if name in (known or ())]
             homes += ["at the top, before any [table]"] * (name in _TOP)
@@ -45,6 +53,39 @@ def _known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
             raise ValueError(f"{name} is given twice {where}")
         found[name] = value
     return found
+
+
+def _numbers(key: str, value: Any, constants: dict[str, Any]) -> Any:
+    """A number may be written as text, and as an expression of pi and the constants."""
+    if isinstance(value, list):
+        return [_numbers(key, entry, constants) for entry in value]
+    if isinstance(value, str):
+        try:
+            root = build(Syntax(value, (), constants), 1, (), constants)
+            if root.op != "number":
+                raise ValueError("it depends on x or t")
+        except ValueError as error:
+            hint = "write a decimal point" if re.search(r"\d,\d", value) else error
+            raise ValueError(f"{key} must be one real number, but is {value!r}: {hint}") from None
+        value = root.data
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _read_numbers(top: dict[str, Any]) -> None:
+    constants: dict[str, Any] = {}
+    for key, value in top["constants"].items():
+        constants |= check_constants({key: _numbers(key, value, constants)})
+    top["constants"], ranges = constants, top["initials"].get("coefficients", {})
+    _checks.instance("coefficients", ranges, dict, "a table, such as { a = [-1, 1] }")
+    for table in (top["parameters"], ranges):
+        table |= {key: _numbers(key, value, constants) for key, value in table.items()}
+    for table in (top, top["domain"], top["model"], top["train"]):
+        for key, value in table.items():
+            if key in _WORDS and isinstance(value, str):
+                word = value.strip().lower()
+                table[key] = {"true": True, "false": False}.get(word, word)
+            elif key not in (*_EXPRESSIONS, *_TABLES):
+                table[key] = _numbers(key, value, constants)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -64,15 +105,26 @@ def _parse(text: str) -> dict[str, Any]:
         _checks.instance(name, top.setdefault(name, {}), dict, f"a table, [{name}]")
         if keys:
             top[name] = _known(top[name], keys, f"in [{name}]")
-    for table, key in (
-        (top, "pde"),
-        (top, "horizon"),
-        (top["domain"], "lower"),
-        (top["domain"], "upper"),
-    ):
-        if key not in table:
-            raise ValueError(f"{key} is missing {'at the top' if table is top else 'in [domain]'}")
+    for key in ("pde", "horizon"):
+        if key not in top:
+            raise ValueError(f"{key} is missing at the top")
+    _read_numbers(top)
     return top
+
+
+def _domain(table: dict[str, Any]) -> Domain:
+    """A centre or a scale states all of space."""
+    space = {key: table[key] for key in ("centre", "scale") if key in table}
+    if space and ("lower" in table or "upper" in table):
+        raise ValueError("[domain] takes lower and upper for a box, or centre and scale, not both")
+    for key in ("dim",) if space else ("lower", "upper"):
+        if key not in table:
+            raise ValueError(f"{key} is missing in [domain]")
+    return (
+        Space(table["dim"], **space)
+        if space
+        else Box(table["lower"], table["upper"], table.get("dim"))
+    )
 
 
 def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
@@ -82,30 +134,22 @@ def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
         if len(table) > 1 or len(pde.fields) > 1:
             raise ValueError("[initials] takes a file alone, and only for a PDE of one field")
         _checks.instance("file", table["file"], str, "a path in quotes")
-        return read_samples(folder / table["file"].replace("\\", "/"), dim, pde.fields[0], True)
+        return read_samples(folder / table["file"].replace("\\", "/"), dim, pde.fields[0])
     if "expression" not in table:
         raise ValueError("[initials] needs an expression or a file")
-    ranges = table.get("coefficients", {})
-    _checks.instance("coefficients", ranges, dict, "a table, such as { a = [-1, 1] }")
-    return Family(table["expression"], **ranges)
+    return Family(table["expression"], **table.get("coefficients", {}))
 
 
 def read_problem(path: Path) -> ProblemFile:
     text = read_text(path)
     try:
         top = _parse(text)
-        domain, shape = (
-            top["domain"],
-            top["model"] | {"boundary": top["domain"].get("boundary", "dirichlet")},
-        )
-        shape = {
-            key: value.lower() if isinstance(value, str) else value for key, value in shape.items()
-        }
-        box = Box(domain["lower"], domain["upper"], domain.get("dim"))
-        pde = PDE(top["pde"], constants=top["constants"])
+        domain = top["domain"]
+        box = _domain(domain)
+        pde = PDE(top["pde"], constants=top["constants"], parameters=top["parameters"])
         problem = Problem(
             pde,
-            ResNet(box, **shape),
+            ResNet(box, boundary=domain.get("boundary"), **top["model"]),
             top["horizon"],
             _family(top["initials"], path.parent, pde, box.dim),
             boundary_data=domain.get("boundary_data"),

@@ -1,4 +1,4 @@
-"""Reference solutions of the paper's problems, and errors against them."""
+"""Reference solutions of the built-in problems, and errors against them."""
 
 import copy
 import math
@@ -11,17 +11,19 @@ from scipy import fft, interpolate
 from torch import Tensor
 
 from .. import problems
+from .._equations.pde import parameters_of
 from .._numerics.quadrature import Quadrature
 from .._problem.problem import Problem
 from .._problem.request import draw_members
 from .._runtime import derive_seed, generator
+from . import nonlinear_cases
+from .nonlinear_cases import Exact
 
-Exact = Callable[[Tensor, float], Tensor]
 TIMES = 11  # from 0 to the horizon
-_POINTS = 8192
+JUDGING_POINTS = 8192
 
 
-def heat_exact(g: Any) -> Exact:
+def heat_exact(g: Any, parameters: Any = None) -> Exact:
     def exact(x: Tensor, t: float) -> Tensor:
         later = copy.copy(g)
         later.weights = (
@@ -33,7 +35,7 @@ def heat_exact(g: Any) -> Exact:
     return exact
 
 
-def transport_exact(g: Any) -> Exact:
+def transport_exact(g: Any, parameters: Any = None) -> Exact:
     return lambda x, t: g((x - t) % 1)
 
 
@@ -60,7 +62,7 @@ def allen_cahn_grid(g: Any, cells: int, steps: int) -> tuple[np.ndarray, np.ndar
     return axis, np.pad(np.stack(frames), ((0, 0), (0, 0), (1, 1), (1, 1)))
 
 
-def allen_cahn_exact(g: Any, cells: int = 100, steps: int = 2000) -> Exact:
+def allen_cahn_exact(g: Any, parameters: Any = None, cells: int = 100, steps: int = 2000) -> Exact:
     """That scheme, interpolated by cubic splines in x and t."""
     axis, frames = allen_cahn_grid(g, cells, steps)
     in_time = interpolate.make_interp_spline(np.linspace(0, 0.6, TIMES), frames)
@@ -76,13 +78,18 @@ def allen_cahn_exact(g: Any, cells: int = 100, steps: int = 2000) -> Exact:
 
 class Case(NamedTuple):
     problem: Callable[..., Problem]
-    exact: Callable[[Any], Exact]
+    exact: Callable[..., Exact]  # of g and the parameters
 
 
-CASES = {
+PAPER = {
     "heat": Case(problems.heat, heat_exact),
     "transport": Case(problems.transport, transport_exact),
     "allen-cahn": Case(problems.allen_cahn, allen_cahn_exact),
+}
+CASES = PAPER | {
+    "fronts": Case(nonlinear_cases.fronts, nonlinear_cases.fronts_exact),
+    "basket": Case(nonlinear_cases.basket, nonlinear_cases.basket_exact),
+    "hjb": Case(nonlinear_cases.hjb, nonlinear_cases.hjb_exact),
 }
 
 
@@ -91,8 +98,12 @@ def unseen(problem: Problem, count: int, seed: int) -> Any:
     return draw_members(problem, count, generator(seed, "unseen"))
 
 
+def unseen_parameters(problem: Problem, count: int, seed: int) -> dict[str, Tensor]:
+    return parameters_of(problem.pde).draw(count, generator(seed, "unseen parameters"))
+
+
 def judging_points(problem: Problem) -> Quadrature:
-    return problem.model.measure.points(_POINTS, derive_seed(0, "judging"))
+    return problem.model.measure.points(JUDGING_POINTS, derive_seed(0, "judging"))
 
 
 def relative_errors(

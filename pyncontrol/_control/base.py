@@ -1,15 +1,23 @@
 """What the solvers need from a chart, and from a field."""
 
 import abc
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._forms import Form
 from .._models.base import Model
-from .._numerics.integrators import Velocity
+from .._numerics.integrators import Rollout, Velocity, roll_out
 from .._problem.collocation import Collocation, InitialValues
+from .._problem.request import Request
 from .._storage.container import Packed
+
+
+class Fitted(NamedTuple):
+    s: Tensor  # [B,size]
+    error: Tensor  # [B]: absolute, on points that the fit did not see
+    coefficients: Tensor | None = None  # [B,C]: the family's, if s follows from them
 
 
 class Chart(abc.ABC):
@@ -29,13 +37,18 @@ class Chart(abc.ABC):
         return self.anchor.to(s) + self.push(s)
 
     @abc.abstractmethod
-    def fit(self, initial: InitialValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
-        """s, and the fit's absolute error [B] on points that it did not see."""
+    def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
+        """The states at t = 0."""
 
-    @property
-    def holds_any_theta(self) -> bool:
-        """Whether an initial value that is given as θ needs no fit."""
-        return False
+    @abc.abstractmethod
+    def takes(self, request: Request) -> bool:
+        """Whether it needs no fit, so that a few points do to check it."""
+
+    @abc.abstractmethod
+    def retrace(
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+    ) -> Tensor:
+        """`fitted.s` again, as a differentiable function of μ and of what the request states."""
 
     def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
         """If u is linear in s: the forms [size/K,N] of the functions that s combines."""
@@ -48,6 +61,8 @@ class Chart(abc.ABC):
 class Field(torch.nn.Module, abc.ABC):
     """The control field V. Its parameters are what training moves."""
 
+    knows_its_steps = False  # whether its training covered the error of the rollout's own steps
+
     @abc.abstractmethod
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """s' from s [B,size], t [B] and μ [B,C]."""
@@ -55,6 +70,11 @@ class Field(torch.nn.Module, abc.ABC):
     def velocity(self) -> Velocity:
         """The same function, in its cheapest form for the present weights."""
         return self
+
+    def roll_out(
+        self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
+    ) -> Rollout:
+        return roll_out(self.velocity(), s, mu, horizon, steps, integrator)
 
     @abc.abstractmethod
     def pack(self) -> Packed: ...

@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.nn.functional import gelu, linear
 
 from .._numerics.integrators import Velocity
-from .._numerics.polynomials import chebyshev
+from .._numerics.polynomials import chebyshev, monomials
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed, under
 from .base import Field
-from .pointwise import PointwiseNetwork
+from .pointwise import PointwiseNetwork, working_dtype
+from .scaling import Scaling
 
 _GAIN = 16.0  # with it, Adam's steps in the output's bias and weights matter alike at any width
 _BIAS = 0.3  # the spread of the first biases
@@ -27,27 +28,38 @@ class Layout(NamedTuple):
     width: int
     depth: int
     horizon: float
+    powers: Any = ()  # [terms][P]: the monomials of the scaled parameters in the affine map
 
 
 class GalerkinField(Field):
-    """V(s, t, μ) = drift + Σ_k T_k(t) A_k (s, μ, 1) + the pointwise network + the gated network.
+    """V(s, t, μ) = drift + Σ_k p_k(t, μ) A_k (s, μ, 1) + the pointwise network + the gated network.
 
-    Adam trains the last. For the scaled input ξ it has η₀ = tanh(U₀ξ + b₀), then
-    η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and a linear output that starts at 0.
-    It runs in float32 and the affine map in float64, so stiff linear terms keep their accuracy.
+    Each p_k is a Chebyshev polynomial of t times a monomial of the PDE's parameters. Adam trains
+    the gated network. For the scaled input ξ it has
+    η₀ = tanh(U₀ξ + b₀), then η_l = η_{l-1} + GeLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and a
+    linear output that starts at 0. The affine map runs in float64, so that stiff linear terms keep
+    their accuracy, and the networks in float32 unless the solve is differentiated.
     """
 
     matrix: Tensor
     drift: Tensor
+    powers: Tensor
     centre: Tensor
     spread: Tensor
     output_scale: Tensor
 
     def __init__(
-        self, layout: Layout, generator: torch.Generator, pointwise: PointwiseNetwork | None
+        self,
+        dynamics: Dynamics,
+        layout: Layout,
+        generator: torch.Generator,
+        pointwise: PointwiseNetwork | None,
     ) -> None:
         super().__init__()
         self.layout, self.local = layout, pointwise  # its name in the files
+        self.scaling = Scaling(list(dynamics.parameters.ends.values()))
+        powers = torch.tensor(layout.powers, dtype=torch.float64, device="cpu")
+        self.register_buffer("powers", powers, persistent=False)
         size, width, depth = layout.size, layout.width, layout.depth
         inputs = size + layout.coefficients + (layout.time_terms > 1)
         coupled = layout.fields * layout.leading
@@ -63,7 +75,15 @@ class GalerkinField(Field):
         self.exit = weights(size, width, scale=0.0)
         self.exit_bias = weights(size, scale=0.0)
         for name, shape, value in (
-            ("matrix", (coupled + layout.coefficients + 1, layout.time_terms, coupled), 0.0),
+            (
+                "matrix",
+                (
+                    coupled + layout.coefficients + 1,
+                    layout.time_terms * (len(powers) or 1),
+                    coupled,
+                ),
+                0.0,
+            ),
             ("drift", (size,), 0.0),
             ("centre", (inputs,), 0.0),
             ("spread", (inputs,), 1.0),
@@ -84,6 +104,9 @@ class GalerkinField(Field):
         inputs = torch.cat([parts[..., : layout.leading].flatten(1), mu], 1)
         matrix = self.matrix.flatten(1)
         result = torch.addmm(matrix[-1], inputs, matrix[:-1])
+        if count := len(self.powers):
+            weights = monomials(self.scaling(mu[:, -self.powers.shape[1] :]), self.powers)
+            result = (weights[:, None] @ result.view(len(s), count, -1))[:, 0]
         if layout.time_terms > 1:
             weights = chebyshev(2 * t / layout.horizon - 1, layout.time_terms)
             result = (weights[:, None] @ result.view(len(s), layout.time_terms, -1))[:, 0]
@@ -95,12 +118,14 @@ class GalerkinField(Field):
         return result + self.drift
 
     def network(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        scaled = ((self.inputs(s, t, mu) - self.centre) / self.spread).float()
-        first, *gates = linear(scaled, self.entry, self.entry_bias).chunk(self.layout.depth, 1)
+        dtype = working_dtype(s, mu)
+        scaled = ((self.inputs(s, t, mu) - self.centre) / self.spread).to(dtype)
+        entry, bias, hidden, biases, out, out_bias = (p.to(dtype) for p in self.parameters(False))
+        first, *gates = linear(scaled, entry, bias).chunk(self.layout.depth, 1)
         state = first.tanh()
-        for gate, matrix, bias in zip(gates, self.hidden, self.hidden_bias, strict=True):
+        for gate, matrix, bias in zip(gates, hidden, biases, strict=True):
             state = torch.addcmul(state, gelu(gate), linear(state, matrix, bias).tanh())
-        output = linear(state * (_GAIN / self.layout.width), self.exit, _GAIN * self.exit_bias)
+        output = linear(state * (_GAIN / self.layout.width), out, _GAIN * out_bias)
         return output.double() * self.output_scale
 
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
@@ -119,6 +144,6 @@ class GalerkinField(Field):
     ) -> "GalerkinField":
         spec = content["local"]
         pointwise = spec and PointwiseNetwork(dynamics, spec, under("local.", tensors))
-        field = cls(Layout(**content["layout"]), torch.Generator(), pointwise)
+        field = cls(dynamics, Layout(**content["layout"]), torch.Generator(), pointwise)
         field.load_state_dict(tensors)
         return field.to(tensors["drift"].device)

@@ -10,9 +10,11 @@ from .._forms import Form
 from .._models.base import Model
 from .._numerics.least_squares import RidgePath
 from .._problem.collocation import Collocation, FieldValues, InitialValues
+from .._problem.dynamics import Dynamics
+from .._problem.request import Request
 from .._storage.container import Packed
 from ..kernels._backend import Backend
-from .base import Chart
+from .base import Chart, Fitted
 from .fitting import fit_whole, linear_fit
 
 _GOAL = 1e-3  # the relative error of a fit in all of θ
@@ -40,6 +42,9 @@ class LinearChart(Chart):
         self.kind = "full" if trunk_scale else "head"
         self._projections: dict[Collocation, tuple[RidgePath, Tensor]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_projections": {}}
+
     @classmethod
     def identity(cls, model: Model, fields: int, anchor: Tensor) -> "LinearChart":
         return cls(model, fields, anchor, torch.eye(model.head_size).to(anchor), 1.0)
@@ -47,10 +52,6 @@ class LinearChart(Chart):
     @property
     def full(self) -> bool:
         return self.trunk_scale != 0
-
-    @property
-    def holds_any_theta(self) -> bool:
-        return self.full
 
     @property
     def anchored(self) -> bool:
@@ -83,19 +84,35 @@ class LinearChart(Chart):
         raw = Backend(self.model).features(self.anchor, x, forms)
         return {form: self.basis.T @ part for form, part in zip(forms, raw, strict=True)}
 
-    def fit(self, initial: InitialValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
+    def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """A linear fit of the head if the chart has an anchor, and else one of all of θ."""
         error = torch.zeros_like(initial.norm)
         if self.full and initial.theta is not None:
-            return self.coordinates(initial.theta), error
+            return Fitted(self.coordinates(initial.theta), error)
         if self.anchored:
             heads, errors = zip(*(self._heads(d, collocation) for d in initial.fields), strict=True)
-            return self.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0)
+            return Fitted(self.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0))
         s, usable = error.new_full((len(error), self.size), torch.nan), initial.norm.isfinite()
         fields, goal = initial.members(usable).fields, (_GOAL * initial.norm[usable]) ** 2
         theta, error[usable] = fit_whole(self.model, fields, goal, collocation.seed)
         s[usable] = self.coordinates(theta)
-        return s, error
+        return Fitted(s, error)
+
+    def takes(self, request: Request) -> bool:
+        return self.full and request.is_theta
+
+    def retrace(
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+    ) -> Tensor:
+        initial = collocation.evaluate(request)
+        if self.takes(request) or not any(data.values.requires_grad for data in initial.fields):
+            return fitted.s
+        if not self.anchored:
+            raise RuntimeError(
+                "this operator fits all of θ to each initial value, and that fit has no gradient; "
+                "train with chart='head' or chart='encoder'"
+            )
+        return self.fit(initial, collocation).s
 
     def _heads(self, data: FieldValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
         model, points = self.model, collocation.points
@@ -122,7 +139,7 @@ class LinearChart(Chart):
 
     @classmethod
     def unpack(
-        cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], model: Model, fields: int
+        cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], dynamics: Dynamics
     ) -> "LinearChart":
         sizes = content["trunk_scale"], content["leading"]
-        return cls(model, fields, tensors["anchor"], tensors["basis"], *sizes)
+        return cls(dynamics.model, dynamics.fields, tensors["anchor"], tensors["basis"], *sizes)

@@ -16,11 +16,11 @@ from ..kernels._backend import Backend
 class PointwiseNetwork(torch.nn.Module):
     """A nonlinear F acts point by point, which a dense network on s is slow to discover. So this
     maps s to values and derivatives at J probes, applies the same ResNet ψ at each, and maps the
-    results back to s. It runs in float32.
+    results back to s.
 
-    `spec` has the `needs` that ψ reads, whether it also reads `x` and `t`, the `lower` and `upper`
-    ends of those inputs, and ψ's `width` and `depth`. The tensors are `probes` [J,d], `reads`
-    [needs,r,J], `theta` [K,m] for each field's ψ, and `writes` [J,r].
+    `spec` has the `needs` that ψ reads, whether it also reads `x` and `t`, its columns of `mu`, the
+    `lower` and `upper` ends of those inputs, and ψ's `width` and `depth`. The tensors are `probes`
+    [J,d], `reads` [needs,r,J], `theta` [K,m] for each field's ψ, and `writes` [J,r].
     """
 
     probes: Tensor
@@ -43,21 +43,25 @@ class PointwiseNetwork(torch.nn.Module):
 
     def forward(self, heads: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """Velocities [B,K,r] for heads [B,K,r]."""
-        x, heads = self.probes, heads.float()
-        values = {n: heads[:, n[0]] @ read for n, read in zip(self._needs, self.reads, strict=True)}
-        inputs = pointwise_inputs(self._dynamics.with_data(values, x, t, mu), x, t, self.spec)
-        backend = Backend(self._model, native=not heads.requires_grad)
-        outputs = backend.value(self.theta, inputs).view(len(self.theta), len(heads), len(x))
-        return (outputs @ self.writes).transpose(0, 1).double()
+        dtype = working_dtype(heads, mu)
+        x, reads, theta, writes = (part.to(dtype) for part in self.buffers())
+        values = {n: heads[:, n[0]].to(dtype) @ r for n, r in zip(self._needs, reads, strict=True)}
+        inputs = pointwise_inputs(self._dynamics.with_data(values, x, t, mu), x, t, mu, self.spec)
+        outputs = Backend(self._model, native=dtype == torch.float32).value(theta, inputs)
+        return (outputs.view(len(theta), len(heads), len(x)) @ writes).transpose(0, 1).double()
 
 
-def pointwise_inputs(values: Values, x: Tensor, t: Tensor, spec: Mapping[str, Any]) -> Tensor:
+def working_dtype(s: Tensor, mu: Tensor) -> torch.dtype:
+    """In float32, rounding would swamp the differences that a gradient is checked against."""
+    return torch.float64 if s.requires_grad or mu.requires_grad else torch.float32
+
+
+def pointwise_inputs(
+    values: Values, x: Tensor, t: Tensor, mu: Tensor, spec: Mapping[str, Any]
+) -> Tensor:
     """ψ's inputs [B·J, n], from the needs' values [B,J] at the points x."""
-    columns = [
-        *values.values(),
-        *(x.T if spec["x"] else ()),
-        *([t[:, None].to(x)] if spec["t"] else []),
-    ]
+    columns = [*values.values(), *(x.T if spec["x"] else ()), *([t[:, None].to(x)] * spec["t"])]
+    columns += [mu[:, n, None].to(x) for n in spec.get("mu", ())]
     if len(columns) == 1:
         return columns[0].reshape(-1, 1)
     return torch.stack(torch.broadcast_tensors(*columns), -1).flatten(0, 1)

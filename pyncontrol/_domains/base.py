@@ -9,16 +9,35 @@ from torch import Tensor
 from .. import _checks
 from .._numerics.quadrature import Quadrature
 
+_MOST_DIM = 1 << 14  # Sobol points have little more
 _FLOAT32_STEP = 2**-25  # keeps a point of the unit cube off its faces, in float32 too
 
 
 class Measure(abc.ABC):
-    """Weighted points, for means over a domain."""
+    """Weighted points, for means over a domain. They may depend on the share of the horizon that
+    has passed. At the share 1 they are those on which errors are measured."""
+
+    moves = False
 
     @abc.abstractmethod
-    def points(self, count: int, seed: int) -> Quadrature:
-        """In float64, on the CPU. Sample sets regenerate their points from a seed through this, so
-        a change to it needs a new version of their format."""
+    def variates(self, count: int, seed: int) -> Quadrature:
+        """The random part of the points, in float64 on the CPU. Sample sets regenerate their points
+        from a seed through this, so a change to it needs a new version of their format."""
+
+    def place(self, variates: Quadrature, share: Tensor | float) -> Quadrature:
+        """The points for variates [N,d] at one share, or for [B,N,d] at shares [B]."""
+        return variates
+
+    def points(self, count: int, seed: int, share: float = 0.0) -> Quadrature:
+        return self.place(self.variates(count, seed), share)
+
+    def excludes(self, x: Tensor, share: float) -> Tensor:
+        """Which of the points [N,d] of the domain lie far from any that it would give."""
+        return torch.zeros_like(x[:, 0], dtype=torch.bool)
+
+    def pack(self) -> dict[str, Tensor]:
+        """What its domain does not determine."""
+        return {}
 
 
 class Domain(abc.ABC):
@@ -26,6 +45,7 @@ class Domain(abc.ABC):
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    bounded = True
 
     @property
     def dim(self) -> int:
@@ -36,16 +56,28 @@ class Domain(abc.ABC):
         """Raises a ValueError that names the first of the points x [N,d] that is outside."""
 
     @abc.abstractmethod
-    def envelope(self, x: Tensor) -> Tensor:
+    def envelope(self, x: Tensor, kind: str) -> Tensor:
         """The factor α [N] that is positive inside and vanishes on the boundary."""
 
     @abc.abstractmethod
-    def measure(self, vanishing: bool) -> Measure:
-        """`vanishing` says that the functions to be measured have the factor α."""
+    def measure(self, envelope: str | None) -> Measure:
+        """For functions with that kind of factor α, or with none."""
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
         """Its entry in a stored problem, as {kind: the arguments that make it}."""
+
+
+def per_axis(dim: int | None, **given: Any) -> list[Tensor]:
+    """Numbers, or lists of one per axis, as tensors [dim]."""
+    arrays = {name: _checks.tensor(name, value).detach().double() for name, value in given.items()}
+    sizes = {len(array) for array in arrays.values() if array.ndim}
+    if dim is not None:
+        sizes.add(_checks.integer("dim", dim, 1, _MOST_DIM))
+    if len(sizes) > 1 or 0 in sizes or any(array.ndim > 1 for array in arrays.values()):
+        shapes = ", ".join(f"{name} has shape {list(a.shape)}" for name, a in arrays.items())
+        raise ValueError(f"{shapes} and dim is {dim}; give numbers, or one number per axis")
+    return [array.expand(max(sizes, default=1)) for array in arrays.values()]
 
 
 def ends(domain: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,15 +94,15 @@ def sobol(dim: int, count: int, seed: int) -> Tensor:
 
 def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
     """Checks a user's points and returns them as [N,d], in float32 or float64."""
-    x = _checks.tensor(name, points).detach()
+    x = _checks.tensor(name, points)
     if x.dtype != torch.float32:
         x = x.double()
     if x.ndim == 1 and domain.dim == 1:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] != domain.dim:
         raise ValueError(f"{name} must have shape [N, {domain.dim}], but has {list(x.shape)}")
-    _checks.finite(name, x)
-    domain.require_inside(name, x)
+    _checks.finite(name, x.detach())
+    domain.require_inside(name, x.detach())
     return x
 
 

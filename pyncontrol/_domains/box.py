@@ -1,6 +1,7 @@
 """Boxes."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .. import _checks
 from .._numerics.quadrature import Quadrature
-from .base import Domain, Measure, ends, sobol
+from .base import Domain, Measure, ends, per_axis, sobol
 
-_MOST_DIM = 1 << 14  # Sobol points have little more
 _CELLS = 4096  # of the piecewise linear quantile function
 _SIDE_SLACK, _FLOAT32_SLACK = 1e-6, 2e-7  # how far outside rounding may have put a point
 
@@ -26,16 +25,7 @@ class Box(Domain):
     upper: tuple[float, ...]
 
     def __init__(self, lower: Any, upper: Any, dim: int | None = None) -> None:
-        given = [_checks.tensor("lower", lower).double(), _checks.tensor("upper", upper).double()]
-        sizes = {len(end) for end in given if end.ndim}
-        if dim is not None:
-            sizes.add(_checks.integer("dim", dim, 1, _MOST_DIM))
-        if len(sizes) > 1 or 0 in sizes or any(end.ndim > 1 for end in given):
-            raise ValueError(
-                f"lower has shape {list(given[0].shape)}, upper {list(given[1].shape)} and dim is "
-                f"{dim}; give numbers, or one number per axis"
-            )
-        low, high = (end.expand(max(sizes, default=1)) for end in given)
+        low, high = per_axis(dim, lower=lower, upper=upper)
         bad = ~((low < high) & (high - low).isfinite())
         if bad.any():
             k = int(bad.nonzero()[0])
@@ -58,9 +48,13 @@ class Box(Domain):
                 f"[{self.lower[k]:g}, {self.upper[k]:g}]"
             )
 
-    def envelope(self, x: Tensor) -> Tensor:
+    def envelope(self, x: Tensor, kind: str) -> Tensor:
         lower, upper = ends(self, x)
-        factors = 4 * (x - lower) * (upper - x) / (upper - lower) ** 2
+        low, high, side = x - lower, upper - x, upper - lower
+        if kind == "sine":  # from the nearer side, so that it is 0 on both
+            factors = (math.pi * torch.where(low < high, low, high) / side).sin()
+        else:
+            factors = 4 * low * high / side**2
         # By halves: the derivatives of torch.prod divide by the factors, which may be 0.
         while (count := factors.shape[-1]) > 1:
             half = count // 2
@@ -68,11 +62,11 @@ class Box(Domain):
             factors = torch.cat([paired, factors[..., 2 * half :]], -1)
         return factors[..., 0]
 
-    def measure(self, vanishing: bool) -> Measure:
+    def measure(self, envelope: str | None) -> Measure:
         """Uniform points in many dimensions mostly land where α ≈ 0. So under α each axis follows a
         Beta(a, a) law, with a rising from 1 in the plane through 2 in ten dimensions towards 3, the
         law of α² itself."""
-        return _BoxMeasure(self, 3 - 3 / self.dim**0.5 if vanishing and self.dim > 2 else 1.0)
+        return _BoxMeasure(self, 3 - 3 / self.dim**0.5 if envelope and self.dim > 2 else 1.0)
 
     def describe(self) -> dict[str, Any]:
         return {"box": {"lower": self.lower, "upper": self.upper}}
@@ -90,7 +84,10 @@ class _BoxMeasure(Measure):
     box: Box
     shape: float
 
-    def points(self, count: int, seed: int) -> Quadrature:
+    def __str__(self) -> str:
+        return "the whole box"
+
+    def variates(self, count: int, seed: int) -> Quadrature:
         y = sobol(self.box.dim, count, seed)
         weights = torch.ones_like(y[:, 0])
         if self.shape != 1:

@@ -11,9 +11,10 @@ from .. import _checks
 from .._forms import VALUE
 from . import graph
 from .graph import Node
-from .syntax import ALIASES, AXIS, DERIVATIVE, Syntax, check_name, terms
+from .syntax import ALIASES, AXIS, DERIVATIVE, Syntax, check_name, factors, terms
 
 _MOST_WORK = 400_000  # nodes made or visited, which keeps any build within seconds
+_RULES = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
 
 
 def check_constants(constants: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -22,6 +23,12 @@ def check_constants(constants: Mapping[str, Any] | None) -> dict[str, Any]:
     checked = {}
     for name, value in (constants or {}).items():
         array = _checks.tensor(f"the constant {name}", value).double()
+        if array.requires_grad:
+            raise ValueError(
+                f"the constant {name} requires a gradient, which a constant never gets. State it "
+                f"as PDE(..., parameters={{{name!r}: (low, high)}}) and give its value to solve, "
+                "or detach it"
+            )
         _checks.finite(f"the constant {name}", array)
         if array.ndim > 2 or not array.numel():
             raise ValueError(f"the constant {name} must be a number, a vector or a matrix")
@@ -43,11 +50,9 @@ def _array(values: Any) -> np.ndarray:
     return array.reshape(()) if array.size == 1 else array
 
 
-def _product(factors: Sequence[Node]) -> Node:
-    half = len(factors) // 2
-    return (
-        graph.multiply(_product(factors[:half]), _product(factors[half:])) if half else factors[0]
-    )
+def _product(parts: Sequence[Node]) -> Node:
+    half = len(parts) // 2
+    return graph.multiply(_product(parts[:half]), _product(parts[half:])) if half else parts[0]
 
 
 class _Builder:
@@ -99,11 +104,13 @@ class _Builder:
                 lambda *row: graph.combine(zip(signs, row, strict=True)), *map(self.visit, parts)
             )
         assert isinstance(node, ast.BinOp)
-        left, right = self.visit(node.left), self.visit(node.right)
-        if isinstance(node.op, ast.MatMult):
-            return self._dot(left, right)
-        rules = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
-        return self._each(rules[type(node.op)], left, right)
+        (_, first), *rest = factors(node)
+        result = self.visit(first)
+        for operator, part in rest:
+            if isinstance(operator, ast.MatMult):
+                return self._dot(result, self.visit(part))
+            result = _array(self._each(_RULES[type(operator)], result, self.visit(part)))
+        return result
 
     def _axis(self, digits: str | None) -> int:
         if not digits and self.dim > 1:

@@ -226,6 +226,7 @@ class Program:
             for n in self._steps
             if n.op in ("number", "sum")
         ]
+        self._reads_x = bool(leaves(roots, "x"))
         self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
 
     def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
@@ -235,13 +236,15 @@ class Program:
                 f"the expression's number {self._largest:g} is too large for {x.dtype}"
             )
         known: dict[Node, Tensor] = {}
+        # All at once, and each contiguous: a gradient then takes one step, and not one for each.
+        axes = x.movedim(-1, 0).contiguous().unbind() if self._reads_x else ()
         for node in self._steps:
             args = [known[a] for a in node.args]
             if node.op == "number":
                 value = x.new_full((), node.data)
             elif node.op == "leaf":
                 kind, data = node.data
-                value = x[..., data] if kind == "x" else t if kind == "t" else given[kind][data]
+                value = axes[data] if kind == "x" else t if kind == "t" else given[kind][data]
             elif node.op == "sum":
                 value = args[0] if node.data[0] == 1 else args[0] * node.data[0]
                 for weight, term in zip(node.data[1:], args[1:], strict=True):

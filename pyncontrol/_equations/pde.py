@@ -1,5 +1,6 @@
 """The right-hand side F of u_t = F[u]."""
 
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from .._models.base import Model
 from . import graph
 from .build import build, check_constants
 from .jet import Jet
+from .ranges import Columns, Ranges, leaves
 from .syntax import Syntax, check_length, check_name, located
 
 _PROBE_SHAPE = (2, 131)  # a batch and a number of points that no vector of a user is likely to have
@@ -27,7 +29,8 @@ class Equations:
 
     needs: tuple[Need, ...]  # always with each field's value
     uses_time: bool
-    evaluate: Callable[[Values, Tensor, Tensor], list[Tensor]]  # values, x, t [B,1] -> F per field
+    # F for each field, from the values, x, t [B,1] and the parameters.
+    evaluate: Callable[[Values, Tensor, Tensor, Columns], list[Tensor]]
     roots: tuple[graph.Node, ...] | None  # if it came from text
 
 
@@ -35,8 +38,11 @@ class PDE:
     """u_t = F[u], from an expression such as "nu*lap(u) - u*u_x" or from a function of the jet.
 
     Text may hold several equations, parted by semicolons or new lines, each led by `u_t =` or
-    `u_tt =`. `constants` gives numbers, vectors and matrices by name. A function gets one jet per
-    name in `fields`, and returns F [B,N] for each; it must treat each point on its own.
+    `u_tt =`. `constants` gives numbers, vectors and matrices by name. `parameters` gives names that
+    vary, each over (low, high) or (low, high, size); one operator then serves their whole range.
+
+    A function gets one jet per name in `fields`, and returns F [B,N] for each; it must treat each
+    point on its own.
     """
 
     def __init__(
@@ -44,9 +50,14 @@ class PDE:
         equation: str | Callable[..., Any],
         *,
         constants: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         fields: Sequence[str] | None = None,
     ) -> None:
         self._equation, self._constants = equation, check_constants(constants)
+        self._parameters = Ranges("parameter", {} if parameters is None else parameters)
+        if both := set(self._constants) & set(self._parameters.sizes):
+            raise ValueError(f"{both.pop()!r} names both a constant and a parameter")
+        known = [*self._constants, *self._parameters.sizes]
         self._bound: dict[int, Equations] = {}
         if isinstance(equation, str):
             if fields is not None:
@@ -54,23 +65,27 @@ class PDE:
             spans = _split(equation)
             names = list(spans)
             self._syntax = {
-                name: Syntax(equation, names, self._constants, span)
-                for name, span in spans.items()
-                if span
+                name: Syntax(equation, names, known, span) for name, span in spans.items() if span
             }
         elif callable(equation):
-            if constants:
-                raise ValueError("constants are for expressions; a function holds its own")
+            if known:
+                raise ValueError(
+                    "constants and parameters are for expressions; a function holds its own numbers"
+                )
             names = [check_name("field", name) for name in (("u",) if fields is None else fields)]
             if not names or len(set(names)) < len(names):
                 raise ValueError(f"fields must be different names, but are {fields!r}")
         else:
             kind = type(equation).__name__
             raise TypeError(f"a PDE is an expression or a function of the jet, not a {kind}")
-        if both := set(names) & set(self._constants):
-            raise ValueError(f"{both.pop()!r} names both a field and a constant")
+        if both := set(names) & set(known):
+            raise ValueError(f"{both.pop()!r} names both a field and a constant or parameter")
         self.fields: tuple[str, ...] = tuple(names)
         """The unknown functions. An equation for u_tt has the two fields u and u_t."""
+        arguments = {"constants": self._constants, "parameters": self._parameters.describe()}
+        self._text = (
+            json.dumps({"equation": equation, **arguments}) if isinstance(equation, str) else ""
+        )
 
     def __repr__(self) -> str:
         return f"PDE({self._equation!r})"
@@ -83,7 +98,7 @@ class PDE:
 
     def _from_text(self, dim: int) -> Equations:
         roots = tuple(
-            build(self._syntax[name], dim, self.fields, self._constants)
+            build(self._syntax[name], dim, self.fields, names_of(self))
             if name in self._syntax
             else graph.leaf("field", (k + 1, _forms.VALUE))
             for k, name in enumerate(self.fields)
@@ -92,7 +107,7 @@ class PDE:
         return Equations(
             self._with_values(graph.leaves(roots, "field")),
             bool(graph.leaves(roots, "t")),
-            lambda values, x, t: program(x, t, field=values),
+            lambda values, x, t, given: program(x, t, field=values, coefficient=given),
             roots,
         )
 
@@ -113,7 +128,7 @@ class PDE:
 
         self._call(read, x, time, values.shape)
 
-        def evaluate(given: Values, x: Tensor, t: Tensor) -> list[Tensor]:
+        def evaluate(given: Values, x: Tensor, t: Tensor, _: Columns) -> list[Tensor]:
             def read_given(need: Need) -> Tensor:
                 if need not in given:
                     raise ValueError("the PDE's function must read the same derivatives each time")
@@ -149,31 +164,52 @@ class PDE:
         parts = list(result) if isinstance(result, tuple | list) else [result]
         if len(parts) != len(self.fields):
             raise ValueError(f"the PDE's function gave {len(parts)} results for {self.fields}")
-        checked = []
-        for part in parts:
-            value = _checks.tensor("the result of the PDE's function", part).to(x)
-            if value.ndim and value.shape[-1] == 1 and value.shape[:-1] in (shape, shape[1:]):
-                value = value[..., 0]
-            if value.shape not in (shape, shape[1:], (), (shape[0], 1)):
-                raise ValueError(
-                    f"the PDE's function must return the shape [B,N] of jet.value, here "
-                    f"{list(shape)}, but gave {list(value.shape)}"
-                )
-            checked.append(value)
-        return checked
+        return [check_result(part, x, shape) for part in parts]
+
+
+def check_result(part: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """One result of a PDE's function, which must broadcast plainly to the `shape` [B,N]."""
+    value = _checks.tensor("the result of the PDE's function", part).to(like)
+    if value.ndim and value.shape[-1] == 1 and value.shape[:-1] in (shape, shape[1:]):
+        value = value[..., 0]
+    if value.shape not in (shape, shape[1:], (), (shape[0], 1)):
+        raise ValueError(
+            f"the PDE's function must return the shape [B,N] of jet.value, here {list(shape)}, but "
+            f"gave {list(value.shape)}"
+        )
+    return value
 
 
 def check_pde(pde: Any) -> None:
     _checks.instance("pde", pde, PDE, "a pc.PDE, such as pc.PDE('lap(u)')")
 
 
+def statement_of(pde: PDE) -> str | Callable[..., Any]:
+    return pde._equation
+
+
+def text_of(pde: PDE) -> str:
+    """The JSON of the arguments that make it; empty if it is a function."""
+    return pde._text
+
+
 def constants_of(pde: PDE) -> dict[str, Any]:
     return pde._constants
 
 
+def parameters_of(pde: PDE) -> Ranges:
+    return pde._parameters
+
+
+def names_of(pde: PDE) -> dict[str, Any]:
+    """The constants and parameters, as `build` takes them."""
+    return pde._constants | leaves(pde._parameters.sizes)
+
+
 def describe_pde(pde: PDE) -> dict[str, Any]:
     text = pde._equation if isinstance(pde._equation, str) else None
-    return {"equation": text, "constants": pde._constants, "fields": list(pde.fields)}
+    found = {"equation": text, "constants": pde._constants, "fields": list(pde.fields)}
+    return found | ({"parameters": pde._parameters.describe()} if pde._parameters else {})
 
 
 def bind(pde: PDE, model: Model) -> Equations:

@@ -10,7 +10,8 @@ from typing import NoReturn
 from .. import _checks
 from .graph import FUNCTIONS
 
-MOST_LENGTH, MOST_NESTING = 20_000, 64
+MOST_LENGTH, MOST_NESTING = 200_000, 64
+_RUN = 200  # terms of a sum that Python's parser gets at once; it nests one level for each
 
 ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log", "laplacian": "lap"}
 ARITY = {
@@ -26,6 +27,7 @@ _SIGNS |= {"²": "**2", "³": "**3"}
 _OPERATORS = {"Δ": "lap", "∆": "lap", "∇²": "lap", "∇·": "div", "∇⋅": "div", "∇": "grad"}
 _PREFIX = "|".join(_OPERATORS)
 _TOKEN = re.compile(rf"({_PREFIX})\s*((?!{_PREFIX})[^\W\d²³][^\W²³]*)?|.", re.DOTALL)
+_OPERAND = re.compile(r"((?:\d+\.?\d*|\.\d+)[eE][+-]\d+|[\w.]+)|\S")
 _BINARY = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.MatMult)
 
 
@@ -51,6 +53,41 @@ def terms(node: ast.expr) -> list[tuple[float, ast.expr]]:
     return [(1.0, node), *reversed(found)]
 
 
+def factors(node: ast.BinOp) -> list[tuple[ast.operator, ast.expr]]:
+    """Likewise a chain of * and /, or else the two sides. The first operator means nothing."""
+    found, chained = [(node.op, node.right)], ast.Mult | ast.Div
+    while isinstance(node.op, chained) and isinstance(node.left, ast.BinOp):
+        if not isinstance(node.left.op, chained):
+            break
+        node = node.left
+        found.append((node.op, node.right))
+    return [(node.op, node.left), *reversed(found)]
+
+
+def _regrouped(source: str, positions: list[int]) -> tuple[str, list[int]]:
+    """Puts brackets around each run of terms in a long sum: a - b - c becomes (a - b) + (- c)."""
+    additions: dict[int, str] = {}
+    sums: list[list[int]] = [[0]]  # for each open bracket: where its sum starts, and its signs
+    after_operand = False
+    for token in _OPERAND.finditer(source + ")"):
+        at, mark = token.start(), token[0]
+        if mark in "+-" and after_operand:
+            sums[-1].append(at)
+        elif mark in ")],":
+            start, *signs = sums.pop()
+            if len(signs) >= _RUN:
+                additions |= dict.fromkeys(signs[_RUN - 1 :: _RUN], ")+(")
+                additions |= {start: "(", at: ")"}
+        if mark in "([," or not sums:
+            sums.append([token.end()])
+        after_operand = bool(token[1]) or mark in ")]"
+    if not additions:
+        return source, positions
+    pieces = [additions.get(n, "") + source[n : n + 1] for n in range(len(source) + 1)]
+    places = [at for piece, at in zip(pieces, positions, strict=True) for _ in piece]
+    return "".join(pieces), [*places, positions[-1]]
+
+
 class Syntax:
     """The checked tree of text[start:end]. Errors point into the whole text."""
 
@@ -63,7 +100,7 @@ class Syntax:
     ) -> None:
         check_length(text)
         self.text, self._fields, self._names = text, fields, names
-        self._source, self._positions = self._rewrite(*(span or (0, len(text))))
+        self._source, self._positions = _regrouped(*self._rewrite(*(span or (0, len(text)))))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -107,7 +144,11 @@ class Syntax:
         children: list[ast.expr] = []
         if isinstance(node, ast.BinOp) and isinstance(node.op, _BINARY):
             chain = terms(node)
-            children = [term for _, term in chain] if len(chain) > 1 else [node.left, node.right]
+            children = (
+                [term for _, term in chain]
+                if len(chain) > 1
+                else [part for _, part in factors(node)]
+            )
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
             children = [node.operand]
         elif isinstance(node, ast.List) and node.elts:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._domains.base import Domain, Measure, ends
 
-BOUNDARIES = ("dirichlet", "periodic", "none", "neumann")  # in the order of csrc/model/shape.hpp
+BOUNDARIES = ("dirichlet", "periodic", "none", "neumann")
 
 
 class Model(abc.ABC):
@@ -20,6 +20,7 @@ class Model(abc.ABC):
 
     box: Domain  # under its public name
     boundary: str
+    envelope: str | None  # the kind of the factor α, under a Dirichlet boundary
     num_parameters: int
     head: slice
     smooth: bool  # whether it has second derivatives
@@ -37,6 +38,11 @@ class Model(abc.ABC):
         """Values of θ [m], in float64, to start a fit from; the smoothest first."""
 
     @abc.abstractmethod
+    def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A θ [m] with a zero head to train all parameters from, for points spread like x; and how
+        far each must move [m] to change a function of size 1 by about as much."""
+
+    @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
         """What a file stores about the model."""
 
@@ -46,11 +52,15 @@ class Model(abc.ABC):
 
     @property
     def measure(self) -> Measure:
-        return self.domain.measure(self.boundary == "dirichlet")
+        return self.domain.measure(self.envelope)
 
     @property
     def head_size(self) -> int:
         return self.head.stop - self.head.start
+
+    def narrowed(self, width: int | None = None) -> "Model":
+        """The model that an encoder moves: this one, or a part of it of that width."""
+        return self
 
     def with_heads(self, theta: Tensor, heads: Tensor) -> Tensor:
         """Copies [..., m] of θ [m], one for each of the heads [..., w]."""
@@ -69,11 +79,23 @@ class Model(abc.ABC):
         if self.boundary == "periodic":
             angle = 2 * math.pi * (y - shift)
             return torch.cat([angle.cos(), angle.sin()], -1)
-        return (math.pi * y).cos() if self.boundary == "neumann" else 2 * y - 1
+        if self.boundary == "neumann":
+            return (math.pi * y).cos()
+        xi = 2 * y - 1
+        return xi if self.domain.bounded else torch.cat([xi, xi.square().mean(-1, True)], -1)
 
     def enveloped(self, values: Tensor, x: Tensor) -> Tensor:
         """Makes values [..., N] vanish on a Dirichlet boundary."""
-        return values * self.domain.envelope(x) if self.boundary == "dirichlet" else values
+        return values * self.domain.envelope(x, self.envelope) if self.envelope else values
+
+
+def check_boundary_kind(domain: Any, boundary: str | None) -> str:
+    _checks.instance("box", domain, Domain, "a domain, such as pc.Box or pc.Space")
+    if boundary is None:
+        return "dirichlet" if domain.bounded else "none"
+    if _checks.choice("boundary", boundary, BOUNDARIES) != "none" and not domain.bounded:
+        raise ValueError(f"{domain} has no boundary, so leave out boundary={boundary!r}")
+    return boundary
 
 
 def check_model(model: Any) -> None:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._domains.base import ends
-from .._domains.box import Box
-from .base import BOUNDARIES, Model
+from .._domains.base import Domain, ends
+from .base import Model, check_boundary_kind
 
 _KINKED = (torch.nn.ReLU, torch.nn.LeakyReLU, torch.nn.PReLU, torch.nn.Hardtanh)
 _PROBES, _LINEAR = 17, 1e-10  # points at which linearity is tested, and to what relative error
@@ -24,10 +23,10 @@ class ModuleModel(Model):
     (cos 2πy, sin 2πy), where y is x scaled to the unit box. The module is copied, in eval mode.
     """
 
-    def __init__(self, module: torch.nn.Module, box: Box, boundary: str = "dirichlet") -> None:
+    def __init__(self, module: torch.nn.Module, box: Domain, boundary: str | None = None) -> None:
         _checks.instance("module", module, torch.nn.Module, "a torch.nn.Module")
-        _checks.instance("box", box, Box, "a pc.Box")
-        self.box, self.boundary = box, _checks.choice("boundary", boundary, BOUNDARIES)
+        self.box, self.boundary = box, check_boundary_kind(box, boundary)
+        self.envelope = "quadratic" if self.boundary == "dirichlet" else None
         self._module = copy.deepcopy(module).eval().to("cpu", torch.float64)
         named = dict(self._module.named_parameters())
         if not named:
@@ -84,6 +83,10 @@ class ModuleModel(Model):
         """The module's own weights, and multiples of them: default ones are nearly linear."""
         for factor in (1.0, 2.0, 4.0):
             yield self._theta * factor
+
+    def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        theta = self.with_heads(self._theta, self._theta.new_zeros(self.head_size))
+        return theta, torch.ones_like(theta)
 
     def describe(self) -> dict[str, Any]:
         shapes = {name: list(shape) for name, shape in self._shapes.items()}

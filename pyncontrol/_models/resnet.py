@@ -1,6 +1,7 @@
 """The paper's reduced model, which the native kernels implement."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +9,14 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._domains.base import ends
-from .._domains.box import Box
-from .base import BOUNDARIES, Model
+from .._domains.base import Domain, ends
+from .._domains.kinds import rebuild_domain
+from .base import Model, check_boundary_kind
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
+ENVELOPES = ("quadratic", "sine")  # α's factors: 4y(1 - y), or sin πy
+_SPACE_WIDTH, _MOVING_WIDTH = 8, 16  # when every parameter moves: on all of space, and on a box
+_FIRST_SPREAD, _FIRST_BIAS = 0.1, 0.7  # in a typical θ, whose neurons start nearly flat
 MOST_DIM, MOST_WIDTH, MOST_DEPTH = 128, 512, 16
 _HIDDEN_GAIN, _HIDDEN_BIAS = 0.7, 0.3  # hidden layers start mildly nonlinear
 _OFF_AXIS = 0.01  # the weight of an aligned neuron's other axes, so that they can grow
@@ -25,31 +29,41 @@ class ResNet(Model):
 
     θ is flat: W₀ (row-major), b₀, W₁, b₁, …, w, and then the shifts s if periodic. `boundary` is
     "dirichlet" (u = 0), "periodic", "neumann" (zero normal derivative) or "none", and holds
-    exactly. A width or depth that is left out is chosen from the dimension.
+    exactly. A width or depth that is left out is chosen from the domain. On a `Space` there is no
+    boundary, and the mean square of the inputs is one more. `envelope="sine"` makes the factor that
+    vanishes on a box's boundary Π sin πyᵢ, in place of Π 4yᵢ(1 - yᵢ).
     """
 
-    box: Box
+    box: Domain
     width: int
     depth: int
     activation: str
     boundary: str
+    envelope: str | None
     num_parameters: int = field(repr=False)
+    text: str = field(repr=False)  # the JSON that `rebuild_resnet` reads
 
     def __init__(
         self,
-        box: Box,
+        box: Domain,
         width: int | None = None,
         depth: int | None = None,
         activation: str = "tanh",
-        boundary: str = "dirichlet",
+        boundary: str | None = None,
+        *,
+        envelope: str | None = None,
     ) -> None:
-        _checks.instance("box", box, Box, "a pc.Box")
-        dim = _checks.integer("the dimension of a ResNet's box", box.dim, 1, MOST_DIM)
-        usual = {1: (48, 1), 2: (256, 1)}.get(dim, (384, 1) if dim <= 6 else (16, 2))
+        boundary = check_boundary_kind(box, boundary)
+        if boundary == "dirichlet":
+            envelope = _checks.choice("envelope", envelope or ENVELOPES[0], ENVELOPES)
+        elif envelope is not None:
+            raise ValueError(f"an envelope is for boundary='dirichlet', not for {boundary!r}")
+        dim = _checks.integer("the dimension of a ResNet's domain", box.dim, 1, MOST_DIM)
+        usual = _usual_size(box)
         width = _checks.integer("width", usual[0] if width is None else width, 1, MOST_WIDTH)
         depth = _checks.integer("depth", usual[1] if depth is None else depth, 1, MOST_DEPTH)
-        periodic = _checks.choice("boundary", boundary, BOUNDARIES) == "periodic"
-        inputs = 2 * dim if periodic else dim
+        periodic = boundary == "periodic"
+        inputs = 2 * dim if periodic else dim + (not box.bounded)
         head = width * (inputs + 1) + (depth - 1) * width * (width + 1)
         vars(self).update(
             box=box,
@@ -57,17 +71,21 @@ class ResNet(Model):
             depth=depth,
             activation=_checks.choice("activation", activation, ACTIVATIONS),
             boundary=boundary,
+            envelope=envelope,
             num_parameters=head + width + (dim if periodic else 0),
             _inputs=inputs,
             head=slice(head, head + width),
             smooth=activation == "tanh",
         )
+        vars(self)["text"] = json.dumps(box.describe() | {"model": self.describe()})
+
+    def __hash__(self) -> int:
+        return hash(self.text)
 
     def __repr__(self) -> str:
-        return (
-            f"ResNet(dim={self.domain.dim}, width={self.width}, depth={self.depth}, "
-            f"activation={self.activation!r}, boundary={self.boundary!r})"
-        )
+        domain = f"dim={self.box.dim}" if self.box.bounded else self.box
+        options = (f"{name}={value!r}" for name, value in self.describe().items() if name != "kind")
+        return f"ResNet({domain}, {', '.join(options)})"
 
     def layers(self, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         start, columns = 0, vars(self)["_inputs"]
@@ -115,11 +133,54 @@ class ResNet(Model):
         y = torch.quasirandom.SobolEngine(dim, True, seed).draw(self.width, dtype=torch.float64)
         lower, upper = ends(self.domain, theta)
         bias -= (matrix * self.embed(lower + y.float() * (upper - lower))).sum(1)
-        for matrix, bias in hidden:
-            matrix.normal_(0, _HIDDEN_GAIN / self.width**0.5, generator=generator)
-            bias.normal_(0, _HIDDEN_BIAS, generator=generator)
+        self._start_hidden(hidden, generator)
         return theta
 
+    def _start_hidden(
+        self, layers: list[tuple[Tensor, Tensor]], generator: torch.Generator
+    ) -> None:
+        for matrix, bias in layers:
+            matrix.normal_(0, _HIDDEN_GAIN / self.width**0.5, generator=generator)
+            bias.normal_(0, _HIDDEN_BIAS, generator=generator)
+
+    def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        theta, scale = torch.zeros(2, self.num_parameters, dtype=torch.float64, device="cpu")
+        scale += 1
+        inputs = self.embed(x.cpu())
+        (matrix, bias), *hidden = self.layers(theta)
+        (sizes, _), *others = self.layers(scale)
+        # Each input is measured by its own size, and together they move a neuron by about 1.
+        sizes /= inputs.square().mean(0).sqrt() * inputs.shape[1] ** 0.5
+        matrix.normal_(0, _FIRST_SPREAD, generator=generator).mul_(sizes)
+        bias.normal_(0, _FIRST_BIAS, generator=generator).sub_(matrix @ inputs.mean(0))
+        self._start_hidden(hidden, generator)
+        for sizes, _ in others:
+            sizes /= self.width**0.5
+        return theta, scale
+
+    def narrowed(self, width: int | None = None) -> "ResNet":
+        """A default model on a box is wide for the sake of its head. When every parameter moves, a
+        few of its neurons do better in far less time."""
+        if width is None and (self.width, self.depth) == _usual_size(self.box):
+            width = min(self.width, _MOVING_WIDTH)
+        kind = self.depth, self.activation, self.boundary
+        return ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
+
     def describe(self) -> dict[str, Any]:
-        names = ("width", "depth", "activation", "boundary")
+        names = ["width", "depth", "activation", "boundary"]
+        names += ["envelope"] * (self.envelope not in (None, ENVELOPES[0]))
         return {"kind": "resnet", **{name: getattr(self, name) for name in names}}
+
+
+def _usual_size(domain: Domain) -> tuple[int, int]:
+    """Width and depth. On a box the head alone must often span the family, so models are wide while
+    that can work. On all of space every parameter moves, and a small model then does best."""
+    if not domain.bounded:
+        return _SPACE_WIDTH, 1
+    return {1: (48, 1), 2: (256, 1)}.get(domain.dim, (384, 1) if domain.dim <= 6 else (16, 2))
+
+
+def rebuild_resnet(description: Mapping[str, Any]) -> ResNet:
+    """From a mapping with its domain's description, and its own under "model"."""
+    options = {name: value for name, value in description["model"].items() if name != "kind"}
+    return ResNet(rebuild_domain(description), **options)

@@ -12,6 +12,7 @@ from .least_squares import TINY
 
 Velocity = Callable[[Tensor, Tensor, Tensor], Tensor]  # of s [B,n], t [B] and μ [B,C]
 INTEGRATORS = ("rk4", "euler")
+MOST_STEPS = 10**7  # a rollout keeps every step, and this many take an hour
 RESOLVED = 5e-3  # the step error up to which an RK4 rollout counts as resolved
 
 
@@ -24,6 +25,16 @@ class Rollout(NamedTuple):
     states: Tensor  # [T,B,n]
     velocities: Tensor  # [T,B,n]
     step_error: Tensor  # [B]: the steps' own error estimates, summed, relative to the state
+
+    @classmethod
+    def equal_steps(
+        cls, horizon: float, states: Tensor, slopes: Tensor, errors: Tensor
+    ) -> "Rollout":
+        """`errors` [B] are absolute."""
+        times = [horizon * n / (len(states) - 1) for n in range(len(states))]
+        return cls(
+            times, states, slopes, errors / states.detach().norm(dim=2).amax(0).clamp_min(TINY)
+        )
 
     def members(self, chosen: Tensor) -> "Rollout":
         states, velocities = self.states[:, chosen], self.velocities[:, chosen]
@@ -63,12 +74,11 @@ def advance(
 def roll_out(
     velocity: Velocity, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str = "rk4"
 ) -> Rollout:
-    times, zero = [horizon * n / steps for n in range(steps + 1)], s.new_zeros(len(s))
-    states, slopes = s.new_empty(2, steps + 1, *s.shape)
-    states[0], slopes[0], errors = s, velocity(s, zero, mu), zero.clone()
-    for n in range(steps):
-        states[n + 1], slopes[n + 1], error = advance(
-            velocity, states[n], slopes[n], zero + times[n], horizon / steps, mu, integrator
-        )
-        errors += error.norm(dim=1)
-    return Rollout(times, states, slopes, errors / states.norm(dim=2).amax(0).clamp_min(TINY))
+    zero = s.new_zeros(len(s))
+    visited, errors = [(s, velocity(s, zero, mu))], zero
+    for t in (horizon * n / steps for n in range(steps)):
+        s, slope, error = advance(velocity, *visited[-1], zero + t, horizon / steps, mu, integrator)
+        visited.append((s, slope))
+        errors = errors + error.detach().norm(dim=1)
+    states, slopes = map(torch.stack, zip(*visited, strict=True))
+    return Rollout.equal_steps(horizon, states, slopes, errors)

@@ -1,5 +1,6 @@
 """Levenberg–Marquardt for a batch of independent least-squares problems."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,7 @@ _LINEAR_DAMPING = 1e-12  # for unknowns in which the problem is linear
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3
 _LOWER, _RAISE = 0.2, 8.0  # the damping's factor after the best of steps, and after a failed one
 _TRIES = 6  # dampings for one linearisation
+_STEP = 1e-5  # of a central difference in float64
 
 
 class LeastSquares(Protocol):
@@ -26,6 +28,31 @@ class LeastSquares(Protocol):
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         """The Gauss–Newton matrix, and half the cost's gradient."""
+
+
+class Differences:
+    """The problem of misses(unknowns [B,n], members) [B,N], linearised by central differences. The
+    unknowns are of size about 1, and are kept within ±`limit`."""
+
+    def __init__(
+        self, misses: Callable[[Tensor, Tensor], Tensor], blocks: Tensor, limit: float = math.inf
+    ) -> None:
+        self.misses, self.blocks, self.limit = misses, blocks, limit
+
+    def evaluate(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        unknowns = unknowns.clamp(-self.limit, self.limit)
+        return unknowns, self.misses(unknowns, members).square().sum(1)
+
+    def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        steps, size = _STEP * torch.eye(len(self.blocks)).to(unknowns), len(self.blocks)
+        probes = unknowns[:, None] + torch.cat([steps, -steps, 0 * steps[:1]])
+        found = self.misses(probes.flatten(0, 1), members.repeat_interleave(2 * size + 1))
+        ahead, behind, here = found.unflatten(0, probes.shape[:2]).split(size, 1)
+        rows = (ahead - behind) / (2 * _STEP)
+        # An unknown that is pressed against its limit stays there.
+        pressed = (unknowns.abs() >= self.limit) & ((rows @ here.mT)[..., 0] * unknowns < 0)
+        rows = rows * ~pressed[..., None]
+        return rows @ rows.mT, (rows @ here.mT)[..., 0]
 
 
 class Iterate(NamedTuple):

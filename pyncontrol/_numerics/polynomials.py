@@ -31,3 +31,18 @@ def chebyshev(scaled: Tensor, terms: int) -> Tensor:
     """[B,terms] at points [B] of [-1,1]."""
     degrees = torch.arange(terms, device=scaled.device)
     return (scaled.clamp(-1, 1).acos()[:, None] * degrees).cos()
+
+
+def hermite(shares: Tensor, steps: int, horizon: float) -> Tensor:
+    """The weights [B,2T,2(steps+1)] of cubic Hermite interpolation, for the values and then the
+    slopes at shares [B,T] of the horizon. They act on each knot's value and change per horizon."""
+    offset = shares[..., None] * steps - torch.arange(steps + 1, device=shares.device)
+    rest = (1 - offset.abs()).relu()
+    values = torch.stack([rest**2 * (3 - 2 * rest), rest**2 * offset / steps], -1)
+    slopes = torch.stack([-6 * steps * rest * offset, rest * (3 * rest - 2)], -1)
+    return torch.cat([values, slopes / horizon], 1).flatten(2)
+
+
+def monomials(scaled: Tensor, powers: Tensor) -> Tensor:
+    """[B,terms] at points [B,P], for the exponents [terms,P]."""
+    return (scaled[:, None] ** powers).prod(2)

@@ -4,14 +4,18 @@ With features that are orthonormal on the points, G = I, so the best velocity is
 |Jv - F|² is |v - p|² plus a constant. The features are computed once.
 """
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _forms
-from .._numerics.least_squares import TINY
-from .._numerics.polynomials import chebyshev
+from .._control.scaling import Scaling
+from .._domains.base import sobol
+from .._numerics.least_squares import TINY, NormalEquations
+from .._numerics.polynomials import chebyshev, monomials
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
 
@@ -19,6 +23,7 @@ _ELEMENTS = 1 << 16  # values of one form in flight
 _DIFFERENCE = 0.01  # relative step of the affine map's differences
 _NODES = (8, 16, 32, 64)  # Chebyshev nodes in time, tried until the last terms are negligible
 _CONVERGED, _NEGLIGIBLE = 1e-5, 1e-6  # a term's share of a usual velocity
+_MOST_DEGREE, _MOST_MONOMIALS, _EXACT = 10, 256, 1e-8  # of the polynomial in the parameters
 _FASTEST = 100  # a velocity counts as at most this many times |s| per horizon
 
 
@@ -68,16 +73,46 @@ class Galerkin:
         return torch.cat([self.project(self.forcing(*group)).flatten(1) for group in groups]).to(s)
 
     def linearised(self, s: Tensor, mu: Tensor, t: float, step: float) -> Tensor:
-        """The affine map [n + C + 1, n] of (s, μ, 1) that touches p at one state [n] and μ [C]."""
-        centre = torch.cat([s, mu])
-        moves = step * torch.eye(len(centre)).to(centre)
+        """The affine map [n + C + 1, n] of (s, μ, 1) that touches p at one state [n] and μ [C]. The
+        PDE's parameters are held, so their rows are 0."""
+        centre, free = torch.cat([s, mu]), len(s) + self.dynamics.first_parameter
+        moves = step * torch.eye(free, len(centre), dtype=s.dtype, device=s.device)
         probes = centre + torch.cat([moves, -moves, 0 * moves[:1]])
         p = self(probes[:, : len(s)], torch.full_like(probes[:, 0], t), probes[:, len(s) :])
-        slopes = (p[: len(centre)] - p[len(centre) : -1]) / (2 * step)
+        slopes = pad((p[:free] - p[free:-1]) / (2 * step), (0, 0, 0, len(centre) - free))
         return torch.cat([slopes, p[-1:] - centre @ slopes]).nan_to_num(0, 0, 0)
 
-    def affine(self, s: Tensor, mu: Tensor, horizon: float, size: float) -> Tensor:
-        """That map in time, as Chebyshev terms [n + C + 1, terms, n]. `size` is a usual |s|."""
+    def affine(self, s: Tensor, mu: Tensor, size: float) -> tuple[Tensor, list[list[int]]]:
+        """That map as a polynomial in t and the parameters: its terms [n + C + 1, terms, n], and
+        the powers of the parameters. The degree rises until it is exact. `size` is a usual |s|."""
+        ranges, first = list(self.dynamics.parameters.ends.values()), self.dynamics.first_parameter
+        if not ranges:
+            return self._in_time(s, mu, size), []
+        scaling, count, maps = Scaling(ranges), len(ranges), list[Tensor]()
+        for degree in range(1, _MOST_DEGREE + 1):
+            if degree > 1 and math.comb(count + degree, degree) > _MOST_MONOMIALS:
+                break
+            picks = itertools.combinations_with_replacement(range(count + 1), degree)
+            powers = s.new_tensor([[pick.count(k + 1) for k in range(count)] for pick in picks])
+            # Denser towards the ends, as Chebyshev nodes are.
+            nodes = (math.pi * sobol(count, 2 * len(powers) + 2, 0)).cos().to(s)
+            for values in scaling.inverse(nodes[len(maps) :]):
+                maps.append(self._in_time(s, torch.cat([mu[:first], values]), size))
+            times = max(one.shape[1] for one in maps)
+            known = torch.stack([pad(one, (0, 0, 0, times - one.shape[1])) for one in maps])
+            known[:, :-1] *= size  # so that all rows are velocities
+            basis = monomials(nodes, powers)
+            terms = NormalEquations(basis.T @ basis, 0.0).solve(basis.T @ known.flatten(1))
+            if (basis @ terms - known.flatten(1)).norm() <= _EXACT * known.norm():
+                break
+        kept = terms.norm(dim=1) >= _EXACT * terms.norm(dim=1).max()
+        terms = terms[kept].unflatten(1, known.shape[1:])
+        terms[:, :-1] /= size
+        return terms.transpose(0, 1).flatten(1, 2), powers[kept].int().tolist()
+
+    def _in_time(self, s: Tensor, mu: Tensor, size: float) -> Tensor:
+        """The map at one μ, as Chebyshev terms in t."""
+        horizon = self.dynamics.horizon
         if not self.dynamics.uses_time:
             return self.linearised(s, mu, 0.0, _DIFFERENCE * size)[:, None]
         for count in _NODES:

@@ -73,8 +73,7 @@ class Loop:
     def __init__(self, objective: Objective, state: Progress, team: Team) -> None:
         self.objective, self.state, self.team = objective, state, team
         self.recipe, self.module, self.seed = objective.recipe, objective.module, objective.seed
-        usual = max(1, round(self.recipe.effort * objective.default_steps))
-        self.steps = usual if self.recipe.steps is None else self.recipe.steps
+        self.steps = self.recipe.steps_for(objective.default_steps)
 
     @functools.cached_property
     def _optimiser(self) -> torch.optim.Optimizer:
@@ -148,6 +147,15 @@ class Loop:
                 return True
         free = self.recipe.steps is None and not self.recipe.paper
         return last["step"] == self.steps or (free and self.objective.is_done(history))
+
+    def trial(self, title: str, progress: bool) -> float:
+        """Takes all the steps, silently, and returns the loss after them."""
+        self.state.history.append({"validation": self._validation()})
+        with progress_bar(title, self.steps, progress) as bar:
+            for step in range(0, self.steps, ROUND):
+                self._round(step, min(ROUND, self.steps - step), bar.update)
+        loss = self._validation()
+        return loss if math.isfinite(loss) else math.inf
 
     def run(self, progress: bool, after_round: Callable[[], None]) -> None:
         """Leaves the best weights in the module."""

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-4  # of the norm, in a POD
 _LEAST_STEPS, _MOST_STEPS, _HOPELESS_STEPS = 6, 1 << 13, 256
 _RESOLVED_SHARE, _SOUND = 0.9, 0.1  # of the members; and the step error of a usable one
 _DIFFERENCE = 1e-5  # relative step of a linearisation
-_POD_TIMES, _SHORTFALL_MEMBERS = 64, 64
+_POD_TIMES, _SHORTFALL_MEMBERS, _STIFFNESS_MEMBERS = 64, 64, 4
 
 
 class PODBasis(NamedTuple):
@@ -51,9 +51,12 @@ def _spectrum(dynamics: Dynamics, matrix: Tensor, count: int) -> tuple[float, fl
 
 
 def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Tensor:
-    return galerkin.linearised(
-        starts[0], mu[0], dynamics.horizon / 2, _DIFFERENCE * (float(starts.abs().max()) or 1)
-    )
+    """At the first member; with parameters, at the stiffest of several values and both ends."""
+    step = _DIFFERENCE * (float(starts.abs().max()) or 1)
+    ends = mu.new_tensor(dynamics.mu_ranges).reshape(-1, 2).T
+    tried = torch.cat([mu[:_STIFFNESS_MEMBERS], ends]) if dynamics.parameters else mu[:1]
+    maps = (galerkin.linearised(starts[0], one, dynamics.horizon / 2, step) for one in tried)
+    return max(maps, key=lambda matrix: float(matrix[: matrix.shape[1]].norm()))
 
 
 def _follow(

@@ -1,6 +1,6 @@
 """POD-Galerkin: the reducer for a family that shares one trunk."""
 
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,20 +38,33 @@ def _along(rollout: Rollout, mu: Tensor) -> States:
     return every.take((rollout.step_error < 1).repeat(len(states)))
 
 
-def reduce_by_pod(
+class HeadFit(NamedTuple):
+    """How one trunk holds the family."""
+
+    space: PODBasis
+    error: float  # relative, of the initial values
+
+
+def fit_head(
     collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
+) -> HeadFit:
+    cutoff, seed = _CUTOFF["full" if recipe.chart == "full" else "head"], collocation.seed
+    return HeadFit(*family_basis(collocation, members, seed, recipe.effort, cutoff, progress))
+
+
+def reduce_by_pod(
+    collocation: Collocation, members: InitialValues, recipe: Recipe, fit: HeadFit
 ) -> Setup:
-    dynamics, seed = collocation.dynamics, collocation.seed
-    kind = "full" if recipe.chart == "full" else "head"
-    space, error = family_basis(collocation, members, seed, recipe.effort, _CUTOFF[kind], progress)
+    dynamics, seed, (space, error) = collocation.dynamics, collocation.seed, fit
     if error > POOR_FIT or space.shortfall > _POOR_SHORTFALL + _MAGNIFIED * error:
+        remedy = "" if dynamics.family else " a pc.Family, whose coefficients an encoder can read,"
         warn(
             f"one trunk of {dynamics.model} holds the family poorly: its fit error is {error:.1%}, "
-            f"and the PDE may add {space.shortfall:.0%}. Use a wider model, or pc.march"
+            f"and the PDE may add {space.shortfall:.0%}. Use a wider model,{remedy} or pc.march"
         )
     states, fields = _along(space.rollout, members.mu), dynamics.fields
     chart = LinearChart(dynamics.model, fields, space.anchor, space.basis)
-    chart, size = _full_chart(space, states) if kind == "full" else chart, chart.size
+    chart, size = _full_chart(space, states) if recipe.chart == "full" else chart, chart.size
     # A network alone learns the stiffest rates only roughly, so its steps need room.
     steps = (len(space.rollout.times) - 1) * (2 if recipe.warm_start is False else 1)
     recipe = settle(
@@ -66,16 +79,16 @@ def reduce_by_pod(
         learning_rate=3e-3,
     )
     shortfall, share = min(space.shortfall, _MOST_SHORTFALL), _SHARE
-    warm: tuple[Any, ...] = ()
+    warm = None
     if recipe.warm_start:
         warm = warm_start(space.galerkin, states, max(LEAST_ACCURACY, share * shortfall), seed)
         share = max(share, _DEAR_SHARE * min(1, size / _DEAR_SIZE))
     padded = states._replace(s=chart.from_heads(states.s.unflatten(1, (fields, -1))))
-    field = new_field(collocation, chart, recipe, padded, *warm)
+    field = new_field(collocation, chart, recipe, padded, warm)
     sample = slice(None, None, max(1, len(states.s) // _STATES))
     start = field.fitted(*padded.take(sample)).unflatten(1, (fields, -1))
     left = space.galerkin(*states.take(sample)) - start[..., : space.galerkin.rank].flatten(1)
-    floor = _LEAST_OUTPUT[kind] * states.s.square().mean().sqrt() / dynamics.horizon
+    floor = _LEAST_OUTPUT[chart.kind] * states.s.square().mean().sqrt() / dynamics.horizon
     field.output_scale.copy_(left.square().mean().sqrt() + floor)
     accuracy = floor.new_tensor(max(LEAST_ACCURACY, share * shortfall))
     return new_setup(collocation, chart, field, recipe, padded, accuracy=accuracy)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import _checks
-from .._numerics.integrators import INTEGRATORS
+from .._numerics.integrators import INTEGRATORS, MOST_STEPS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,23 +33,41 @@ class Recipe:
     effort: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, known in _CHOICES.items():
+        for name, known in CHOICES.items():
             _checks.choice(name, getattr(self, name), known)
         for field in dataclasses.fields(self):
             name, value = field.name, getattr(self, field.name)
-            if name in _CHOICES or (value is None and field.default is None):
+            if name in CHOICES or (value is None and field.default is None):
                 continue
             if name == "warm_start":
                 _checks.instance(name, value, bool, "True or False")
             elif name in ("learning_rate", "radius", "zeta", "effort"):
                 object.__setattr__(self, name, _checks.positive(name, value))
             else:
-                object.__setattr__(self, name, _checks.integer(name, value, int(name != "steps")))
+                object.__setattr__(
+                    self, name, _checks.integer(name, value, int(name != "steps"), _MOST[name])
+                )
         if self.chart == "head" and self.paper:
             raise ValueError(
                 f"sampler={self.sampler!r} with loss={self.loss!r} works on all of θ; leave out "
                 "chart='head'"
             )
+        if self.chart == "encoder" and not self.suits_encoder:
+            raise ValueError(
+                "chart='encoder' takes no sampler, loss, stop, warm_start or integrator"
+            )
+
+    def steps_for(self, usual: int) -> int:
+        return max(1, round(self.effort * usual)) if self.steps is None else self.steps
+
+    @property
+    def suits_encoder(self) -> bool:
+        """Whether no option is one for a linear chart alone."""
+        return not self.paper and (self.warm_start, self.integrator, self.stop) == (
+            None,
+            "rk4",
+            "budget",
+        )
 
     @property
     def paper(self) -> bool:
@@ -57,13 +75,22 @@ class Recipe:
         return self.sampler != "rollouts" or self.loss != "residual"
 
 
-_CHOICES = {
-    "chart": ("auto", "head", "full"),
+CHOICES = {
+    "chart": ("auto", "head", "full", "encoder"),
     "sampler": ("rollouts", "cube", "balls"),
     "loss": ("residual", "l1", "l1+l2"),
     "stop": ("budget", "paper"),
     "integrator": INTEGRATORS,
 }
+# Beyond these, no machine has the memory or the time.
+_MOST = {
+    "steps": 10**9,
+    "count": 10**15,
+    "width": 1 << 15,
+    "depth": 1 << 10,
+    "rollout_steps": MOST_STEPS,
+}
+_MOST |= dict.fromkeys(("batch", "points", "centres", "trajectories"), 1 << 24)
 OPTIONS = tuple(field.name for field in dataclasses.fields(Recipe))
 
 _PAPER = {"stop": "paper", "learning_rate": 1e-3, "rollout_steps": 200, "count": 200_000}

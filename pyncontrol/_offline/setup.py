@@ -9,12 +9,12 @@ from torch import Tensor
 from .._control.ellipsoid import Ellipsoid
 from .._control.galerkin_field import GalerkinField, Layout
 from .._control.linear_chart import LinearChart
-from .._control.pointwise import PointwiseNetwork
 from .._online.reduced import ReducedModel
 from .._problem.collocation import Collocation
 from .._runtime import generator
 from .recipe import Recipe
 from .thetas import States
+from .warm_start import WarmStart
 
 LEAST_ACCURACY = 1e-4  # a field that adds less relative error than this needs no more training
 _CONSTANT = 1e-12  # an input whose spread is under this share of the largest is not scaled
@@ -38,23 +38,25 @@ def new_field(
     chart: LinearChart,
     recipe: Recipe,
     states: States,
-    affine: Tensor | None = None,
-    pointwise: PointwiseNetwork | None = None,
+    warm: WarmStart | None = None,
 ) -> GalerkinField:
     """Its inputs are scaled for the states, and its gated network is still 0."""
-    dynamics = collocation.dynamics
+    dynamics, (affine, powers, pointwise) = collocation.dynamics, warm or (None, [], None)
     assert recipe.width and recipe.depth
     layout = Layout(
         size=chart.size,
         fields=chart.fields,
         leading=0 if affine is None else affine.shape[2] // chart.fields,
         coefficients=dynamics.mu_size,
-        time_terms=1 + dynamics.uses_time if affine is None else affine.shape[1],
+        time_terms=1 + dynamics.uses_time
+        if affine is None
+        else affine.shape[1] // (len(powers) or 1),
         width=recipe.width,
         depth=recipe.depth,
         horizon=dynamics.horizon,
+        powers=powers,
     )
-    field = GalerkinField(layout, generator(collocation.seed, "field"), pointwise)
+    field = GalerkinField(dynamics, layout, generator(collocation.seed, "field"), pointwise)
     field.to(states.s.device)
     if affine is not None:
         field.matrix.copy_(affine)

@@ -70,7 +70,8 @@ class StoredSets:
 
 
 def _states(rows: Mapping[str, Tensor]) -> States:
-    return States(rows["theta"].double(), rows["t"].double(), rows["coefficients"].double())
+    mu = torch.cat([rows[name] for name in ("coefficients", "parameters") if name in rows], -1)
+    return States(rows["theta"].double(), rows["t"].double(), mu.double())
 
 
 class OnSamples(OnTheta):
@@ -117,8 +118,9 @@ class OnSamples(OnTheta):
         if "gram" in block:
             gram = unpack_triangles(block["gram"].view(len(v), -1), v.shape[1])
             return (gram @ v[..., None])[..., 0]
+        measure = self._stored.samples.measure(self.dynamics.model)
         count, seed = self._stored.samples.settings.points, int(block["points_seed"][0])
-        x, weights = self.dynamics.measure.points(count, seed).to(self._device).to(torch.float32)
+        x, weights = measure.points(count, seed).to(self._device).to(torch.float32)
         theta, zero = block["theta"].view_as(v), v.new_zeros(len(v), count)
         return self.dynamics.backend.residual(theta, v, x, zero, weights)[1]
 

@@ -50,7 +50,7 @@ class ThetaSet(NamedTuple):
 
         times = dynamics.horizon * uniform(count)
         if not len(self.centres):
-            mu = _random_mu(dynamics, count, rng).to(times)
+            mu = dynamics.random_mu(count, rng).to(times)
             return States(2 * uniform(count, size) - 1, times, mu)
         chosen = torch.randint(len(self.centres), (count,), generator=rng)
         direction = torch.randn(count, size, generator=rng, dtype=torch.float32).to(times)
@@ -64,12 +64,6 @@ class ThetaSet(NamedTuple):
             return states._replace(t=0 * states.t)
         chosen = (first + torch.arange(count)) % len(self.centres)
         return States(self.centres[chosen], self.anchor.new_zeros(count), self.mu[chosen])
-
-
-def _random_mu(dynamics: Dynamics, count: int, rng: torch.Generator) -> Tensor:
-    shares = torch.rand(count, dynamics.mu_size, generator=rng, dtype=torch.float64)
-    low, high = shares.new_tensor(dynamics.mu_ranges).reshape(-1, 2).T
-    return low + (high - low) * shares
 
 
 def cube(dynamics: Dynamics, device: torch.device) -> ThetaSet:

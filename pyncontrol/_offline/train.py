@@ -4,28 +4,39 @@ import csv
 import dataclasses
 import io
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
 from .._online.operator import Operator
+from .._online.reduced import SCREENED, ReducedModel
 from .._parallel import Team, under_torchrun
 from .._problem.collocation import Collocation
 from .._problem.description import fingerprint
 from .._problem.problem import Problem, check_problem
-from .._runtime import entry_point, generator
+from .._problem.request import draw_request
+from .._runtime import AccuracyWarning, entry_point, generator, warn
 from .._storage import container
 from . import checkpoint as checkpoints
-from .loop import Loop, Progress
+from .choice import reduce
+from .encoder import ThroughRollout
+from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
-from .pod_reducer import reduce_by_pod
 from .recipe import Recipe, make_recipe
 from .setup import Setup
 from .stored import OnSamples, StoredSets
-from .theta_reducer import reduce_as_the_paper, reduce_given_theta
+from .theta_reducer import reduce_as_the_paper
 
-_MEMBERS = 256  # of the family, that a reducer sees at least
-_OBJECTIVES = {"head": OnHead, "full": OnTheta}  # by the kind of chart
+# Members on which a trained operator is judged. An encoder's errors vary the most.
+_JUDGED = {"head": 8, "full": 8, "encoder": 64}
+_HOPELESS = 1e9  # stands for an infinite estimate, which JSON cannot hold
+_OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
+    "head": OnHead,
+    "full": OnTheta,
+    "encoder": ThroughRollout,
+}
 PathLike = str | os.PathLike[str]
 
 
@@ -43,6 +54,9 @@ def train(
     **options: Any,
 ) -> Operator:
     """Learns the problem's solution operator for its family of initial values.
+
+    It learns either POD-Galerkin on the model's last layer, or an encoder with a field that moves
+    every parameter, whichever holds the family better; `Operator.chart` says which.
 
     `preset` names a row of the paper's Table 1, and `options` change the recipe: among them
     `chart`, `sampler`, `loss` and `steps`; docs/api.md lists them all. `samples` is a set from
@@ -86,6 +100,7 @@ def train(
                 _write_log(Path(loss_log), state.history)
 
         Loop(objective, state, team).run(progress and team.leader, after_round)
+    _judge(setup.reduced, setup.recipe)
     return Operator(setup.reduced)
 
 
@@ -95,11 +110,29 @@ def _reduce(
     if stored or recipe.paper:
         thetas = stored.theta_set(collocation.device) if stored else None
         return reduce_as_the_paper(collocation, recipe, progress, thetas)
-    count = max(_MEMBERS, collocation.model.head_size)
-    members = collocation.draw(count, generator(collocation.seed, "members"))
-    if members.theta is not None and recipe.chart != "head":
-        return reduce_given_theta(collocation, members, recipe)
-    return reduce_by_pod(collocation, members, recipe, progress)
+    return reduce(collocation, recipe, progress)
+
+
+def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
+    """Estimates the error on some members, and warns if it is large."""
+    if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
+        reduced.doubt = 1.0
+        return
+    count = _JUDGED[reduced.chart.kind]
+    request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        batch = reduced.solve(request, None, reduced.integrator)
+    batch.flagged.clear()
+    doubts = batch.doubt(SCREENED).nan_to_num(_HOPELESS, _HOPELESS)
+    reduced.doubt = float(doubts.max())
+    if (doubts > 1).double().mean() > 1 / 2:
+        worst = float(batch.worst_estimate().median())
+        warn(
+            f"training did not reach a useful loss: for a typical member the error estimate is "
+            f"{min(worst, 1):.0%}{' or more' * (worst > 1)}, and such answers will be flagged. Use "
+            "more effort, a wider model, a narrower family or a shorter horizon"
+        )
 
 
 def _write_log(path: Path, history: list[dict[str, float]]) -> None:

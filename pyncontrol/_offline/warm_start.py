@@ -4,7 +4,7 @@ F splits into a part that is affine in the solution and a nonlinear rest N. Whic
 reads is found by probing F, so a Python function is treated like an expression.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,12 @@ _WIDENED, _WIDENING = 4, 1.4  # one in so many states is magnified, for members 
 _BOX_SLACK, _LEAST_SIDE = 1e-3, 1e-20  # of the box of ψ's inputs
 
 
+class WarmStart(NamedTuple):
+    matrix: Tensor  # the affine map's terms
+    powers: list[list[int]]  # of the PDE's parameters in them
+    pointwise: PointwiseNetwork | None  # if F is nonlinear
+
+
 class _AffinePart(Galerkin):
     """The Galerkin velocity of F - N, where N is 0 at the `reference` values of its inputs."""
 
@@ -37,17 +43,17 @@ class _AffinePart(Galerkin):
         super().__init__(galerkin.dynamics, galerkin.points, galerkin.features)
         self.reference = reference
 
-    def nonlinear(self, values: Values, x: Tensor, t: Tensor) -> Tensor:
+    def nonlinear(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         like = next(iter(values.values()))
         zeros = dict.fromkeys(self.dynamics.needs, torch.zeros_like(like))
         given = {need: values[need] for need in self.reference}
         fixed = {need: value.expand_as(like) for need, value in self.reference.items()}
         right_side = self.dynamics.right_side
-        return right_side(zeros | given, x, t) - right_side(zeros | fixed, x, t)
+        return right_side(zeros | given, x, t, mu) - right_side(zeros | fixed, x, t, mu)
 
     def forcing(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         values = _lifted(self, States(s, t, mu))
-        return super().forcing(s, t, mu) - self.nonlinear(values, self.points.x, t)
+        return super().forcing(s, t, mu) - self.nonlinear(values, self.points.x, t, mu)
 
 
 def _lifted(galerkin: Galerkin, states: States) -> Values:
@@ -59,13 +65,13 @@ def _differ(a: Tensor, b: Tensor) -> bool:
     return bool((a - b).nan_to_num().abs().max() > _ROUNDING * a.nan_to_num().abs().max())
 
 
-def _nonlinear_needs(galerkin: Galerkin, values: Values, t: Tensor) -> list[Need]:
+def _nonlinear_needs(galerkin: Galerkin, values: Values, t: Tensor, mu: Tensor) -> list[Need]:
     """Those in which F's slope changes from one state to another."""
 
     def slopes(given: Values) -> list[Tensor]:
         with torch.enable_grad():
             inputs = {need: value.clone().requires_grad_() for need, value in given.items()}
-            rhs = galerkin.dynamics.right_side(inputs, galerkin.points.x, t)
+            rhs = galerkin.dynamics.right_side(inputs, galerkin.points.x, t, mu)
             # Unequal weights, so that terms which pass from field to field do not cancel.
             total = (rhs.sum((0, 2)) * (2 + torch.arange(rhs.shape[1]).to(rhs)).sqrt()).sum()
             total = total + 0 * sum(value.sum() for value in inputs.values())
@@ -77,51 +83,51 @@ def _nonlinear_needs(galerkin: Galerkin, values: Values, t: Tensor) -> list[Need
     ]
 
 
-def warm_start(
-    galerkin: Galerkin, states: States, accuracy: float, seed: int
-) -> tuple[Tensor, PointwiseNetwork | None]:
-    """The affine map's Chebyshev terms, and the pointwise network if F is nonlinear.
-
-    `accuracy` is a relative error of the solution that the probes' quadrature may add.
-    """
+def warm_start(galerkin: Galerkin, states: States, accuracy: float, seed: int) -> WarmStart:
+    """`accuracy` is a relative error of the solution that the probes' quadrature may add."""
     rng, horizon = generator(seed, "warm start"), galerkin.dynamics.horizon
     # The largest states, so that ψ knows the whole range, and a random share of the others.
     order = torch.randperm(len(states.s), generator=rng).to(states.s.device)
     some = states.take(torch.cat([order[:_STATES], states.s.norm(dim=1).argsort()[-_LARGEST:]]))
     values, x = _lifted(galerkin, some), galerkin.points.x
     few, times = {need: value[:_PROBED] for need, value in values.items()}, some.t[:_PROBED]
-    needs = _nonlinear_needs(galerkin, few, times)
+    mu, dynamics = some.mu[:_PROBED], galerkin.dynamics
+    needs = _nonlinear_needs(galerkin, few, times, mu)
     centre = (
         states.s.mean(0),
         states.mu.mean(0),
-        horizon,
         float(some.s.norm(dim=1).mean()) or 1.0,
     )
-    if not needs or len(needs) + x.shape[1] + 1 > MOST_DIM:
-        return galerkin.affine(*centre), None
+    if not needs or len(needs) + x.shape[1] + 1 + len(dynamics.parameters.labels) > MOST_DIM:
+        return WarmStart(*galerkin.affine(*centre), None)
 
     split = _AffinePart(galerkin, {need: values[need].median() for need in needs})
-    base = split.nonlinear(few, x, times)
+    base = split.nonlinear(few, x, times, mu)
     spec: dict[str, Any] = {
         "needs": needs,
-        "x": _differ(base, split.nonlinear(few, x.roll(1, 0), times)),
-        "t": _differ(base, split.nonlinear(few, x, 0.37 * (horizon - times))),
+        "x": _differ(base, split.nonlinear(few, x.roll(1, 0), times, mu)),
+        "t": _differ(base, split.nonlinear(few, x, 0.37 * (horizon - times), mu)),
+        "mu": [
+            n
+            for n, chosen in enumerate(torch.eye(dynamics.mu_size, device=x.device).bool())
+            if _differ(base, split.nonlinear(few, x, times, torch.where(chosen, mu.roll(1, 0), mu)))
+        ],
     }
     widened = torch.arange(len(some.t), device=x.device)[:, None] % _WIDENED == 0
     factor = torch.where(widened, _WIDENING, 1.0)
     wider = {need: torch.lerp(split.reference[need], values[need], factor.to(x)) for need in needs}
-    inputs = pointwise_inputs(wider, x, some.t, spec)
-    outputs = split.nonlinear(wider, x, some.t).transpose(0, 1).flatten(1)
+    inputs = pointwise_inputs(wider, x, some.t, some.mu, spec)
+    outputs = split.nonlinear(wider, x, some.t, some.mu).transpose(0, 1).flatten(1)
     model, theta = _fit_psi(inputs, outputs, rng, seed)
     spec |= {"lower": model.domain.lower, "upper": model.domain.upper}
     spec |= {"width": model.width, "depth": model.depth}
 
-    nonlinear = split.nonlinear(values, x, some.t)
+    nonlinear = split.nonlinear(values, x, some.t, some.mu)
     allowed = accuracy * some.s.norm(dim=1).mean() / horizon
     count, writes = _probes(galerkin, nonlinear, float(allowed))
     reads = torch.stack([galerkin.features[form][:, :count] for _, form in needs])
     tensors = {"probes": x[:count], "reads": reads, "theta": theta, "writes": writes}
-    return split.affine(*centre), PointwiseNetwork(galerkin.dynamics, spec, tensors)
+    return WarmStart(*split.affine(*centre), PointwiseNetwork(dynamics, spec, tensors))
 
 
 def _fit_psi(

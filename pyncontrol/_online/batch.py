@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +13,22 @@ from .. import _checks, _forms
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
 from .._problem.problem import check_times
+from .._problem.request import Request
 from .._runtime import warn
 from .estimate import Estimate, residual_norm
 from .euler_term import euler_term
 from .trajectory import ChartTrajectory, Trajectory
 
 POOR_FIT = 0.05  # the relative error at t = 0 above which a member is flagged
+DOUBTFUL = "the error estimate is large"
+# The estimate above which a member is flagged so. An indicator can be too low, and gets a margin.
+_DOUBTFUL_BOUND, _DOUBTFUL_INDICATOR = 0.2, 0.12
+_OUT_OF_RANGE = "a {} is outside its range"
+_RANGE_REMEDIES = {
+    _OUT_OF_RANGE.format(role): "Check its value, or state a wider range."
+    for role in ("parameter", "coefficient")
+}
+_COARSE_GROUP = 1024
 _GROUP = 128  # members estimated together
 _CHUNK = 1 << 14  # points evaluated together
 
@@ -42,33 +53,65 @@ class Batch:
     mu: Tensor
     single: bool  # whether the user gave no batch axis
     flagged: dict[int, str]
+    # If a gradient is wanted: makes the parts' trajectories and μ again, differentiably.
+    retrace: Callable[[list[Part]], tuple[list[Trajectory], Tensor]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("dynamics", "parts", "mu", "single", "flagged")
+        }
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
-        points, need, boundary = x.to(self.mu), (field, _forms.VALUE), self.dynamics.boundary
         result = x.new_empty(len(self.mu), len(x))
-        for start in range(0, len(points), _CHUNK):
-            chunk = points[start : start + _CHUNK]
+        for start in range(0, len(x), _CHUNK):
+            chunk = x[start : start + _CHUNK].to(self.mu)
             for members, trajectory, *_ in self.parts:
-                values = trajectory.on(chunk, [need])[0](t)[need]
-                if boundary:
-                    now = chunk.new_full((len(members),), t)
-                    values = values + boundary.value(chunk, now, self.mu[members])[:, field]
+                values = self._values(trajectory, self.mu[members], chunk, t, field, True)[0]()
                 result[members.to(result.device), start : start + _CHUNK] = values.to(result)
         return result
 
+    def differentiable_values(
+        self, x: Tensor, t: float, field: int, lapse: Tensor | None
+    ) -> Tensor:
+        """The same, with a graph. `lapse` is 0, and carries a gradient in t if one is wanted."""
+        trajectories, mu = (
+            self.retrace(self.parts)
+            if self.retrace
+            else ([p.trajectory for p in self.parts], self.mu)
+        )
+        rows = []
+        for part, trajectory in zip(self.parts, trajectories, strict=True):
+            value, rate = self._values(trajectory, mu[part.members], x.to(mu), t, field, False)
+            rows.append(value() if lapse is None else value() + lapse.to(mu) * rate())
+        return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
+
+    def _values(
+        self, trajectory: Trajectory, mu: Tensor, x: Tensor, t: float, field: int, native: bool
+    ) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
+        """Functions that give u and ∂u/∂t, with the boundary data."""
+        need, data, now = (field, _forms.VALUE), self.dynamics.boundary, x.new_full((len(mu),), t)
+        read, rate = trajectory.on(x, [need], native)
+        return (
+            lambda: read(t)[need] + data.value(x, now, mu)[:, field] if data else read(t)[need],
+            lambda: rate(t)[:, field] + (data.rate(x, now, mu)[:, field] if data else 0),
+        )
+
     @property
     def is_bounded(self) -> bool:
-        return residual_norm(self.dynamics, self.mu.device).growth.certain
+        return residual_norm(self.dynamics, self.mu.device, True).growth.certain
+
+    def _estimates_of(self, chosen: Tensor, coarse: bool) -> Iterator[tuple[Tensor, Estimate]]:
+        norm = residual_norm(self.dynamics, self.mu.device, coarse)
+        for part in self.parts:
+            rows = chosen[part.members].nonzero()[:, 0]
+            for group in rows.split(_COARSE_GROUP if coarse else _GROUP) if len(rows) else ():
+                members, trajectory, fit_error, _ = part.only(group)
+                yield members, Estimate(norm, trajectory, fit_error, self.mu[members])
 
     @functools.cached_property
     def _estimates(self) -> list[tuple[Tensor, Estimate]]:
-        norm, found = residual_norm(self.dynamics, self.mu.device), []
-        for part in self.parts:
-            for rows in torch.arange(len(part.members), device=self.mu.device).split(_GROUP):
-                members, trajectory, fit_error, _ = part.only(rows)
-                found.append((members, Estimate(norm, trajectory, fit_error, self.mu[members])))
-        return found
+        return list(self._estimates_of(self.mu.new_ones(len(self.mu), dtype=torch.bool), False))
 
     def estimate(self, t: float) -> Tensor:
         result = self.mu.new_empty(len(self.mu))
@@ -79,9 +122,22 @@ class Batch:
     def worst_estimate(self) -> Tensor:
         return torch.stack([self.estimate(t) for t in check_times(self.dynamics.horizon)]).amax(0)
 
+    def doubt(self, threshold: float = 1.0) -> Tensor:
+        """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
+        Below the threshold it is a coarse one, which costs about as much as a rollout."""
+        limit = _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
+        found, horizon = self.mu.new_full((len(self.mu),), math.inf), self.dynamics.horizon
+        found[list(self.flagged)] = 0
+        for coarse in (True, False):
+            for members, estimate in self._estimates_of(found > threshold, coarse):
+                ratios = [estimate.relative(t) / limit for t in (0, horizon / 2, horizon)]
+                found[members] = torch.stack(ratios).amax(0)
+        return found
+
     def euler_term(self, t: float, step: float | None) -> Tensor:
         domain = self.dynamics.model.domain
-        volume = math.prod(b - a for a, b in zip(domain.lower, domain.upper, strict=True))
+        sides = zip(domain.lower, domain.upper, strict=True)
+        volume = math.prod(b - a for a, b in sides) if domain.bounded else 1.0  # of its measure
         result = self.mu.new_full((len(self.mu),), math.nan)
         for members, trajectory, _, velocity in self.parts:
             if velocity and isinstance(trajectory, ChartTrajectory):
@@ -96,7 +152,14 @@ class Batch:
             for n in (rows if members is None else members[rows.to(members.device)]).tolist():
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 
+    def flag_ranges(self, request: Request, coefficients: bool) -> None:
+        """Flags parameters outside their ranges, and if asked coefficients too."""
+        for ranges in (self.dynamics.parameters, self.dynamics.family)[: 1 + coefficients]:
+            self.flag(
+                {_OUT_OF_RANGE.format(ranges.role): ranges.outside(request.stated, len(self.mu))}
+            )
+
     def warn(self, remedies: dict[str, str]) -> None:
-        for reason, remedy in remedies.items():
+        for reason, remedy in (_RANGE_REMEDIES | remedies).items():
             if members := sorted(n for n, found in self.flagged.items() if reason in found):
                 warn(f"{_checks.listing(members)}: {reason}. {remedy}")

@@ -7,6 +7,9 @@ the model, the control field and the time steps together.
 That treats r as the slowest mode, but a fit's residual is mostly fine detail, which diffusion damps
 faster. If mode k decays δ_k faster than the first and r has the part r_k in it, then for any σ > 0
 (E²)' ≤ 2(c + σ)E² + Σ r_k² / 2(δ_k + σ). Each interval takes the least of these bounds.
+
+On all of space, r is measured on the points that can reach those asked about, and c is estimated
+along the trajectory.
 """
 
 import bisect
@@ -17,7 +20,9 @@ import torch
 from torch import Tensor
 
 from .._domains.modes import lowest_modes
+from .._forms import VALUE, Values
 from .._numerics.least_squares import TINY
+from .._numerics.quadrature import Quadrature
 from .._problem.collocation import enough_points
 from .._problem.dynamics import Dynamics
 from .._runtime import derive_seed
@@ -25,7 +30,8 @@ from .growth import Growth
 from .trajectory import Trajectory
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
-_MOST_INTERVALS = 64
+_MOST_INTERVALS, _COARSE_POINTS = 64, 128
+_NUDGE = 1e-6  # relative to the solution, in a difference of F
 _MARGIN = 1.05  # for the quadrature in time, and in the norm that the error is divided by
 _POINTS_PER_MODE = 8  # and twice that up to three dimensions, where modes get fine sooner
 _SHIFTS = (-12, 3)  # the powers of 2 that are tried for σ, times an interval's length
@@ -33,18 +39,23 @@ _LEAST_NORM = 0.01  # of the true solution, as a share of ours
 
 
 class ResidualNorm:
-    """What all estimates of one problem share. Its points are used in no fit."""
+    """What all estimates of one problem share. Its points are used in no fit. A `coarse` one has
+    few, and serves to pick the members that need a better estimate."""
 
-    def __init__(self, dynamics: Dynamics, device: torch.device) -> None:
+    def __init__(self, dynamics: Dynamics, device: torch.device, coarse: bool) -> None:
         self.dynamics, self.growth, model = dynamics, Growth(dynamics), dynamics.model
-        count, seed = enough_points(model), derive_seed(0, "estimate")
-        self.points = x, weights = dynamics.measure.points(count, seed).to(device)
+        count = _COARSE_POINTS if coarse else enough_points(model)
+        self._variates = dynamics.measure.variates(count, derive_seed(0, "estimate")).to(device)
+        self.points = x, weights = self.at(dynamics.horizon)  # on which errors are measured
         self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
-        if self.growth.diffusion > 0:
+        if self.growth.diffuses:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
             modes, eigenvalues = lowest_modes(model.domain, model.boundary, x, wanted)
-            self.modes = modes * (weights / count)
-            self.gaps = self.growth.diffusion * (eigenvalues - eigenvalues[0])
+            self.modes, self.gaps = modes * (weights / count), eigenvalues - eigenvalues[0]
+
+    def at(self, t: float) -> Quadrature:
+        """The points whose residual at that time can reach `points`. The weights are the same."""
+        return self.dynamics.measure.place(self._variates, t / self.dynamics.horizon)
 
     def spectrum(self, defect: Tensor) -> Tensor:
         """The square of a residual [B,K,N] by mode, and last all the rest. The quadrature's noise
@@ -55,12 +66,32 @@ class ResidualNorm:
         return torch.cat([0 * total, slow, total], 1).diff(dim=1)
 
 
-residual_norm = functools.lru_cache(maxsize=4)(ResidualNorm)
+residual_norm = functools.lru_cache(maxsize=8)(ResidualNorm)
 
 
 def _integral(rate: Tensor, length: float) -> Tensor:
     """Of e^{rate·s} from 0 to the length."""
     return torch.where(rate == 0, length, (rate * length).expm1() / rate)
+
+
+def _reaction(
+    dynamics: Dynamics,
+    values: Values,
+    forcing: Tensor,
+    defect: Tensor,
+    x: Tensor,
+    t: Tensor,
+    mu: Tensor,
+) -> Tensor:
+    """The rate [B] at which F's terms in u magnify an error of the residual's shape, or 0."""
+    lengths = defect.flatten(1).norm(dim=1).clamp_min(TINY)
+    step = _NUDGE * dynamics.plain(values).flatten(1).norm(dim=1).clamp_min(_NUDGE * lengths)
+    unit = defect / lengths[:, None, None]
+    nudged = {
+        (k, VALUE): values[k, VALUE] + step[:, None] * unit[:, k] for k in range(dynamics.fields)
+    }
+    change = dynamics.forcing(values | nudged, x, t, mu) - forcing
+    return ((change * unit).sum((1, 2)) / step).nan_to_num(0).clamp_min(0)
 
 
 class Estimate:
@@ -69,26 +100,31 @@ class Estimate:
     def __init__(
         self, norm: ResidualNorm, trajectory: Trajectory, fit_error: Tensor, mu: Tensor
     ) -> None:
-        self._norm, self._mu = norm, mu
-        dynamics, x = norm.dynamics, norm.points.x
-        self._read, rate = trajectory.on(x, dynamics.needs)
+        self._norm, self._mu, dynamics = norm, mu, norm.dynamics
+        fixed = trajectory.on(norm.points.x, dynamics.needs)
+        self._read = fixed[0]
         times, count = trajectory.times, len(trajectory.times) - 1
         starts = list(range(count))
         if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
             starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
         self._edges = [*(times[n] for n in starts), times[-1]]
         low, high = self._whole(0.0).flatten(1).aminmax(dim=1)
-        self._spectra = []
+        self._spectra, reactions = [], []
         for n in starts:
             spectra = []
             for share in _GAUSS:
                 t = times[n] + share * (times[n + 1] - times[n])
-                values, now = self._read(t), torch.full_like(fit_error, t)
-                spectra.append(norm.spectrum(rate(t) - dynamics.forcing(values, x, now, mu)))
+                x, now = norm.at(t).x, torch.full_like(fit_error, t)
+                read, rate = trajectory.on(x, dynamics.needs) if dynamics.measure.moves else fixed
+                forcing = dynamics.forcing(values := read(t), x, now, mu)
+                spectra.append(norm.spectrum(defect := rate(t) - forcing))
             self._spectra.append((spectra[0] + spectra[1]) / 2)
             u = dynamics.lifted(dynamics.plain(values), x, now, mu).flatten(1)
             low, high = torch.fmin(low, u.amin(1)), torch.fmax(high, u.amax(1))
-        self._rate, self._bounds = norm.growth.rate(low, high), [fit_error]
+            if not dynamics.model.domain.bounded and dynamics.growth_rate is None:
+                reactions.append(_reaction(dynamics, values, forcing, defect, x, now, mu))
+        self._rates = reactions or [norm.growth.rate(low, high, mu)] * len(starts)
+        self._gaps, self._bounds = norm.growth.diffusion(mu)[:, None] * norm.gaps, [fit_error]
         for n in range(len(starts)):
             self._bounds.append(self._advance(n, self._edges[n + 1]))
 
@@ -100,15 +136,13 @@ class Estimate:
     def _advance(self, n: int, t: float) -> Tensor:
         """The bound at a time in interval n."""
         length, start = t - self._edges[n], self._bounds[n]
-        c, spectrum = self._rate, self._spectra[n]
+        c, spectrum = self._rates[n], self._spectra[n]
         bound = (c * length).exp() * start + _integral(c, length) * spectrum.sum(1).sqrt()
         if spectrum.shape[1] == 1:
             return bound
         shift = 2.0 ** torch.arange(*_SHIFTS).to(c) / length
-        rates, sources = (
-            2 * (c[:, None] + shift),
-            spectrum @ (0.5 / (self._norm.gaps[:, None] + shift)),
-        )
+        rates = 2 * (c[:, None] + shift)
+        sources = (spectrum[:, None] @ (0.5 / (self._gaps[..., None] + shift)))[:, 0]
         squares = (rates * length).exp() * start[:, None] ** 2 + _integral(rates, length) * sources
         return bound.minimum(squares.amin(1).sqrt())
 

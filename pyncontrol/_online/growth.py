@@ -15,11 +15,13 @@ from .. import _forms
 from .._domains.base import ends
 from .._equations import graph
 from .._problem.dynamics import Dynamics
+from .._runtime import generator
 
 _POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
 _CORNERS = 32  # more points, since extremes often lie there
 _BEYOND = 0.1  # the levels of u reach this share of its range past the computed solution's
 _ROUNDING = 1e-12
+_PARAMETERS = 16  # random values, at which F must be well posed
 
 
 class Growth:
@@ -28,7 +30,8 @@ class Growth:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.certain = dynamics, dynamics.growth_rate is not None
-        self.diffusion = 0.0  # λ, if the second derivatives are linear
+        self._second: list[tuple[tuple[int, ...], float, graph.Node]] = []  # A, if it is free of u
+        self.diffuses = False
         roots = dynamics.equations.roots
         if self.certain or roots is None or len(roots) > 1 or dynamics.model.boundary == "none":
             return
@@ -66,29 +69,41 @@ class Growth:
         corners = torch.where(x[:_CORNERS] < (lower + upper) / 2, lower, upper)
         self._x = torch.cat([x, corners])
         self._times = torch.linspace(0, self.dynamics.horizon, _TIMES, dtype=x.dtype)
-        least = self._least_diffusion(diffusion)
         first = math.pi**2 * float((upper - lower).pow(-2).sum())
-        self.diffusion = max(least, 0)
-        self._damping = self.diffusion * first if model.boundary == "dirichlet" else 0.0
-        return certain and least >= -_ROUNDING
+        self._second, self._first_eigenvalue = diffusion, first * (model.boundary == "dirichlet")
+        mu = self.dynamics.random_mu(_PARAMETERS, generator(0, "growth"))
+        extremes = mu.new_tensor(self.dynamics.mu_ranges).reshape(-1, 2).T
+        least = self._least_diffusion(torch.cat([mu, extremes]))
+        self.diffuses = bool(least.max() > 0)
+        self._fixed = least.clamp_min(0) if len(least) == 1 else None
+        return certain and bool(least.min() >= -_ROUNDING)
 
-    def _least_diffusion(self, entries: list[tuple[tuple[int, ...], float, graph.Node]]) -> float:
-        factors = [factor for _, _, factor in entries]
+    def _least_diffusion(self, mu: Tensor) -> Tensor:
+        """λ [B] on the CPU, or [1] if it is the same for all μ."""
+        factors, dim = [factor for _, _, factor in self._second], self._x.shape[1]
         x = self._x if graph.leaves(factors, "x") else self._x[:1]
-        least, dim = [], x.shape[1]
+        given, least = self.dynamics.parameters_in(mu.cpu()), x.new_full((1,), math.inf)
+        count = len(mu) if graph.leaves(factors, "coefficient") else 1
         for t in self._times if graph.leaves(factors, "t") else self._times[:1]:
-            matrix = x.new_zeros(len(x), dim, dim)
-            for ((i, j), weight, _), value in zip(
-                entries, graph.Program(factors)(x, t), strict=True
-            ):
-                matrix[:, i, j] += weight * value / 2
-                matrix[:, j, i] += weight * value / 2
+            matrix = x.new_zeros(count, len(x), dim, dim)
+            values = graph.Program(factors)(x, t, coefficient=given)
+            for ((i, j), weight, _), value in zip(self._second, values, strict=True):
+                matrix[..., i, j] += weight * value / 2
+                matrix[..., j, i] += weight * value / 2
             if not matrix.isfinite().all():
-                return -math.inf
-            least.append(float(torch.linalg.eigvalsh(matrix).min()))
-        return min(least)
+                return least.new_full((count,), -math.inf)
+            least = least.minimum(torch.linalg.eigvalsh(matrix).amin((1, 2)))
+        return least
 
-    def rate(self, low: Tensor, high: Tensor) -> Tensor:
+    def diffusion(self, mu: Tensor) -> Tensor:
+        """λ [B] or [1]; 0 unless the second derivatives are linear."""
+        if not self.diffuses:
+            return mu.new_zeros(1)
+        return (self._least_diffusion(mu).clamp_min(0) if self._fixed is None else self._fixed).to(
+            mu
+        )
+
+    def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
         """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
         if self.dynamics.growth_rate is not None or not self.certain:
             return torch.full_like(low, self.dynamics.growth_rate or 0.0)
@@ -96,10 +111,11 @@ class Growth:
         levels = _LEVELS if graph.leaves(roots, "field") else 1
         shares = torch.linspace(-_BEYOND, 1 + _BEYOND, levels)
         times = self._times if graph.leaves(roots, "t") else self._times[:1]
+        given = self.dynamics.parameters_in(mu)
         best, x = torch.full_like(low, -math.inf), self._x.to(low)
         for share, t in itertools.product(shares, times.to(low)):
             level = (low + float(share) * (high - low))[:, None]
-            value = self._pointwise(x, t, field={(0, _forms.VALUE): level})[0]
+            value = self._pointwise(x, t, field={(0, _forms.VALUE): level}, coefficient=given)[0]
             value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
             best = torch.maximum(best, value.amax(-1) if value.ndim else value)
-        return best - self._damping
+        return best - self.diffusion(mu) * self._first_eigenvalue

@@ -11,7 +11,7 @@ from .._control import budget
 from .._control.fitting import drift, fit_whole
 from .._control.linear_chart import LinearChart
 from .._models.base import Model
-from .._numerics.integrators import INTEGRATORS, roll_out
+from .._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from .._numerics.quadrature import Quadrature
 from .._numerics.step_control import integrate
 from .._problem.collocation import (
@@ -24,10 +24,11 @@ from .._problem.collocation import (
 from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, check_problem
 from .._problem.request import read_request
-from .._runtime import entry_point, progress_bar
+from .._runtime import fork_safe, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
 from .explicit import RK4Stepper, least_squares_velocity
+from .gradients import Retrace
 from .growth import Growth
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
@@ -111,7 +112,7 @@ def march_into(
     """Adds those members to the batch. Each is marched on its own, so none holds another back."""
     dynamics, points, horizon = collocation.dynamics, collocation.points, batch.dynamics.horizon
     low, high = initial.fields[0].values.aminmax(dim=1)
-    growths = Growth(dynamics).rate(low, high).nan_to_num(0, 0, 0).tolist()
+    growths = Growth(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
     factors = low.new_tensor([magnification(c, horizon) for c in growths])
     lost, broke = [], []
     with progress_bar("marching", len(members), progress) as bar:
@@ -133,13 +134,14 @@ def march_into(
     batch.flag({_POOR: poor, _LOST: torch.tensor(lost), _BROKE: torch.tensor(broke)}, members)
 
 
-@entry_point
+@fork_safe
 def march(
     problem: Problem,
     g: Any = None,
     *,
     theta: Any = None,
     coefficients: Any = None,
+    parameters: Any = None,
     method: str = "robust",
     tol: float | None = None,
     steps: int | None = None,
@@ -149,9 +151,10 @@ def march(
 ) -> Solution:
     """Solves one or many initial values with no training, by a least-squares fit at each step.
 
-    g, `theta` and `coefficients` are as for `Operator.solve`. The "robust" method chooses its own
-    steps, aiming at the relative error `tol` (1e-3) as far as the model allows. "rk4" and "euler"
-    take `steps` (200) equal steps along the plain solution of Gv = p.
+    g, `theta`, `coefficients` and `parameters` are as for `Operator.solve`, but get no gradient.
+    The "robust" method chooses its own steps, aiming at the relative error `tol` (1e-3) as far as
+    the model allows. "rk4" and "euler" take `steps` (200) equal steps along the plain solution of
+    Gv = p.
     """
     check_problem(problem)
     robust = _checks.choice("method", method, ("robust", *INTEGRATORS)) == "robust"
@@ -161,13 +164,20 @@ def march(
     if tol is not None:
         chosen = chosen._replace(tolerance=_checks.positive("tol", tol))
     if steps is not None:
-        chosen = chosen._replace(steps=_checks.integer("steps", steps, 1))
+        chosen = chosen._replace(steps=_checks.integer("steps", steps, 1, MOST_STEPS))
     seed = _checks.integer("seed", seed, 0)
-    count = marching_points(problem.model)
-    collocation = Collocation(problem, seed, _checks.device(device), count)
-    initial = collocation.evaluate(read_request(problem, g, theta, coefficients))
-    batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
-    every = torch.arange(len(initial.norm), device=collocation.device)
-    march_into(batch, every, collocation, initial, chosen, progress)
+    request, here = (
+        read_request(problem, g, theta, coefficients, parameters),
+        _checks.device(device),
+    )
+    with no_gradients():
+        collocation = Collocation(problem, seed, here, marching_points(problem.model))
+        initial = collocation.evaluate(request)
+        batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
+        every = torch.arange(len(initial.norm), device=here)
+        march_into(batch, every, collocation, initial, chosen, progress)
+        batch.flag_ranges(request, False)
+    if request.differentiable:
+        batch.retrace = Retrace(batch.dynamics, request, batch.mu)
     batch.warn(REMEDIES)
     return Solution(problem, batch)

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from .. import _checks
-from .._numerics.integrators import INTEGRATORS
+from .._numerics.integrators import INTEGRATORS, MOST_STEPS
+from .._problem.collocation import Collocation
 from .._problem.description import check_same, describe, fingerprint, rebuild
 from .._problem.problem import Problem, check_problem, dynamics_of
 from .._problem.request import Request, read_request
-from .._runtime import entry_point
+from .._runtime import entry_point, fork_safe, no_gradients
 from .._storage import container
 from . import marching
 from .batch import Batch
@@ -28,11 +29,13 @@ class Operator:
         self.problem = reduced.problem
         self.history = reduced.history
         """The "step", "loss" and "validation" loss after each round of training."""
+        self.chart = reduced.chart.kind
+        """What the field moves: "head", "full" or "encoder", as in `train`'s option."""
         self._reduced = reduced
         self._copies = {reduced.collocation.device: reduced}
 
     def __repr__(self) -> str:
-        chart = f"{self._reduced.chart.kind} chart of {self._reduced.chart.size}"
+        chart = f"{self.chart} chart of {self._reduced.chart.size}"
         return f"Operator({self.problem.pde}, {self.problem.model}, {chart})"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -43,13 +46,14 @@ class Operator:
             self._copies[device] = ReducedModel.unpack(*self._reduced.pack(), self.problem, device)
         return self._copies[device]
 
-    @entry_point
+    @fork_safe
     def solve(
         self,
         g: Any = None,
         *,
         theta: Any = None,
         coefficients: Any = None,
+        parameters: Any = None,
         tol: float | None = None,
         steps: int | None = None,
         integrator: str | None = None,
@@ -60,20 +64,26 @@ class Operator:
 
         g is a function from x [N,d] to [N] or [B,N], an expression, `Samples` or a data file; for a
         system, a dict of those by field. Or give the parameters `theta`, [m] or [B,m].
-        `coefficients` states those of the boundary data that g's own values do not determine.
+        Or give only `coefficients`, a dict with all those of the problem's `Family`. Beside a g, it
+        states those of the boundary data that g's own values do not determine. `parameters` has the
+        values of the PDE's parameters. The solution is differentiable in both.
 
         With `tol`, initial values whose error estimate exceeds it are solved again by marching;
         `Solution.marched` lists them. `steps` and `integrator` ("rk4" or "euler") replace the ones
         chosen in training, and `device` the operator's own.
         """
-        steps = None if steps is None else _checks.integer("steps", steps, 1)
+        steps = None if steps is None else _checks.integer("steps", steps, 1, MOST_STEPS)
         tol = None if tol is None else _checks.positive("tol", tol)
-        reduced = self._reduced if device is None else self._on(_checks.device(device))
-        integrator = _checks.choice("integrator", integrator or reduced.integrator, INTEGRATORS)
-        request = read_request(self.problem, g, theta, coefficients)
-        batch = reduced.solve(request, steps, integrator)
-        if tol is not None:
-            batch = _march_doubtful(reduced, request, batch, tol, progress)
+        integrator = _checks.choice(
+            "integrator", integrator or self._reduced.integrator, INTEGRATORS
+        )
+        request = read_request(self.problem, g, theta, coefficients, parameters)
+        with no_gradients():
+            reduced = self._reduced if device is None else self._on(_checks.device(device))
+            batch = reduced.solve(request, steps, integrator)
+            reduced.flag_doubtful(batch)
+            if tol is not None:
+                batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
         return Solution(self.problem, batch)
 
@@ -91,8 +101,10 @@ def _march_doubtful(
         return batch
     parts = [part.only(kept) for part in batch.parts if (kept := ~redo[part.members]).any()]
     flagged = {n: reason for n, reason in batch.flagged.items() if not redo[n]}
-    mended = Batch(batch.dynamics, parts, batch.mu, batch.single, flagged)
-    collocation = reduced.collocation.resized(marching.marching_points(reduced.problem.model))
+    problem, count = reduced.problem, marching.marching_points(reduced.problem.model)
+    dynamics = dynamics_of(problem, measure=batch.dynamics.measure)  # with the whole model
+    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace)
+    collocation = Collocation(problem, reduced.collocation.seed, batch.mu.device, count, dynamics)
     members, method = redo.nonzero()[:, 0], marching.Method()
     method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))
     initial = collocation.evaluate(request).members(members)
@@ -120,7 +132,8 @@ def load(
         problem = rebuild(content["problem"], path)
     else:
         check_problem(problem)
-        free = {"growth_rate": None} | ({} if dynamics_of(problem).mu_size else {"family": None})
+        bound_to_family = dynamics_of(problem).first_parameter or content.get("chart") == "encoder"
+        free = {"growth_rate": None} | ({} if bound_to_family else {"family": None})
         advice = "pass the problem that it was trained on"
         check_same(content["problem"] | free, describe(problem) | free, path, advice)
         stored, ours = content["fingerprint"], fingerprint(problem, family=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,16 +11,20 @@ from torch import Tensor
 
 from .._control.base import Chart, Field
 from .._control.ellipsoid import Ellipsoid
+from .._control.encoder_chart import EncoderChart
 from .._control.fitting import NOTHING
 from .._control.galerkin_field import GalerkinField
+from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
-from .._numerics.integrators import RESOLVED, roll_out
+from .._domains.kinds import stored_measure
+from .._numerics.integrators import RESOLVED
 from .._problem.collocation import Collocation
-from .._problem.description import describe, fingerprint
-from .._problem.problem import Problem
+from .._problem.description import describe, fingerprint, has_equations
+from .._problem.problem import Problem, dynamics_of
 from .._problem.request import Request
 from .._storage.container import Packed, prefixed, under
-from .batch import POOR_FIT, Batch, Part
+from .batch import DOUBTFUL, POOR_FIT, Batch, Part
+from .gradients import Retrace
 from .trajectory import ChartTrajectory
 
 _POOR, _OUTSIDE = "the fit is poor", "the trajectory leaves the trained region"
@@ -28,11 +33,18 @@ _MARCH = "Pass tol= to solve these again by marching, or train on a family that 
 REMEDIES = {
     _POOR: f"Its error is over {POOR_FIT:.0%} from the start. {_MARCH}",
     _OUTSIDE: _MARCH,
+    DOUBTFUL: f"See error_estimate; more effort or a wider model may lower it. {_MARCH}",
     _BROKE: f"Check that g is finite. {_MARCH}",
     _STIFF: "Pass more steps=, or tol= to solve these again by marching.",
 }
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "head": (LinearChart, GalerkinField),
+    "full": (LinearChart, GalerkinField),
+    "encoder": (EncoderChart, GatedField),
+}
 _REFINEMENTS = (1, 4, 16)  # times the steps, for members that RK4 has not yet resolved
 _RETRIED, _FLAGGED = 2 * RESOLVED, {"rk4": 10 * RESOLVED, "euler": 1.0}  # step errors
+SCREENED = 0.75  # the doubt in training above which every solve looks for doubtful members
 _GROUP = 1024  # members rolled out together
 _THETA_POINTS = 256  # at which a θ that needs no fit is checked
 
@@ -46,6 +58,7 @@ class ReducedModel:
     steps: int
     integrator: str
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    doubt: float = 0.0  # the largest `Batch.doubt` among some members, when training ended
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
 
     def __post_init__(self) -> None:
@@ -57,19 +70,21 @@ class ReducedModel:
 
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        as_given = request.is_theta and self.chart.holds_any_theta
-        initial = (self._few_points if as_given else self.collocation).evaluate(request)
-        start, error = self.chart.fit(initial, self.collocation)
+        initial = (self._few_points if self.chart.takes(request) else self.collocation).evaluate(
+            request
+        )
+        start, error, _ = fitted = self.chart.fit(initial, self.collocation)
         dynamics, velocity = self.dynamics, self.field.velocity()
         batch = Batch(dynamics, [], initial.mu, initial.single, {})
         step_error, outside = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
-        factors = _REFINEMENTS if integrator == "rk4" and not steps else (1,)
+        trusted = self.field.knows_its_steps and not steps and integrator == self.integrator
+        factors = _REFINEMENTS if integrator == "rk4" and not (steps or trusted) else (1,)
         left = torch.arange(len(start), device=start.device)
         for factor in factors:
             again, count = [], factor * (steps or self.steps)
             for members in left.split(_GROUP):
                 s, mu = start[members], initial.mu[members]
-                rollout = roll_out(velocity, s, mu, dynamics.horizon, count, integrator)
+                rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
                 states = torch.cat([rollout.states, mu.expand(count + 1, -1, -1)], 2)
                 outside[members] = self.region.excludes(states).any(0)
                 step_error[members] = rollout.step_error
@@ -84,18 +99,43 @@ class ReducedModel:
                 break
             left = torch.cat(again)
         sound, poor = step_error.isfinite(), error > POOR_FIT * initial.norm + NOTHING
-        stiff = step_error > _FLAGGED[integrator]
+        stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
         batch.flag({_POOR: poor, _OUTSIDE: outside & sound, _STIFF: stiff & sound, _BROKE: ~sound})
+        by_coefficients = request.by_coefficients or self.chart.kind == "encoder"
+        batch.flag_ranges(request, by_coefficients)
+        if request.differentiable:
+            batch.retrace = Retrace(
+                dynamics,
+                request,
+                initial.mu,
+                lambda mu: self.chart.retrace(request, self.collocation, mu, fitted),
+                lambda s, mu, count: self.field.roll_out(
+                    s, mu, dynamics.horizon, count, integrator
+                ),
+            )
         return batch
+
+    def flag_doubtful(self, batch: Batch) -> None:
+        """An encoder's error varies widely over its family, so each member is checked. On a linear
+        chart it does not, and members are checked only if training found the estimates large."""
+        if has_equations(self.problem):
+            if self.chart.kind == "encoder" or self.doubt > SCREENED:
+                batch.flag({DOUBTFUL: batch.doubt() > 1})
+        elif self.doubt > 1:
+            batch.flag({DOUBTFUL: torch.ones(len(batch.mu))})
 
     def pack(self) -> Packed:
         (chart, of_chart), (field, of_field) = self.chart.pack(), self.field.pack()
         tensors = prefixed("chart.", chart) | prefixed("field.", field)
+        tensors |= prefixed("measure.", self.dynamics.measure.pack())
         content = {
             "problem": describe(self.problem),
             "fingerprint": self.fingerprint or fingerprint(self.problem, family=False),
+            "chart": self.chart.kind,
             "steps": self.steps,
             "integrator": self.integrator,
+            "doubt": self.doubt,
+            "width": self.dynamics.model.head_size,
             "seed": self.collocation.seed,
             "history": self.history,
         }
@@ -110,15 +150,20 @@ class ReducedModel:
         device: torch.device,
     ) -> "ReducedModel":
         here = {name: value.to(device, copy=True) for name, value in tensors.items()}
-        collocation = Collocation(problem, content["seed"], device)
-        dynamics = collocation.dynamics
+        model = (
+            problem.model.narrowed(content["width"]) if content.get("chart") == "encoder" else None
+        )
+        dynamics = dynamics_of(problem, model, stored_measure(under("measure.", tensors)))
+        collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
+        chart, field = _KINDS[content.get("chart", "head")]
         return cls(
             collocation,
-            LinearChart.unpack(under("chart.", here), content, dynamics.model, dynamics.fields),
-            GalerkinField.unpack(under("field.", here), content, dynamics),
+            chart.unpack(under("chart.", here), content, dynamics),
+            field.unpack(under("field.", here), content, dynamics),
             Ellipsoid(**under("region.", here)),
             content["steps"],
             content["integrator"],
             list(content["history"]),
+            content.get("doubt", 0.0),
             content["fingerprint"],
         )

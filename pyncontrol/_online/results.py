@@ -1,5 +1,7 @@
 """Writes a solution's values to .npz or CSV."""
 
+import warnings
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,16 +23,30 @@ def check_result_path(path: Path) -> None:
 
 def write_results(solution: "Solution", path: Path, points: Any, times: Sequence[float]) -> None:
     check_result_path(path)
-    x = points_inside(solution.problem.model.domain, "x", points).double().cpu()
+    x = points_inside(solution.problem.model.domain, "x", points).detach().double().cpu()
     fields = {
         field: np.stack([solution(x, t, field=field).numpy() for t in times], -2)
         for field in solution.problem.pde.fields
     }
+    archive = path.suffix.lower() == ".npz"
+    if (taken := "error_estimate" if archive else "initial") in fields:
+        other = taken + "_field"
+        while other in fields:
+            other += "_"
+        warnings.warn(
+            f"{path} has an entry {taken} of its own, so that field is saved as {other}",
+            stacklevel=2,
+        )
+        fields = {other if name == taken else name: values for name, values in fields.items()}
     with replacing(path) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".npz":
+        if archive:
             estimates = np.stack([solution.error_estimate(t).cpu().numpy() for t in times], -1)
             arrays: dict[str, Any] = {"x": x.numpy(), "t": np.array(times), **fields}
-            np.savez(file, **arrays, error_estimate=estimates)
+            # Not np.savez, whose own arguments' names a field may bear.
+            with zipfile.ZipFile(file, "w") as entries:
+                for name, array in (arrays | {"error_estimate": estimates}).items():
+                    with entries.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                        np.lib.format.write_array(entry, array)
             return
         count = next(iter(fields.values())).size // (len(times) * len(x))
         member, time, point = np.indices((count, len(times), len(x))).reshape(3, -1)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _checks
 from .._domains.base import points_inside
 from .._problem.problem import Problem, check_time, check_times
-from .._runtime import entry_point
+from .._runtime import entry_point, fork_safe, no_gradients, warn
+from ..kernels._operators import tracked
 from .batch import Batch
 from .results import write_results
 
@@ -31,26 +33,48 @@ class Solution:
     def _shaped(self, values: Tensor) -> Tensor:
         return values[0] if self._batch.single else values
 
-    @entry_point
+    @fork_safe
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
-        """The values [N] or [B,N] at points x [N,d] in the box and one time t, in x's dtype and on
-        its device. For a system, `field` names the field; by default it is the first."""
-        problem, names = self.problem, self.problem.pde.fields
+        """The values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's dtype and
+        on its device. For a system, `field` names the field; by default it is the first.
+
+        They have derivatives of any order in x, and in the coefficients and parameters that
+        `Operator.solve` was given; and a first derivative in t.
+        """
+        problem, names, batch = self.problem, self.problem.pde.fields, self._batch
         k = 0 if field is None else names.index(_checks.choice("field", field, names))
         points, time = points_inside(problem.model.domain, "x", x), check_time(problem.horizon, t)
-        return self._shaped(self._batch.values(points, time, k))
+        if not problem.model.domain.bounded:
+            far = batch.dynamics.measure.excludes(points.detach(), time / problem.horizon)
+            if far.any():
+                warn(
+                    f"{int(far.sum())} of the points, the first being point "
+                    f"{int(far.nonzero()[0])}, lie far outside {self.estimate_region}, where the "
+                    "solution is a guess that the error estimate does not cover. Give the Space a "
+                    "centre and a scale that hold them"
+                )
+        lapse = (t - t.detach()).reshape(()) if isinstance(t, Tensor) and tracked(t) else None
+        if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
+            return self._shaped(batch.differentiable_values(points, time, k, lapse))
+        with no_gradients():
+            return self._shaped(batch.values(points, time, k))
+
+    @property
+    def estimate_region(self) -> str:
+        """Says over which points the error is estimated."""
+        return str(self._batch.dynamics.measure)
 
     @property
     def estimate_kind(self) -> str:
-        """Is "bound" if the growth rate is known; else "indicator", with that rate taken as 0."""
+        """Is "bound" if the growth rate is known; else "indicator", which is not guaranteed."""
         return "bound" if self._batch.is_bounded else "indicator"
 
     @entry_point
     def error_estimate(self, t: Any) -> Tensor:
         """The relative L2 error at time t for each initial value, with no reference solution.
 
-        See `estimate_kind`. It covers all fields together, and is computed on first use. Above 1
-        it says only that the answer cannot be trusted.
+        See `estimate_kind` and `estimate_region`. It covers all fields together, and is computed on
+        first use. Above 1 it says only that the answer cannot be trusted.
         """
         return self._shaped(self._batch.estimate(check_time(self.problem.horizon, t)))
 
@@ -64,12 +88,14 @@ class Solution:
         h = None if step is None else _checks.positive("step", step)
         return self._shaped(self._batch.euler_term(check_time(self.problem.horizon, t), h))
 
+    @entry_point
     def save(
         self, path: str | os.PathLike[str], x: Any, times: Sequence[float] | None = None
     ) -> None:
         """Writes every field's values at the points and times to a .npz or .csv file."""
         write_results(self, Path(path), x, check_times(self.problem.horizon, times))
 
+    @entry_point
     def plot(
         self,
         path: str | os.PathLike[str] | None = None,
@@ -80,7 +106,7 @@ class Solution:
         exact: Any = None,
     ) -> Any:
         """Draws initial value `index`: lines in 1-D, and above that slices in (x1, x2) through the
-        box's centre. `exact(x, t)` adds that solution and the error. Returns the matplotlib
+        domain's centre. `exact(x, t)` adds that solution and the error. Returns the matplotlib
         figure, after saving it to `path` if there is one."""
         from .plots import plot_solution  # matplotlib takes long to import
 

@@ -13,10 +13,9 @@ from .._forms import Need, Values
 from .._numerics.integrators import Rollout, interval
 from .._numerics.polynomials import blend, lagrange
 from .._problem.dynamics import Dynamics, by_field
+from ..kernels._backend import Backend
 
 _FEW_MEMBERS = 4  # up to this many, a pass for each costs less than the chart's basis
-# The step of a central difference in t, as a share of the horizon. It must not cross a kink.
-_SMOOTH_STEP, _KINKED_STEP = 1e-6, 1e-10
 
 Reading = Callable[[float], Values]
 Rate = Callable[[float], Tensor]
@@ -29,8 +28,9 @@ class Trajectory(abc.ABC):
     missed = 0.0  # by the fits of its steps: summed, each relative to the solution
 
     @abc.abstractmethod
-    def on(self, x: Tensor, needs: Sequence[Need]) -> tuple[Reading, Rate]:
-        """Functions of t that give the needs at the points x, and the exact ∂u/∂t [B,K,N]."""
+    def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
+        """Functions of t that give the needs at the points x, and the exact ∂u/∂t [B,K,N].
+        Unless `native`, they have derivatives of every order."""
 
     @abc.abstractmethod
     def members(self, chosen: Tensor) -> "Trajectory":
@@ -47,8 +47,8 @@ class ChartTrajectory(Trajectory):
     def members(self, chosen: Tensor) -> "ChartTrajectory":
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))
 
-    def on(self, x: Tensor, needs: Sequence[Need]) -> tuple[Reading, Rate]:
-        chart, backend, state = self.chart, self.dynamics.backend, self.rollout.at
+    def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
+        chart, backend, state = self.chart, Backend(self.chart.model, native), self.rollout.at
         forms = list(dict.fromkeys([_forms.VALUE, *(form for _, form in needs)]))
         many = len(needs) > 1 or self.rollout.states.shape[1] > _FEW_MEMBERS
         if many and (basis := chart.basis_at(x, forms)):
@@ -63,9 +63,7 @@ class ChartTrajectory(Trajectory):
 
         def rate(t: float) -> Tensor:
             s, slope = state(t)
-            h = (_SMOOTH_STEP if chart.model.smooth else _KINKED_STEP) * self.times[-1]
-            ahead, behind = (backend.value(chart.theta(s + e * slope), x) for e in (h, -h))
-            return (ahead - behind) / (2 * h)
+            return by_field(backend.moving(chart.theta(s), chart.push(slope), x, ())[1])
 
         return lambda t: backend.values(chart.theta(state(t)[0]), x, needs), rate
 
@@ -82,10 +80,10 @@ class BlendedTrajectory(Trajectory):
     def members(self, chosen: Tensor) -> "BlendedTrajectory":
         return self
 
-    def on(self, x: Tensor, needs: Sequence[Need]) -> tuple[Reading, Rate]:
+    def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)
         def node(n: int) -> Values:
-            return self.dynamics.backend.values(self.thetas[n], x, needs)
+            return Backend(self.dynamics.model, native).values(self.thetas[n], x, needs)
 
         def combined(t: float, which: int, need: Need) -> Tensor:
             if t > self.times[-1] or not self.orders:

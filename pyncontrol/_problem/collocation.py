@@ -7,20 +7,22 @@ from torch import Tensor
 
 from .. import _checks
 from .._domains.base import ends, points_inside
+from .._equations.ranges import common_count, stack
 from .._models.base import Model
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, warn
 from .compatibility import boundary_points, check_boundary
-from .family import ModelFunction
+from .dynamics import Dynamics
+from .family import Expression, ModelFunction
 from .problem import Problem, dynamics_of
-from .request import Request, Source, call_anyhow, draw_members, is_model, read_request
+from .request import Request, Source, call_anyhow, draw_request, is_model
 from .samples import Samples
 
 FEW_POINTS = 64  # enough to tell functions apart
 _POINTS_PER_FEATURE = 8  # so that a fit cannot hide its error between the points
 _LEAST_POINTS = (1024, 2048, 4096)  # in one dimension, in two, and in more
 _ON_BOUNDARY = 1e-7  # a sample this near a side, as a share of the box, lies on it
-_WIDEST_GAP = 1 / 3  # of the box, between samples
+_WIDEST_GAP = 1 / 3  # of the box between samples, or of the points that matter beyond them
 
 Trace = tuple[Tensor, Tensor]  # points on the boundary, and the values [B,N] there
 
@@ -54,20 +56,29 @@ class InitialValues(NamedTuple):
     norm: Tensor  # [B], of g itself
     mu: Tensor  # [B,C]
     theta: Tensor | None  # [B,K,m], if g is the model's own
+    coefficients: Tensor | None  # [B,C], if g is the family's own
 
     def members(self, chosen: Tensor) -> "InitialValues":
         fields = [data.members(chosen) for data in self.fields]
-        theta = None if self.theta is None else self.theta[chosen]
-        return InitialValues(fields, False, self.norm[chosen], self.mu[chosen], theta)
+        theta, own = (a if a is None else a[chosen] for a in (self.theta, self.coefficients))
+        return InitialValues(fields, False, self.norm[chosen], self.mu[chosen], theta, own)
 
 
 class Collocation:
     """The points at which a problem's initial values are evaluated: to fit them, to check the fit,
     and in pairs on opposite sides of the boundary."""
 
-    def __init__(self, problem: Problem, seed: int, device: torch.device, count: int = 0) -> None:
-        self.problem, self.dynamics = problem, dynamics_of(problem)
-        self.model, self.seed, self.device = problem.model, seed, device
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int,
+        device: torch.device,
+        count: int = 0,
+        dynamics: Dynamics | None = None,
+    ) -> None:
+        """`dynamics` replaces the problem's own."""
+        self.problem, self.dynamics = problem, dynamics or dynamics_of(problem)
+        self.model, self.seed, self.device = self.dynamics.model, seed, device
         count = count or enough_points(self.model)
         self.points, self.check_points = (
             self.dynamics.measure.points(count, derive_seed(seed, use)).to(device)
@@ -77,12 +88,12 @@ class Collocation:
         self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
 
     def resized(self, count: int, seed: int | None = None) -> "Collocation":
-        return Collocation(self.problem, self.seed if seed is None else seed, self.device, count)
+        seed = self.seed if seed is None else seed
+        return Collocation(self.problem, seed, self.device, count, self.dynamics)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:
         """Members of the problem's family."""
-        problem = self.problem
-        initial = self.evaluate(read_request(problem, draw_members(problem, count, generator)))
+        initial = self.evaluate(draw_request(self.problem, count, generator))
         if len(initial.norm) != count:
             raise ValueError(
                 f"initials({count}, generator) must return a g of {count} initial values, with "
@@ -96,9 +107,17 @@ class Collocation:
         batches = {len(data.values) for data, _, single in parts if not single}
         if len(batches) > 1:
             raise ValueError(f"the fields hold different numbers of initial values: {batches}")
-        count = max(batches, default=1)
+        given = None if request.by_coefficients else max(batches, default=None)
+        batch = common_count({"g": given, "the parameters and coefficients": request.batch})
+        count = batch or 1
+        if odd := [label for label, c in request.stated.items() if len(c) not in (1, count)]:
+            raise ValueError(
+                f"{odd[0]} has {len(request.stated[odd[0]])} values, but g has {count}"
+            )
         first = torch.zeros(count, dtype=torch.long, device=self.device)
-        fields = [data.members(first) if single else data for data, _, single in parts]
+        fields = [
+            data if len(data.values) == count else data.members(first) for data, _, _ in parts
+        ]
         traces = [(x, values.expand(count, -1)) for _, (x, values), _ in parts]
         squares = torch.stack([data.points.mean_square(data.values) for data in fields]).sum(0)
         if not squares.isfinite().any():
@@ -127,9 +146,14 @@ class Collocation:
                 check_boundary(self.model, x, values, size, isinstance(source, Samples))
         theta = None
         if request.is_theta:
-            own = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
-            theta = torch.stack([part.to(squares).expand(count, -1) for part in own], 1)
-        return InitialValues(fields, not batches, squares.sqrt(), mu, theta)
+            thetas = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
+            theta = torch.stack([part.to(squares).expand(count, -1) for part in thetas], 1)
+        own = (
+            stack(self.dynamics.family.labels, request.stated, count).to(mu)
+            if request.is_member
+            else None
+        )
+        return InitialValues(fields, batch is None, squares.sqrt(), mu, theta, own)
 
     def _field(self, source: Source) -> tuple[FieldValues, Trace, bool]:
         """The last is whether the source has no batch axis."""
@@ -138,18 +162,24 @@ class Collocation:
             values = torch.atleast_2d(source.values).to(x)
             lower, upper = ends(self.model.domain, x)
             y = (x - lower) / (upper - lower)
-            _warn_of_gaps(y)
+            if self.model.domain.bounded:
+                _warn_of_gaps(y)
+            else:
+                _warn_of_reach(x, self.points.x)
             outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1)
             data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
             return data, (x[outer], values[:, outer]), source.values.ndim == 1
-        values, count = call_anyhow(source, self._all), len(self.points.x)
+        values = (
+            source(self._all) if isinstance(source, Expression) else call_anyhow(source, self._all)
+        )
+        count = len(self.points.x)
         fit, check, trace = torch.atleast_2d(values).split([count, count, len(self._boundary)], 1)
         data = FieldValues(self.points, fit, self.check_points, check)
         return data, (self._boundary, trace), values.ndim == 1
 
     def _mu(self, request: Request, traces: list[Trace], count: int) -> Tensor:
         if not self.dynamics.boundary:
-            return torch.zeros(count, 0, dtype=torch.float64)
+            return stack(self.dynamics.mu_labels, request.stated, count)
         if any(isinstance(source, ModelFunction) for source in request.sources):
             traces = [(x[:0], values[:, :0]) for x, values in traces]  # θ says nothing about them
         return self.dynamics.boundary.infer(request.stated, traces, count)
@@ -162,4 +192,14 @@ def _warn_of_gaps(y: Tensor) -> None:
         warn(
             f"the samples leave a gap of {gaps.max():.0%} of the box along x{gaps.argmax() + 1}, "
             "where g is a guess that the error estimate cannot check. Add samples, or check the box"
+        )
+
+
+def _warn_of_reach(x: Tensor, needed: Tensor) -> None:
+    """The same on all of space, where the points `needed` stand for those that matter."""
+    beyond = ((needed < x.amin(0)) | (needed > x.amax(0))).double().mean(0)
+    if beyond.max() > _WIDEST_GAP:
+        warn(
+            f"{beyond.max():.0%} of the points that matter lie beyond the samples along "
+            f"x{beyond.argmax() + 1}, where g is a guess that the error estimate cannot check"
         )

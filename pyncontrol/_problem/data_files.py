@@ -1,165 +1,261 @@
-"""Points, and values at them, from .npy, .npz, .mat and CSV files."""
+"""Points, and values at them, from a data file's columns or arrays."""
 
+import itertools
+import math
 import re
-import zipfile
-import zlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._storage.tables import Table, read_table
+from .._storage.arrays import Arrays, open_data, real
+from .._storage.tables import Column, Table, counts_rows
 from .samples import Samples
 
-SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".dat")
 _VALUE_NAMES = ("values", "u0", "g", "u")
-Named = dict[str, np.ndarray]
+_ROW_NAMES = re.compile(r"index|idx|id|i|n|no\.?|nr\.?|row|node|point|level_0", re.I)
+_COORDINATE = re.compile(r"x[ _]?\d+|t|time", re.I)
 
 
-def _real(path: Path, name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "c" and np.abs(array.imag).max(initial=0) <= 1e-9 * np.abs(array).max(
-        initial=0
-    ):
-        array = array.real
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"{path}: {name} holds {array.dtype} entries, not real numbers")
-    return array.astype(float)
-
-
-def _open(path: Path) -> Table | Named:
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"cannot read {path}: data files end in {', '.join(SUFFIXES)}")
-    if path.suffix.lower() not in SUFFIXES[:3]:
-        return read_table(path)
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    from scipy import io
-
-    try:
-        with path.open("rb") as file:
-            loaded = (
-                io.loadmat(file)
-                if path.suffix.lower() == ".mat"
-                else np.load(file, allow_pickle=False)
-            )
-            if not isinstance(loaded, np.ndarray):
-                return {
-                    k.lower(): np.asarray(v) for k, v in loaded.items() if not k.startswith("__")
-                }
-    except NotImplementedError:
-        raise ValueError(f"{path} is a MATLAB 7.3 file; save it with save(..., '-v7')") from None
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        OSError,
-        EOFError,
-        zipfile.BadZipFile,
-        zlib.error,
-        io.matlab.MatReadError,
-    ) as error:
+def _find(path: Path, names: Collection[str], wanted: str) -> str | None:
+    """An exact match, or else the only one in another case."""
+    close = [name for name in names if name.lower() == wanted.lower()]
+    close = [name for name in close if name == wanted] or close
+    if len(close) > 1:
         raise ValueError(
-            f"{path} is damaged, or is not a {path.suffix} file of numbers: {error}"
-        ) from None
-    if loaded.dtype.names:
-        return {name.lower(): loaded[name] for name in loaded.dtype.names}
-    if loaded.ndim not in (1, 2) or not loaded.size:
-        raise ValueError(
-            f"{path} must hold a table with a row per point, but has shape {loaded.shape}"
+            f"{path} has {close}, and only one may stand for {wanted}; rename the others"
         )
-    return Table(None, _real(path, "the array", loaded).reshape(len(loaded), -1))
+    return close[0] if close else None
 
 
-def _axis_names(names: Sequence[str], dim: int) -> list[str] | None:
+def _axis_names(path: Path, names: Sequence[str], dim: int) -> list[str] | None:
     """The names of the coordinates: x1 to xd, or x, y and z."""
-    plain = {re.sub(r"^x[ _]", "x", name): name for name in names}
+    plain = [re.sub(r"^([xX])[ _]", r"\1", name) for name in names]
     for wanted in ([f"x{k + 1}" for k in range(dim)], list("xyz"[:dim])):
-        if len(wanted) == dim and all(name in plain for name in wanted):
-            return [plain[name] for name in wanted]
+        found = [_find(path, plain, name) for name in wanted]
+        if len(found) == dim and all(found):
+            return [names[plain.index(name or "")] for name in found]
     return None
 
 
-def _from_table(path: Path, table: Table, dim: int) -> tuple[np.ndarray, Named]:
-    names, values = table
-    if values.shape[1] < dim:
-        raise ValueError(f"{path} has {values.shape[1]} columns, but points have {dim} coordinates")
-    if names is None:
-        if values.shape[1] > 4 * len(values) and len(values) <= dim + 1:
-            raise ValueError(
-                f"{path} has shape {values.shape}; it needs a row per point, so transpose it"
-            )
-        return values[:, :dim], {
-            f"column {k + 1}": values[:, k] for k in range(dim, values.shape[1])
-        }
-    axes = _axis_names(names, dim)
-    if axes is None or len(set(names)) < len(names):
+def _value_name(
+    path: Path, names: Collection[str], field: str, others: Collection[str]
+) -> str | None:
+    """`others` are the fields that come from the same file."""
+    own = [name for name in names if name not in others]
+    for wanted in (field, *(() if others else _VALUE_NAMES)):
+        if found := _find(path, own, wanted):
+            return found
+    return None
+
+
+def _sound(path: Path, columns: Sequence[Column]) -> np.ndarray:
+    """[len(columns),N]"""
+    if faults := [column.fault for column in columns if column.fault]:
+        first = min(faults, key=lambda fault: [int(n) for n in re.findall(r"\d+", fault)[:2]])
+        raise ValueError(f"{path}, {first}")
+    return np.stack([column.values for column in columns if column.values is not None])
+
+
+def _without_header(path: Path, table: Table, dim: int) -> list[Column]:
+    """The columns, without a first row that is pandas' header 0, 1, …"""
+    columns = table.columns
+    if table.counting is None:
+        return columns
+    (line, whole), x = table.counting, _sound(path, columns[:dim]).T
+    if (x[1:] == x[0]).all(1).any():  # its point comes again
+        return [c._replace(values=c.values[1:]) for c in columns if c.values is not None]
+    if not whole:
+        raise ValueError(
+            f"{path}, line {line}: this may be a row of data, or the header that pandas gives "
+            "unnamed columns. Name the columns, as in x,u"
+        )
+    return columns
+
+
+def _split_table(path: Path, table: Table, dim: int) -> tuple[np.ndarray, list[Column]]:
+    """The points [N,d], and the other columns."""
+    columns = table.columns
+    if len(columns) < dim:
+        raise ValueError(f"{path} has {len(columns)} columns, but points have {dim} coordinates")
+    if not table.named:
+        columns = _without_header(path, table, dim)
+        x = _sound(path, columns[:dim]).T
+        if len(columns) > 4 * len(x) and len(x) <= dim + 1:
+            shape = len(x), len(columns)
+            raise ValueError(f"{path} has shape {shape}; it needs a row per point, so transpose it")
+        return x, columns[dim:]
+    names = [column.name for column in columns]
+    if (axes := _axis_names(path, names, dim)) is None:
         wanted = "x" if dim == 1 else f"x1 to x{dim}"
-        raise ValueError(f"{path} has the columns {names}; it needs {wanted}, and no name twice")
-    columns = dict(zip(names, values.T, strict=True))
-    return np.stack([columns.pop(name) for name in axes], 1), columns
+        raise ValueError(f"{path} has the columns {names}; it needs {wanted}")
+    x = _sound(path, [columns[names.index(name)] for name in axes]).T
+    return x, [column for column in columns if column.name not in axes]
 
 
-def _from_arrays(path: Path, arrays: Named, dim: int) -> tuple[np.ndarray, Named]:
-    axes = _axis_names(list(arrays), dim)
-    if axes:
-        parts = [_real(path, name, arrays.pop(name)) for name in axes]
-        if len({part.shape for part in parts}) > 1 or (dim == 1 and parts[0].squeeze().ndim > 1):
-            raise ValueError(f"{path}: {axes} must each hold one coordinate of every point")
-        grid = parts[0].shape  # as from meshgrid
-        rest = {name: a.ravel() if a.shape == grid else a for name, a in arrays.items()}
-        return np.stack([part.ravel() for part in parts], 1), rest
-    if "x" not in arrays:
+def _table_values(
+    path: Path, rest: list[Column], dim: int, field: str, others: Collection[str]
+) -> np.ndarray:
+    """[N] or [B,N]"""
+    own = _value_name(path, [column.name for column in rest], field, others)
+    numeric = [c for c in rest if c.values is not None and c.name not in (own, *others)]
+    if stray := [c.name for c in numeric if _COORDINATE.fullmatch(c.name)]:
+        raise ValueError(
+            f"{path} has a column {stray[0]}, but here g depends on {dim} coordinate(s) alone"
+        )
+    if len(numeric) + bool(own) > 1 and any(c.name.lower() == "y" for c in numeric):
+        raise ValueError(
+            f"{path} has a column y, which may be a coordinate or a value; rename or remove it"
+        )
+    if own:
+        for column in numeric:
+            if column.values is not None and np.isnan(column.values).all():
+                warnings.warn(f"{path}, {column.fault}; the column is not used", stacklevel=2)
+        return _sound(path, [column for column in rest if column.name == own])[0]
+    chosen = [c for c in rest if c.values is not None or c.empty]
+    chosen = [
+        c
+        for c in chosen
+        if not (_ROW_NAMES.fullmatch(c.name) and c.values is not None and counts_rows(c.values))
+    ]
+    chosen = chosen or [column for column in rest if column.values is None]
+    if others or not chosen:
+        names = [column.name for column in rest]
+        raise ValueError(f"{path} has {names} besides the points; it needs values named {field}")
+    values = _sound(path, chosen)
+    return values[0] if len(values) == 1 else values
+
+
+def _coordinates(path: Path, arrays: Arrays, dim: int) -> tuple[list[np.ndarray], Arrays]:
+    """An array for each axis, and the other arrays."""
+    if axes := _axis_names(path, list(arrays), dim):
+        # Beside the vectors x and y, the meshgrid X and Y leaves no doubt about the order.
+        upper = [name.upper() for name in axes]
+        full = all(name in arrays and arrays[name].squeeze().ndim == dim > 1 for name in upper)
+        rest = {name: array for name, array in arrays.items() if name not in axes + upper * full}
+        return [real(path, name, arrays[name]) for name in (upper if full else axes)], rest
+    if (name := _find(path, arrays, "x")) is None:
         raise ValueError(f"{path} has the arrays {list(arrays)}, but no x for the points")
-    x = _real(path, "x", arrays.pop("x"))
-    if x.ndim != 2 or dim not in x.shape:
+    x = real(path, name, arrays[name])
+    if x.ndim < 2 or dim not in (x.shape[-1], x.shape[0]):
         raise ValueError(f"{path}: x must have shape [N, {dim}], but has {list(x.shape)}")
-    return x if x.shape[1] == dim else x.T, arrays
+    parts = np.moveaxis(x, -1, 0) if x.shape[-1] == dim else x
+    return list(parts), {other: array for other, array in arrays.items() if other != name}
+
+
+def _grid(
+    path: Path, axes: list[np.ndarray], name: str, values: np.ndarray
+) -> list[np.ndarray] | None:
+    """If the values lie on the grid of these vectors: each coordinate, on the grid's shape."""
+    dim, sizes = len(axes), [axis.size for axis in axes]
+    found: list[tuple[int, ...]] = []
+    if values.ndim not in (dim, dim + 1) or dim == 1:
+        return None
+    for shape in dict.fromkeys([values.shape[-dim:], values.shape[:dim]]):
+        if sorted(shape) == sorted(sizes):
+            # Of the orders that fit, two are enough to show a doubt.
+            places = [[k for k in range(dim) if sizes[k] == size] for size in shape]
+            orders = (order for order in itertools.product(*places) if len(set(order)) == dim)
+            found += itertools.islice(orders, 2)
+    symmetric = (
+        values.ndim == dim == 2 and len(found) > 1 and np.allclose(values, values.T, 1e-12, 0)
+    )
+    if len(found) > 1 and not symmetric:
+        raise ValueError(
+            f"{path}: {name} has shape {list(values.shape)}, so the order of its axes is "
+            "ambiguous. Save each coordinate in that shape too, as meshgrid gives them"
+        )
+    if not found:
+        return None
+    mesh = np.meshgrid(*[axes[k].ravel() for k in found[0]], indexing="ij")
+    return [mesh[found[0].index(k)] for k in range(dim)]
+
+
+def _mesh(
+    path: Path, axes: list[np.ndarray], name: str = "", values: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The coordinates, all of one shape: that of scattered points, or of a grid."""
+    if all(axis.size == max(axis.shape, default=1) for axis in axes):
+        sparse = (
+            len({axis.shape.index(axis.size) for axis in axes if axis.ndim == len(axes)})
+            == len(axes)
+            > 1
+        )
+        if sparse and (
+            values is None
+            or np.broadcast_shapes(*(a.shape for a in axes)) in (values.shape, values.shape[1:])
+        ):
+            return list(np.broadcast_arrays(*axes))
+        if values is not None and (mesh := _grid(path, axes, name, values.squeeze())):
+            return mesh
+        axes = [axis.ravel() for axis in axes]
+    if len({axis.shape for axis in axes}) > 1 or (len(axes) == 1 and axes[0].ndim > 1):
+        shapes = [list(axis.shape) for axis in axes]
+        against = "" if values is None else f", and {name} has {list(values.shape)}"
+        raise ValueError(
+            f"{path}: the coordinates have the shapes {shapes}{against}; each must hold one "
+            "coordinate of every point, or one axis of a grid"
+        )
+    return axes
+
+
+def _array_values(
+    path: Path, arrays: Arrays, dim: int, field: str, others: Collection[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points [N,d], and the values [N] or [B,N]."""
+    axes, rest = _coordinates(path, arrays, dim)
+    name = _value_name(path, rest, field, others)
+    counts = axes[0].size, math.prod(axis.size for axis in axes)
+    fitting = [
+        n
+        for n, a in rest.items()
+        if a.dtype.kind in "fiubc"
+        and a.size
+        and any(a.size % count == 0 for count in counts if count)
+    ]
+    if not name and (others or len(fitting) != 1):
+        raise ValueError(
+            f"{path} has {list(rest)} besides the points; it needs values named {field}"
+        )
+    name = name or fitting[0]
+    values = real(path, name, rest[name])
+    apart = len(rest) < len(arrays) - 1  # the columns of one array x are points, and no grid
+    mesh = _mesh(path, axes, name, values if apart else None)
+    x, grid, values = (
+        np.stack([axis.ravel() for axis in mesh], 1),
+        mesh[0].squeeze().shape,
+        values.squeeze(),
+    )
+    first, last = values.shape[1:] == grid, values.shape[:-1] == grid
+    if first and last and values.shape != grid:
+        raise ValueError(f"{path}: {name} is square, so its rows may be points or initial values")
+    if values.shape == grid or first or last:
+        values = np.moveaxis(values, -1, 0) if last and values.shape != grid else values
+        return x, values.reshape(*values.shape[: values.ndim - len(grid)], len(x))
+    return x, values
 
 
 def read_points(path: Path, dim: int) -> np.ndarray:
-    found = _open(path)
-    x, rest = (
-        _from_table(path, found, dim)
-        if isinstance(found, Table)
-        else _from_arrays(path, found, dim)
-    )
-    if isinstance(found, Table) and found.names is None and rest:
+    found = open_data(path)
+    if not isinstance(found, Table):
+        return np.stack(
+            [axis.ravel() for axis in _mesh(path, _coordinates(path, found, dim)[0])], 1
+        )
+    x, rest = _split_table(path, found, dim)
+    if not found.named and rest:
         raise ValueError(f"{path} has {dim + len(rest)} columns, but points have {dim} coordinates")
     return x
 
 
-def read_samples(path: Path, dim: int, field: str, alone: bool) -> Samples:
-    """One field's values. If it is the problem's only one, they need not bear its name."""
-    found = _open(path)
-    table = isinstance(found, Table)
-    x, rest = (
-        _from_table(path, found, dim)
-        if isinstance(found, Table)
-        else _from_arrays(path, found, dim)
-    )
-    if stray := [name for name in rest if table and re.fullmatch(r"x[ _]?\d+|t|time", name)]:
-        raise ValueError(
-            f"{path} has a column {stray[0]}, but here g depends on {dim} coordinate(s) alone"
-        )
-    if table and set(rest) > {"y"}:
-        raise ValueError(
-            f"{path} has a column y, which may be a coordinate or a value; rename or remove it"
-        )
-    names = [name for name in (field.lower(), *(_VALUE_NAMES if alone else ())) if name in rest][:1]
-    if not names and alone:
-        names = [name for name, a in rest.items() if len(x) in a.shape]
-    if not names or (len(names) > 1 and not table):
-        raise ValueError(
-            f"{path} has {list(rest)} besides the points; it needs values named {field}"
-        )
-    values = np.stack([_real(path, name, rest[name]) for name in names])
-    values = values[0].squeeze() if len(names) == 1 and len(x) > 1 else values
-    if not table and values.ndim == 2 and len(values) == len(x):
-        if values.shape[1] == len(x):
-            raise ValueError(
-                f"{path}: {names[0]} is square, so its rows may be points or initial values"
-            )
-        values = values.T
+def read_samples(path: Path, dim: int, field: str, others: Collection[str] = ()) -> Samples:
+    """One field's values. Unless `others` come from the same file, they need not bear its name."""
+    found = open_data(path)
+    if isinstance(found, Table):
+        x, rest = _split_table(path, found, dim)
+        values = _table_values(path, rest, dim, field, others)
+    else:
+        x, values = _array_values(path, found, dim, field, others)
     try:
         return Samples(x, values)
     except ValueError as error:

@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 
-from .._domains.box import Box
-from .._equations.pde import PDE, describe_pde
-from .._models.resnet import ResNet
+from .._equations.pde import PDE, describe_pde, statement_of
+from .._models.resnet import rebuild_resnet
 from .._runtime import generator
 from .collocation import FEW_POINTS, Collocation
 from .family import Family, describe_family
-from .problem import Problem
+from .problem import Problem, dynamics_of
 
 _SAME_FINGERPRINT = 1e-4  # far above rounding on another processor
 
@@ -32,8 +31,8 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 
 def rebuild(description: Mapping[str, Any], source: object) -> Problem:
-    model, pde, family = dict(description["model"]), description["pde"], description["family"]
-    if model.pop("kind") != "resnet":
+    pde, family = description["pde"], description["family"]
+    if description["model"]["kind"] != "resnet":
         raise ValueError(
             f"{source} cannot hold its model, which is a torch.nn.Module; open it with "
             "pc.load(path, problem=problem)"
@@ -41,15 +40,22 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
     if pde["equation"] is None:
         equation = PDE(_Absent(str(source)), fields=pde["fields"])
     else:
-        equation = PDE(pde["equation"], constants=pde["constants"])
+        equation = PDE(
+            pde["equation"], constants=pde["constants"], parameters=pde.get("parameters")
+        )
     return Problem(
         equation,
-        ResNet(Box(**description["box"]), **model),
+        rebuild_resnet(description),
         description["horizon"],
         family and Family(family["expression"], **family["ranges"]),
         boundary_data=description["boundary_data"],
         growth_rate=description["growth_rate"],
     )
+
+
+def has_equations(problem: Problem) -> bool:
+    """False if the PDE is a function that a file could not hold."""
+    return not isinstance(statement_of(problem.pde), _Absent)
 
 
 class _Absent:
@@ -85,8 +91,9 @@ def check_same(
 
 def fingerprint(problem: Problem, family: bool = True) -> list[float]:
     """A few values of F, and then of the family, which tell Python functions apart."""
-    collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS)
-    dynamics, points, rng = collocation.dynamics, collocation.points, generator(0, "fingerprint")
+    dynamics = dynamics_of(problem, measure=problem.model.measure)
+    collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS, dynamics)
+    points, rng = collocation.points, generator(0, "fingerprint")
     size = (1, dynamics.fields, problem.model.num_parameters)
     theta = 0.1 * torch.rand(size, generator=rng, dtype=torch.float64)
     mu, t = theta.new_ones(1, dynamics.mu_size), theta.new_full((1,), problem.horizon / 3)

@@ -1,6 +1,9 @@
 """The velocity that a problem asks of the model, whatever its fields and boundary data."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,32 +11,52 @@ from torch import Tensor
 from .. import _forms
 from .._domains.base import Measure
 from .._equations.pde import Equations
+from .._equations.ranges import Columns, Ranges, by_label
 from .._forms import Values
 from .._models.base import Model
-from ..kernels._backend import Backend
-from ..kernels._native import Target
+from ..kernels._backend import Backend, Target
 from .boundary_data import BoundaryData
 
 
 @dataclass(eq=False)
 class Dynamics:
     """What the solvers know of a problem. θ is [B,K,m] for K fields, and t is [B]. μ [B,C] is what
-    else tells members apart over time: the coefficients of their boundary data."""
+    else F depends on: the coefficients of the boundary data, and then the PDE's parameters."""
 
     model: Model
-    measure: Measure
-    fields: int
     equations: Equations
+    fields: int
     boundary: BoundaryData | None
+    family: Ranges
+    parameters: Ranges
     horizon: float
     growth_rate: float | None
+    find_measure: Callable[["Dynamics"], Measure]
+    restore: Callable[[Model, Measure], "Dynamics"]  # makes it again, after pickling
 
     def __post_init__(self) -> None:
         self.backend, self.needs, data = Backend(self.model), self.equations.needs, self.boundary
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
-        # The lower and upper end of each column of μ.
-        self.mu_ranges = [data.ranges[e.partition("[")[0]][:2] for e in data.labels] if data else []
-        self.mu_size = len(self.mu_ranges)
+        self.mu_labels = (data.coefficients if data else []) + self.parameters.labels
+        ends = self.family.ends | self.parameters.ends
+        self.mu_ranges, self.mu_size = [ends[name] for name in self.mu_labels], len(self.mu_labels)
+        self.first_parameter = self.mu_size - len(self.parameters.labels)  # its column of μ
+
+    @functools.cached_property
+    def measure(self) -> Measure:
+        return self.find_measure(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.restore, (self.model, self.measure)
+
+    def random_mu(self, count: int, generator: torch.Generator) -> Tensor:
+        shape = count, self.mu_size
+        shares = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+        low, high = shares.new_tensor(self.mu_ranges).reshape(-1, 2).T
+        return low + (high - low) * shares
+
+    def parameters_in(self, mu: Tensor) -> Columns:
+        return by_label(self.parameters.labels, mu[:, self.first_parameter :])
 
     def values(self, theta: Tensor, x: Tensor) -> Values:
         """What F reads of u_θ."""
@@ -46,14 +69,14 @@ class Dynamics:
         extra = self.boundary.forms(x, t, mu, tuple(values))
         return {need: value + extra[need] for need, value in values.items()}
 
-    def right_side(self, values: Values, x: Tensor, t: Tensor) -> Tensor:
+    def right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F [B,K,N]."""
-        parts = self.equations.evaluate(values, x, t.to(x)[:, None])
+        parts = self.equations.evaluate(values, x, t.to(x)[:, None], self.parameters_in(mu.to(x)))
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
     def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
-        forcing = self.right_side(self.with_data(values, x, t, mu), x, t)
+        forcing = self.right_side(self.with_data(values, x, t, mu), x, t, mu)
         return forcing - self.boundary.rate(x, t, mu) if self.boundary else forcing
 
     def at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:

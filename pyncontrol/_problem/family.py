@@ -1,6 +1,8 @@
 """Initial values as expressions, and families of them with random coefficients."""
 
-from collections.abc import Mapping
+import functools
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,30 +11,29 @@ from torch import Tensor
 from .. import _checks
 from .._equations import graph
 from .._equations.build import build
-from .._equations.syntax import Syntax, check_name
+from .._equations.ranges import Ranges, by_label, columns, leaves
+from .._equations.syntax import Syntax, check_length
+from .._forms import Need, Values
 from .._models.base import Model
 from ..kernels._backend import Backend
 
-Ranges = dict[str, tuple[float, float, int | None]]  # low, high, and the size of a vector
-_MOST_SIZE = 4096
+
+class _Text:
+    """An expression, parsed once and built once for each dimension. `names` is the JSON of its
+    constants and of its coefficients' sizes."""
+
+    def __init__(self, text: str, names: str) -> None:
+        constants, sizes = json.loads(names)
+        self._names = constants | leaves(sizes)
+        self._syntax, self._programs = Syntax(text, (), self._names), dict[int, graph.Program]()
+
+    def program(self, dim: int) -> graph.Program:
+        if dim not in self._programs:
+            self._programs[dim] = graph.Program([build(self._syntax, dim, (), self._names)])
+        return self._programs[dim]
 
 
-def labels(name: str, size: int | None) -> list[str]:
-    """A coefficient's entries; `size` is None for a scalar."""
-    return [name] if size is None else [f"{name}[{k}]" for k in range(size)]
-
-
-def coefficient_leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
-    return {n: [graph.leaf("coefficient", e) for e in labels(n, s)] for n, s in sizes.items()}
-
-
-def columns(coefficients: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Coefficients, each [B] or [B,size], as a column [B,1] for each label."""
-    found: dict[str, Tensor] = {}
-    for name, value in coefficients.items():
-        names = labels(name, value.shape[1] if value.ndim == 2 else None)
-        found.update(zip(names, value.reshape(len(value), -1).split(1, dim=1), strict=True))
-    return found
+_parsed = functools.lru_cache(maxsize=64)(_Text)
 
 
 class Expression:
@@ -44,19 +45,25 @@ class Expression:
         constants: Mapping[str, Any],
         coefficients: Mapping[str, Tensor] | None = None,
     ) -> None:
+        check_length(text)
         self.coefficients = dict(coefficients or {})
         sizes = {n: c.shape[1] if c.ndim == 2 else None for n, c in self.coefficients.items()}
-        self._names = {**constants, **coefficient_leaves(sizes)}
-        self._syntax = Syntax(text, (), self._names)
+        self._key = text, json.dumps([constants, sizes], sort_keys=True)
+        _parsed(*self._key)
 
     def __call__(self, x: Any, t: float = 0.0) -> Tensor:
         points = _checks.tensor("x", x)
         points = points.reshape(len(points), -1)
         given = {label: value.to(points) for label, value in columns(self.coefficients).items()}
-        program = graph.Program([build(self._syntax, points.shape[1], (), self._names)])
-        batch = [len(value) for value in given.values()][:1]
-        result = program(points, points.new_full((), t), coefficient=given)[0]
-        return result.expand(*batch, len(points))
+        batch = [max(map(len, given.values()))] if given else []
+        result = program_of(self, points.shape[1])(
+            points, points.new_full((), t), coefficient=given
+        )
+        return result[0].expand(*batch, len(points))
+
+
+def program_of(g: Expression, dim: int) -> graph.Program:
+    return _parsed(*g._key).program(dim)
 
 
 class ModelFunction:
@@ -79,42 +86,68 @@ class Family:
 
     def __init__(self, expression: str | Mapping[str, str], /, **ranges: Any) -> None:
         self._expression = dict(expression) if isinstance(expression, Mapping) else expression
-        self._ranges: Ranges = {}
-        for name, span in ranges.items():
-            if not isinstance(span, tuple | list) or len(span) not in (2, 3):
-                raise ValueError(f"{name} must be (low, high) or (low, high, size), not {span!r}")
-            low, high = (_checks.real(f"each end of {name}", end) for end in span[:2])
-            if low > high:
-                raise ValueError(f"{name} runs from {low} to {high}; put the lower end first")
-            size = (
-                _checks.integer(f"the size of {name}", span[2], 1, _MOST_SIZE) if span[2:] else None
-            )
-            self._ranges[check_name("coefficient", name)] = (low, high, size)
+        self._ranges = Ranges("coefficient", ranges)
         if not self._ranges:
             raise ValueError("a family needs at least one random coefficient, such as a=(-1, 1)")
         self(1, torch.Generator())  # reads the text
 
     def __repr__(self) -> str:
-        return f"Family({self._expression!r}, {describe_family(self)['ranges']})"
+        return f"Family({self._expression!r}, {self._ranges.describe()})"
 
     def __call__(self, count: int, generator: torch.Generator | None = None) -> Any:
-        _checks.integer("count", count, 1)
-        drawn = {}
-        for name, (low, high, size) in self._ranges.items():
-            values = torch.empty((count,) if size is None else (count, size), dtype=torch.float64)
-            drawn[name] = values.uniform_(low, high, generator=generator)
-        if isinstance(self._expression, dict):
-            return {
-                field: Expression(str(text), {}, drawn) for field, text in self._expression.items()
-            }
-        return Expression(self._expression, {}, drawn)
+        _checks.count("count", count, len(self._ranges.labels))
+        return member(self, self._ranges.draw(count, generator))
+
+
+def member(family: Family, coefficients: Mapping[str, Tensor]) -> Any:
+    """The g with these coefficients."""
+    if isinstance(family._expression, dict):
+        texts = family._expression.items()
+        return {field: Expression(str(text), {}, coefficients) for field, text in texts}
+    return Expression(family._expression, {}, coefficients)
+
+
+class FamilyProgram:
+    """Values and derivatives of a family's members, each at its own points if need be."""
+
+    def __init__(
+        self, family: Family, sources: Sequence[Expression], dim: int, needs: Sequence[Need]
+    ) -> None:
+        roots = [program_of(g, dim).roots[0] for g in sources]
+        self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
+        self._labels, self._needs = family._ranges.labels, needs
+
+    def __call__(self, x: Tensor, coefficients: Tensor) -> Values:
+        """For x [N,d] or [B,N,d], and coefficients [B,C]."""
+        found = self._program(x, x.new_zeros(()), coefficient=by_label(self._labels, coefficients))
+        shape = len(coefficients), x.shape[-2]
+        return {need: value.expand(shape) for need, value in zip(self._needs, found, strict=True)}
+
+
+def coefficients_in(family: Any, sources: Mapping[str, Any]) -> dict[str, Tensor] | None:
+    """If these initial values, by field, are members of the family: their coefficients."""
+    first = next(iter(sources.values()))
+    if not isinstance(family, Family) or not isinstance(first, Expression):
+        return None
+    found = first.coefficients
+    if {n: c.shape[1] if c.ndim == 2 else None for n, c in found.items()} != family._ranges.sizes:
+        return None
+    own = member(family, found)
+    for field, source in sources.items():
+        twin = own.get(field) if isinstance(own, dict) else own
+        if not (isinstance(source, Expression) and twin and source._key == twin._key):
+            return None
+        if not all(
+            source.coefficients[n] is c or source.coefficients[n].equal(c) for n, c in found.items()
+        ):
+            return None
+    return found
 
 
 def ranges_of(family: Any) -> Ranges:
     """Empty for a family that is not a `Family`."""
-    return family._ranges if isinstance(family, Family) else {}
+    return family._ranges if isinstance(family, Family) else Ranges("coefficient", {})
 
 
 def describe_family(family: Family) -> dict[str, Any]:
-    ranges = {n: [e for e in span if e is not None] for n, span in family._ranges.items()}
-    return {"expression": family._expression, "ranges": ranges}
+    return {"expression": family._expression, "ranges": family._ranges.describe()}

@@ -1,13 +1,21 @@
 """An initial value problem, for all initial values at once."""
 
-from dataclasses import KW_ONLY, dataclass, field
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+import torch
+
 from .. import _checks
-from .._equations.pde import PDE, bind, check_pde
+from .._domains.base import Measure
+from .._equations.pde import PDE, bind, check_pde, parameters_of
+from .._forms import Need, order
 from .._models.base import Model, check_model
 from .boundary_data import BoundaryData
 from .dynamics import Dynamics
+from .family import FamilyProgram, ranges_of
+from .reach import reach
 from .samples import Samples
 
 _TIME_SLACK = 1e-6  # a float32 time may round past the horizon
@@ -16,13 +24,14 @@ _DEFAULT_INTERVALS = 4
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """u_t = F[u] on the model's box, for t from 0 to `horizon`.
+    """u_t = F[u] on the model's domain, for t from 0 to `horizon`.
 
     `initials` is the family to train for; marching needs none. It is a `Family`, `Samples` with
     many rows, or a function `initials(count, generator)` that returns a g of `count` members.
 
-    `boundary_data` gives non-zero Dirichlet values, as an expression in x, t and the coefficients
-    of a `Family` (for a system, a dict by field). It must be smooth in the whole box.
+    `boundary_data` gives non-zero Dirichlet values, as an expression in x, t, the PDE's parameters
+    and the coefficients of a `Family` (for a system, a dict by field).
+    It must be smooth in the whole box.
 
     `growth_rate` is a c with (F[u] - F[v], u - v) ≤ c‖u - v‖². Stating it makes the error estimate
     a bound where the library cannot derive c itself.
@@ -49,15 +58,33 @@ class Problem:
                 "initials must be a pc.Family, pc.Samples or a function of (count, generator), "
                 f"but is a {type(given).__name__}"
             )
-        equations, boundary = bind(self.pde, self.model), None
+        model, pde, family, parameters = (
+            self.model,
+            self.pde,
+            ranges_of(given),
+            parameters_of(self.pde),
+        )
+        if both := set(family.sizes) & set(parameters.sizes):
+            raise ValueError(
+                f"{both.pop()!r} names both a coefficient of the family and a parameter"
+            )
+        equations, boundary = bind(pde, model), None
         if self.boundary_data is not None:
-            if self.model.boundary != "dirichlet":
-                raise ValueError(f"boundary_data needs boundary='dirichlet', not {self.model}")
-            dim = self.model.domain.dim
-            boundary = BoundaryData(self.boundary_data, self.pde, dim, given)
-        model, fields = self.model, len(self.pde.fields)
-        parts = model, model.measure, fields, equations, boundary, self.horizon, self.growth_rate
-        object.__setattr__(self, "_dynamics", Dynamics(*parts))
+            if model.boundary != "dirichlet":
+                raise ValueError(f"boundary_data needs boundary='dirichlet', not {model}")
+            boundary = BoundaryData(self.boundary_data, pde, model.domain.dim, family)
+
+        def measure(dynamics: Dynamics) -> Measure:
+            if model.domain.bounded:
+                return model.measure
+            first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
+            return reach(dynamics, family_program(self, first) if family else None)
+
+        parts = model, equations, len(pde.fields), boundary, family, parameters
+        dynamics = Dynamics(
+            *parts, self.horizon, self.growth_rate, measure, functools.partial(dynamics_of, self)
+        )
+        object.__setattr__(self, "_dynamics", dynamics)
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"boundary_data": self.boundary_data, "growth_rate": self.growth_rate}
@@ -72,8 +99,14 @@ def check_problem(problem: Any) -> None:
     _checks.instance("problem", problem, Problem, "a pc.Problem, such as pc.problems.heat()")
 
 
-def dynamics_of(problem: Problem) -> Dynamics:
-    return problem._dynamics
+def dynamics_of(
+    problem: Problem, model: Model | None = None, measure: Measure | None = None
+) -> Dynamics:
+    """An operator may work with a part of the problem's model, and with a stored measure."""
+    own = problem._dynamics
+    if model in (None, own.model) and measure is None:
+        return own
+    return replace(own, model=model or own.model, find_measure=lambda _: measure or own.measure)
 
 
 def check_time(horizon: float, t: Any) -> float:
@@ -91,3 +124,20 @@ def check_times(horizon: float, times: Any = None) -> list[float]:
     if not listed:
         raise ValueError("times is empty")
     return [check_time(horizon, t) for t in listed]
+
+
+def family_program(problem: Problem, needs: Sequence[Need]) -> FamilyProgram:
+    """For a problem whose initials are a `Family`."""
+    sources = in_field_order(problem.pde, problem.initials(1, torch.Generator()))
+    return FamilyProgram(problem.initials, sources, problem.model.domain.dim, needs)
+
+
+def in_field_order(pde: PDE, g: Any) -> list[Any]:
+    """One initial value for each field, from a dict of them or from the only one."""
+    given = g if isinstance(g, Mapping) else {pde.fields[0]: g}
+    for name in given:
+        _checks.choice("a field of g", name, pde.fields)
+    if missing := [name for name in pde.fields if name not in given]:
+        example = ", ".join(f"{n!r}: {'g' if n in given else 0}" for n in pde.fields)
+        raise ValueError(f"there is no initial value for {missing[0]}; give {{{example}}}")
+    return [given[name] for name in pde.fields]

@@ -12,9 +12,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.pde import constants_of
-from .data_files import SUFFIXES, read_samples
-from .family import Expression, ModelFunction, columns
-from .problem import Problem, dynamics_of
+from .._equations.ranges import Columns, columns, common_count
+from .._storage.arrays import names_a_file
+from .data_files import read_samples
+from .family import Expression, ModelFunction, coefficients_in, member
+from .problem import Problem, dynamics_of, in_field_order
 from .samples import Samples, as_rows
 
 Source = Callable[[Any], Any] | Samples
@@ -24,44 +26,64 @@ class Request(NamedTuple):
     """The initial values that a caller wants solved."""
 
     sources: list[Source]  # one for each field
-    stated: dict[str, Tensor]  # the coefficients that are known, as columns [B,1] or [1,1] by label
+    stated: Columns  # the coefficients and parameters that are known
+    batch: int | None  # that those imply
+    by_coefficients: bool  # whether no g or θ was given
     is_theta: bool  # whether the sources are the model at some θ, with no boundary data in them
+    is_member: bool  # whether they are the family's expression, with the stated coefficients
+    differentiable: bool  # whether a gradient is wanted in anything stated
 
 
-def read_request(problem: Problem, g: Any, theta: Any = None, coefficients: Any = None) -> Request:
-    if (g is None) == (theta is None):
-        raise TypeError("give either an initial value g or its parameters theta=, not both")
-    sources = _sources(problem, g) if theta is None else _own(problem, theta)
-    boundary, stated = dynamics_of(problem).boundary, dict[str, Tensor]()
-    for source in sources:
-        stated |= columns(source.coefficients) if isinstance(source, Expression) else {}
-    if coefficients:
-        if not boundary or not boundary.labels:
-            raise ValueError("coefficients were given, but the boundary data has none")
-        stated |= boundary.stated(coefficients)
-    own = not boundary and all(is_model(problem, source) for source in sources)
-    return Request(sources, stated, own or theta is not None)
+def read_request(
+    problem: Problem, g: Any, theta: Any = None, coefficients: Any = None, parameters: Any = None
+) -> Request:
+    """Gradients that are wanted in the coefficients and parameters pass to the request."""
+    dynamics, family = dynamics_of(problem), problem.initials
+    if (g is not None and theta is not None) or (g is None and theta is None and not coefficients):
+        raise TypeError("give either an initial value g, its theta=, or the family's coefficients=")
+    if parameters and not dynamics.parameters:
+        raise ValueError("parameters were given, but the PDE has none; see PDE(parameters=...)")
+    values, count = dynamics.parameters.read(parameters)
+    if g is None and theta is None:
+        if not dynamics.family:
+            raise ValueError("coefficients alone need a problem whose initials are a pc.Family")
+        own, given = dynamics.family.read(coefficients)
+        count = common_count({"coefficients": given, "parameters": count})
+        sources, is_member = sources_of(problem, member(family, own)), True
+    else:
+        sources = sources_of(problem, g) if theta is None else _own(problem, theta)
+        own = {}
+        for source in sources:
+            found = source.coefficients if isinstance(source, Expression) else {}
+            own |= {name: c.detach() for name, c in found.items() if name in dynamics.family.sizes}
+        named = dict(zip(problem.pde.fields, sources, strict=True))
+        is_member = not coefficients and coefficients_in(family, named) is not None
+        if coefficients and not dynamics.first_parameter:
+            raise ValueError(
+                "coefficients were given beside g, but the boundary data has none; give only one"
+            )
+        own |= dynamics.family.read(coefficients, every=False)[0]
+    as_theta = not dynamics.boundary and all(is_model(problem, source) for source in sources)
+    stated = columns(own | values)
+    wanted = any(value.requires_grad for value in stated.values())
+    alone = g is None and theta is None
+    return Request(sources, stated, count, alone, as_theta or theta is not None, is_member, wanted)
 
 
 def is_model(problem: Problem, source: Source) -> bool:
     return isinstance(source, ModelFunction) and source.model == problem.model
 
 
-def _sources(problem: Problem, g: Any) -> list[Source]:
-    names = problem.pde.fields
-    given = g if isinstance(g, Mapping) else {names[0]: g}
-    for name in given:
-        _checks.choice("a field of g", name, names)
-    if missing := [name for name in names if name not in given]:
-        example = ", ".join(f"{n!r}: {'g' if n in given else 0}" for n in names)
-        raise ValueError(f"there is no initial value for {missing[0]}; give {{{example}}}")
-    every = list(given.values())
-    return [_source(problem, name, given[name], every) for name in names]
+def sources_of(problem: Problem, g: Any) -> list[Source]:
+    given = dict(zip(problem.pde.fields, in_field_order(problem.pde, g), strict=True))
+    return [_source(problem, name, given) for name in given]
 
 
-def _source(problem: Problem, name: str, g: Any, every: list[Any]) -> Source:
-    if isinstance(g, os.PathLike) or (isinstance(g, str) and g.lower().endswith(SUFFIXES)):
-        return read_samples(Path(g), problem.model.domain.dim, name, every.count(g) == 1)
+def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
+    g = given[name]
+    if isinstance(g, os.PathLike) or (isinstance(g, str) and names_a_file(g)):
+        others = [n for n, other in given.items() if n != name and str(other) == str(g)]
+        return read_samples(Path(g), problem.model.domain.dim, name, others)
     if isinstance(g, numbers.Real):
         g = repr(_checks.real("g", g))
     if isinstance(g, str):
@@ -119,3 +141,11 @@ def draw_members(problem: Problem, count: int, generator: torch.Generator) -> An
         angle = torch.rand(count, 1, generator=generator, dtype=rows.dtype) * torch.pi / 2
         return Samples(family.x, torch.lerp(first, second, angle.sin() ** 2))
     return family(count, generator)
+
+
+def draw_request(problem: Problem, count: int, generator: torch.Generator) -> Request:
+    """Members of the family, each with its own random parameters."""
+    g = draw_members(problem, count, generator)
+    return read_request(
+        problem, g, parameters=dynamics_of(problem).parameters.draw(count, generator)
+    )

@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSIONS = {"operator": 1, "checkpoint": 1, "samples": 1, "sample-shard": 1, "sample-base": 1}
+VERSIONS = {"operator": 2, "checkpoint": 2, "samples": 2, "sample-shard": 1, "sample-base": 1}
 TEMPORARY = ".partial"
 Packed = tuple[dict[str, Tensor], dict[str, Any]]  # what a file holds: tensors, and JSON
 

@@ -1,143 +1,269 @@
-"""Tables of numbers in CSV, as spreadsheets in any locale write them."""
+"""Tables of numbers, as spreadsheets in any locale write them.
 
+The first lines show the dialect and the layout. The rest goes to NumPy's parser in pieces, and only
+a piece that it refuses is read cell by cell, to skip what may be skipped and to name what may not.
+"""
+
+import contextlib
 import csv
+import itertools
+import math
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .text import read_text
+from .table_layout import NUMBER, Row, clean, count_numbers, find_layout, is_comment
+from .text import read_pieces
 
-_NUMBER = re.compile(
-    r"[+-]?(\d([\d.,]*\d)?\.?|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A
-)
-_AXIS = re.compile(r"x[ _]?\d*")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#)")  # but not a spreadsheet's #N/A or ####
+_HEAD = 200  # rows with numbers that show the layout
+_HEAD_CHARACTERS = 1 << 16  # but no more than these, if there are a few such rows
+_DELIMITERS = ";\t| ,"  # a comma comes last, since it may be the decimal mark
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-Row = tuple[int, list[str]]  # a line's number, and its cells
+_WHOLE = re.compile(r"[+-]?\d+")
+
+
+class Column(NamedTuple):
+    name: str  # "" if it has none
+    values: np.ndarray | None  # None for text, or for nothing
+    fault: str | None  # its first cell that is no finite number, by line and column
+    empty: bool = False
 
 
 class Table(NamedTuple):
-    names: list[str] | None  # in lower case
-    values: np.ndarray  # [rows, columns]
+    named: bool
+    columns: list[Column]
+    # Set if the first row is 0, 1, 2, …, which pandas writes as a header: its line, and whether
+    # whole numbers are written without a point elsewhere too, as pandas would not.
+    counting: tuple[int, bool] | None = None
 
 
-def _rows(lines: list[str], delimiter: str) -> list[Row]:
-    found = []
-    for number, line in enumerate(lines, 1):
-        cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
-        cells = [cell.strip().lstrip("'").replace("−", "-") for cell in cells]
-        if any(cells):
-            found.append((number, cells))
-    return found
+def _split(lines: Iterable[str], delimiter: str, start: int = 1) -> Iterator[Row]:
+    for number, line in enumerate(lines, start):
+        if delimiter == " ":
+            cells = [cell.strip('"') for cell in line.split()]
+        else:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if any(cells := list(map(clean, cells))):
+            yield number, cells
 
 
-def _count(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+def _head(rows: Iterable[Row]) -> list[Row]:
+    head, found, size = [], 0, 0
+    for row in rows:
+        head.append(row)
+        found += count_numbers(row[1]) > 0
+        size += sum(map(len, row[1])) * (found > 0)
+        if found >= _HEAD or (size > _HEAD_CHARACTERS and found > 2):
+            break
+    return head
 
 
-def _split(path: Path) -> tuple[str, list[Row]]:
-    """By the delimiter that gives the most rows of several numbers. A comma comes last, since it
-    may be the decimal mark."""
-    lines = read_text(path).split("\n")
+def _dialect(lines: list[str]) -> tuple[str, list[Row]]:
+    """The delimiter that gives the most rows of several numbers, and the first rows."""
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I):
-        return stated[1], _rows(["", *lines[1:]], stated[1])
+        return stated[1], _head(_split(lines[1:], stated[1], 2))
+    end = len(lines)
+    options = []
+    for delimiter in reversed(_DELIMITERS):
+        options.append((delimiter, head := _head(_split(lines[:end], delimiter))))
+        end = head[-1][0] if head else end
 
-    def score(option: tuple[str, list[Row]]) -> tuple[int, int]:
-        counts = [_count(cells) for _, cells in option[1]]
-        return sum(count > 1 for count in counts), sum(count > 0 for count in counts)
+    def score(option: tuple[str, list[Row]]) -> tuple[int, int, bool]:
+        counts = [count_numbers(cells) for line, cells in option[1] if line <= end]
+        parted = all(len(cells) > 1 for _, cells in option[1][-2:])
+        return sum(count > 1 for count in counts), sum(count > 0 for count in counts), parted
 
-    return max(((delimiter, _rows(lines, delimiter)) for delimiter in ";\t| ,"), key=score)
-
-
-def _words(cells: list[str]) -> list[str]:
-    """A header's names, without comment marks and units."""
-    words = [cell.lstrip("#% ").lower() for cell in cells if cell not in ("#", "%")]
-    return [re.sub(r"\s*[(\[].*[)\]]$", "", word) for word in words]
-
-
-def _start(rows: list[Row]) -> tuple[Row | None, int]:
-    """The header that names x, if there is one, and the index of the first row of data."""
-    counts = [0 if _COMMENT.match(cells[0]) else _count(cells) for _, cells in rows]
-    first = next(n for n, count in enumerate(counts) if count >= min(2, max(counts)))
-    for n in reversed(range(first)):
-        if not counts[n] and any(map(_AXIS.fullmatch, _words(rows[n][1]))):
-            return rows[n], next(k for k in range(n, first + 1) if counts[k])
-    # A title may hold a number. But in a row as wide as the data, it is a slip that must be named.
-    while first and counts[first - 1] and len(rows[first - 1][1]) == len(rows[first][1]):
-        first -= 1
-    return None, first
+    return max(reversed(options), key=score)
 
 
-def read_table(path: Path) -> Table:
-    """Skips titles, comments, empty rows and columns of text. Any other doubt is an error."""
+class _Numbers:
+    """Gathers a table's numeric columns, and what is wrong with any column."""
+
+    def __init__(self, path: Path, head: list[Row], delimiter: str) -> None:
+        if not any(count_numbers(cells) for _, cells in head):
+            raise ValueError(f"{path} has no row of numbers")
+        self.path, self.delimiter, self.layout = (
+            path,
+            delimiter,
+            find_layout(head, delimiter == " "),
+        )
+        self.width = max(self.layout.width, len(self.layout.names or ()))
+        self.blocks: list[np.ndarray] = []
+        self.faults: dict[int, str] = {}
+        self.filled = set(self.layout.numeric)
+        self.marks: dict[str, tuple[int, str]] = {}  # the first number with each decimal mark
+        self.ungrouped = False  # whether one of them cannot be a thousands separator
+        self.first_row: Row | None = None
+        self.whole = False  # whether a later row has a whole number without a point
+
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        layout, block = self.layout, []
+        for line, cells in rows:
+            # A header may come again, where files were joined.
+            if (
+                line < layout.first
+                or is_comment(cells)
+                or (layout.header and cells == layout.header[1])
+            ):
+                continue
+            if count_numbers(["", *cells[self.width :]]):
+                raise ValueError(
+                    f"{self.path}, line {line}: there are more numbers than in the rows before; "
+                    "with decimal commas, part the columns by semicolons"
+                )
+            cells = (cells + [""] * self.width)[: self.width]
+            self.whole = self.whole or bool(
+                self.first_row and any(_WHOLE.fullmatch(cells[k]) for k in layout.numeric)
+            )
+            self.first_row = self.first_row or (line, cells)
+            self.filled.update(k for k, cell in enumerate(cells) if cell)
+            block.append([self._number(line, k, cells[k]) for k in layout.numeric])
+        self.blocks.append(np.array(block, float).reshape(len(block), len(layout.numeric)))
+
+    def _number(self, line: int, column: int, cell: str) -> float:
+        value, fault = math.nan, _not_a_number(cell)
+        if NUMBER.fullmatch(cell):
+            for mark in ".,":
+                if mark in cell:
+                    self.marks.setdefault(mark, (line, cell))
+                    self.ungrouped = self.ungrouped or not _GROUPED.fullmatch(cell)
+            with contextlib.suppress(ValueError):
+                value = float(cell.replace(",", ".").lower().replace("d", "e"))
+                fault = f"{cell} is not finite"
+        if not math.isfinite(value):
+            self.faults.setdefault(column, f"line {line}, column {column + 1}: {fault}")
+        return value
+
+    def add_text(self, text: str, line: int) -> None:
+        """Whole lines, the first of which has that number."""
+        if (block := self._parsed(text)) is None:
+            self.add_rows(_split(text.split("\n"), self.delimiter, line))
+        else:
+            self.blocks.append(block)
+            last = text.rstrip().rpartition("\n")[2]
+            self.whole = self.whole or any(
+                _WHOLE.fullmatch(c) for _, cells in _split([last], self.delimiter) for c in cells
+            )
+
+    def _parsed(self, text: str) -> np.ndarray | None:
+        """None unless it is all plain rows, with a decimal mark that is already certain."""
+        delimiter, layout, commas = self.delimiter, self.layout, "," in self.marks
+        if (self.marks and not self.ungrouped and (commas or delimiter == ";")) or not text.strip():
+            return None
+        if commas:
+            if "." in text or delimiter == ",":
+                return None
+            text = text.replace(",", ".")
+        elif not self.marks and "." in text:
+            return None
+        every = len(layout.numeric) == layout.width
+        try:
+            block = np.loadtxt(
+                text.split("\n"),
+                delimiter=None if delimiter == " " else delimiter,
+                usecols=None if every else layout.numeric,
+                comments=None,
+                quotechar='"',
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        # With some columns left out, the parser would pass over a longer row, or a comment.
+        regular = every or (
+            text.count(delimiter) == len(block) * (layout.width - 1)
+            and (layout.numeric[0] == 0 or not re.search("^[#%]", text, re.M))
+        )
+        return (
+            block
+            if regular and block.shape[1] == len(layout.numeric) and np.isfinite(block).all()
+            else None
+        )
+
+    def _check_marks(self) -> None:
+        if len(self.marks) > 1:
+            (line, cell), (other_line, other) = self.marks[","], self.marks["."]
+            raise ValueError(
+                f"{self.path} has {cell!r} in line {line} and {other!r} in line {other_line}; use "
+                "one decimal mark, and no thousands separators"
+            )
+        doubtful = self.marks.get(",") or (self.marks.get(".") if self.delimiter == ";" else None)
+        if doubtful and not self.ungrouped:
+            raise ValueError(
+                f"{self.path}, line {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a "
+                "thousands separator; save the file with commas between columns and decimal points"
+            )
+
+    def table(self) -> Table:
+        self._check_marks()
+        layout, values = self.layout, np.concatenate(self.blocks)
+        assert self.first_row
+        (line, cells), numbers = self.first_row, dict(zip(layout.numeric, values.T, strict=True))
+        names = layout.names or []
+        if len(names) + 1 == layout.width and 0 in numbers and counts_rows(numbers[0]):
+            names = ["", *names]  # R leaves out the name of its row numbers
+        columns = []
+        for k, name in enumerate((names + [""] * self.width)[: self.width]):
+            if k in numbers and layout.header and names and not name:
+                if k == 0 or counts_rows(numbers[k]):
+                    continue
+                raise ValueError(
+                    f"{self.path}: the header in line {layout.header[0]} does not match the "
+                    f"{len(numbers)} columns of numbers, as column {k + 1} has no name"
+                    + "; with decimal commas, part the columns by semicolons"
+                    * (self.delimiter == "," and not self.marks)
+                )
+            fault = (
+                self.faults.get(k)
+                if k in numbers
+                else f"line {line}, column {k + 1}: {_not_a_number(cells[k])}"
+            )
+            if k in numbers or name:
+                columns.append(Column(name, numbers.get(k), fault, k not in self.filled))
+        counting = not layout.header and [cells[k] for k in layout.numeric] == [
+            str(k) for k in range(len(numbers))
+        ]
+        return Table(
+            bool(names), columns, (line, self.whole) if counting and len(values) > 1 else None
+        )
+
+
+def _not_a_number(cell: str) -> str:
+    return f"{cell!r} is not a number" if cell else "the cell is empty"
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def read_csv(path: Path) -> Table:
+    """Skips titles, comments and empty rows."""
+    pieces = read_pieces(path)
+    lines = next(pieces, "").split("\n")
     try:
-        delimiter, rows = _split(path)
+        delimiter, head = _dialect(lines)
+        numbers = _Numbers(path, head, delimiter)
+        numbers.add_rows(head)
+        done = head[-1][0]
+        for text in itertools.chain(["\n".join(lines[done:])], pieces):
+            numbers.add_text(text, done + 1)
+            done += text.count("\n")
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV file: {error}") from None
-    if not any(_count(cells) for _, cells in rows if not _COMMENT.match(cells[0])):
-        raise ValueError(f"{path} has no row of numbers")
-    header, first = _start(rows)
-    width = max(len(cells) for _, cells in rows)
-    data = [
-        (line, cells + [""] * (width - len(cells)))
-        for line, cells in rows[first:]
-        if not _COMMENT.match(cells[0]) and not (header and cells == header[1])  # of joined files
-    ]
-    used = [k for k in range(width) if any(_NUMBER.fullmatch(cells[k]) for _, cells in data)]
-    names, words = None, _words(rows[first - 1][1]) + [""] * width
-    if header:
-        words = _words(header[1]) + [""] * width
-        filled = {k for _, cells in data for k in range(width) if cells[k]}
-        if not all(words[k] for k in used[1:]) or max(k for k, w in enumerate(words) if w) > max(
-            filled
-        ):
-            raise ValueError(
-                f"{path}: the header in line {header[0]} does not match the {len(used)} columns of "
-                "numbers; with decimal commas, part the columns by semicolons"
-            )
-        used = [k for k in used if words[k]]  # drops a first column of row numbers
-        names = [words[k] for k in used]
-    elif first and delimiter != " " and len(used) > 1 and all(words[k] for k in used):
-        names = [words[k] for k in used]
-    return Table(
-        names, _numbers(path, [(n, [cells[k] for k in used]) for n, cells in data], delimiter)
-    )
+    return numbers.table()
 
 
-def _numbers(path: Path, rows: list[Row], delimiter: str) -> np.ndarray:
-    marked = {
-        mark: [
-            (line, c) for line, cells in rows for c in cells if mark in c and _NUMBER.fullmatch(c)
-        ]
-        for mark in ".,"
-    }
-    if marked["."] and marked[","]:
-        (line, cell), (other_line, other) = marked[","][0], marked["."][0]
-        raise ValueError(
-            f"{path} has {cell!r} in line {line} and {other!r} in line {other_line}; use one "
-            "decimal mark, and no thousands separators"
-        )
-    doubtful = marked[","] or (marked["."] if delimiter == ";" else [])
-    if doubtful and all(_GROUPED.fullmatch(cell) for _, cell in doubtful):
-        raise ValueError(
-            f"{path}, line {doubtful[0][0]}: {doubtful[0][1]!r} may have a decimal mark or a "
-            "thousands separator; save the file with commas between columns and decimal points"
-        )
-    values = np.empty((len(rows), len(rows[0][1])))
-    for n, (line, cells) in enumerate(rows):
-        for k, cell in enumerate(cells):
-            try:
-                plain = cell.replace(",", ".").lower().replace("d", "e")
-                values[n, k] = float(plain if _NUMBER.fullmatch(cell) else "")
-            except ValueError:
-                fault = f"{cell!r} is not a number" if cell else "the cell is empty"
-                raise ValueError(f"{path}, line {line}, column {k + 1}: {fault}") from None
-            if not np.isfinite(values[n, k]):
-                raise ValueError(f"{path}, line {line}, column {k + 1}: {cell} is not finite")
-    return values
+def read_cells(path: Path, cells: Iterable[Iterable[object]]) -> Table | None:
+    """From a sheet's rows; None if it has no numbers."""
+    texts = ([("" if cell is None else clean(str(cell))) for cell in row] for row in cells)
+    rows = ((line, row) for line, row in enumerate(texts, 1) if any(row))
+    head = _head(rows)
+    if not any(count_numbers(row) for _, row in head):
+        return None
+    numbers = _Numbers(path, head, "")
+    numbers.add_rows(head)
+    while block := list(itertools.islice(rows, _HEAD)):
+        numbers.add_rows(block)
+    return numbers.table()

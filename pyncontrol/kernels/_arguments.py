@@ -11,7 +11,8 @@ from .._models.base import Model, check_model
 from .._models.resnet import ResNet
 from . import _cuda
 from ._backend import Backend
-from ._gradients import refuse
+from ._compiled import Targets
+from ._operators import readable
 
 
 class Arguments:
@@ -44,26 +45,25 @@ class Arguments:
         _check_shapes(model, fields, tensors)
         self.backend = Backend(model, _is_native(model, theta.device, backend))
         self.single, self.fields = theta.ndim == 1, fields
-        self._sources: dict[str, Tensor | None] = {k: t for k, t in tensors.items() if k != "v"}
         v = tensors.get("v", theta)
         self.theta, self.v, self.x = (theta[None], v[None], x) if self.single else (theta, v, x)
         self.weights = tensors.get("weights")
 
-    def block(self, members: slice, points: slice) -> tuple[Tensor, Tensor, Tensor | None]:
+    def block(
+        self, members: slice, points: slice, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """θ, x and the weights of one of the back end's blocks."""
         x = self.x[points] if self.x.ndim == 2 else self.x[members, points]
-        return self.theta[members], x, None if self.weights is None else self.weights[points]
-
-    def depends_on(self, name: str, source: Tensor) -> None:
-        if source.requires_grad:
-            self._sources.setdefault(name, source)
+        weights = None if self.weights is None else self.weights[points].to(dtype)
+        return self.theta[members].to(dtype), x.to(dtype), weights
 
     def finish(self, *results: Tensor) -> list[Tensor]:
-        tied = refuse(results, self._sources) if self.backend.resnet else results
-        return [result[0] if self.single else result for result in tied]
+        return [result[0] if self.single else result for result in results]
 
 
 def fields_of(pde: Any) -> int:
+    if isinstance(pde, Targets):
+        return len(pde)
     check_pde(pde)
     return len(pde.fields)
 
@@ -88,7 +88,12 @@ def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None
             found = list(weights.shape)
             raise ValueError(f"weights must have shape [{x.shape[-2]}], but has {found}")
         # Reading them on a GPU would synchronise; there, a negative weight makes G NaN.
-        if weights.is_cpu and len(weights) and not weights.detach().min() >= 0:
+        if (
+            weights.is_cpu
+            and readable(weights)
+            and len(weights)
+            and not weights.detach().min() >= 0
+        ):
             raise ValueError("weights must not be negative or NaN")
 
 

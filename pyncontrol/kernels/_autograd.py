@@ -70,26 +70,27 @@ def jacobian(model: Model, theta: Tensor, x: Tensor) -> Tensor:
 
 
 def gram(
-    model: Model, theta: Tensor, x: Tensor, target: Tensor, weights: Tensor | None, out: Tensor
-) -> tuple[Tensor, Tensor]:
+    model: Model, theta: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
     count = x.shape[-2]
     weights = (target.new_ones(count) if weights is None else weights) / count
     step = max(1, _ELEMENTS // max(1, theta.numel()))
-    matrix, p = torch.zeros_like(out), torch.zeros_like(theta)
+    matrix, p = theta.new_zeros(()), torch.zeros_like(theta)
     for start in range(0, count, step):
         part = slice(start, start + step)
         rows = jacobian(model, theta, x[..., part, :])
         weighted = rows.mT * weights[part]
         matrix, p = matrix + weighted @ rows, p + (weighted @ target[:, part, None])[..., 0]
-    out.copy_(matrix)
-    return p, target.square() @ weights
+    return matrix, p, target.square() @ weights
 
 
-def residual(
-    model: Model, theta: Tensor, v: Tensor, x: Tensor, target: Tensor, weights: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    value, pull, *_ = vjp(lambda parameters: _values(model, parameters, x), theta)
-    _, push, *_ = vjp(pull, torch.zeros_like(value))
-    difference = push((v,))[0] - target
-    weighted = (difference if weights is None else weights * difference) / x.shape[-2]
-    return (weighted * difference).sum(1), pull(weighted)[0]
+def tangent(model: Model, theta: Tensor, v: Tensor, x: Tensor) -> Tensor:
+    if not len(theta):
+        return theta.new_zeros(0, x.shape[-2])
+    return _directional(lambda parameters: _values(model, parameters, x), v)(theta)
+
+
+def transpose(model: Model, theta: Tensor, x: Tensor, r: Tensor) -> Tensor:
+    if not len(theta):
+        return torch.zeros_like(theta)
+    return vjp(lambda parameters: _values(model, parameters, x), theta)[1](r)[0]

@@ -1,22 +1,22 @@
 """The kernels for checked, batched tensors and given values of F: what the library itself calls."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .. import _forms
 from .._equations.pde import Equations
 from .._forms import Form, Need, Values
 from .._models.base import Model
 from .._models.resnet import ResNet
-from . import _autograd, _native
+from . import _autograd, _operators
 from ._features import feature_forms
 from ._formula import Formula, formula
-from ._gradients import Residual
-from ._memory import check_memory, new_result
-from ._native import Target
+from ._memory import check_memory
+from ._native import Spec
 
+Target = Tensor | Formula  # the values [B,N] of F, or how a CPU kernel finds them
 _LEAST_POINTS, _MOST_POINTS = 1024, 1 << 16  # in a block of work
 _CPU_BLOCK, _GPU_BLOCK = 1 << 22, 1 << 25  # numbers in a block's temporaries
 
@@ -28,14 +28,28 @@ class Backend:
         self.model = model
         self.resnet = model if native and isinstance(model, ResNet) else None
 
-    def derivatives(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
+    def _derivatives(
+        self, theta: Tensor, x: Tensor, forms: Sequence[Form], v: Tensor | None
+    ) -> tuple[list[Tensor], Tensor | None]:
+        """The forms, each [B,N]; and J·v, if there is a v."""
         found: dict[Form, Tensor] = {}
         if self.resnet:
-            low = [form for form in forms if _forms.order(form) <= 2]
-            found.update(zip(low, _native.derivatives(self.resnet, theta, x, low), strict=True))
+            sums = tuple(form for form in forms if _forms.order(form) == 2)
+            spec = Spec(self.resnet, sums, (), any(_forms.order(form) == 1 for form in forms))
+            found[_forms.VALUE], gradient, second, moved = _operators.jet(spec, theta, x, v)
+            if spec.gradient:
+                found.update(
+                    zip(map(_forms.derivative, range(x.shape[-1])), gradient.unbind(1), strict=True)
+                )
+            found.update(zip(sums, second.unbind(1) if sums else (), strict=True))
+        elif v is not None:
+            moved = _autograd.tangent(self.model, theta, v, x)
         if rest := [form for form in forms if form not in found]:
             found.update(zip(rest, _autograd.derivatives(self.model, theta, x, rest), strict=True))
-        return [found[form] for form in forms]
+        return [found[form] for form in forms], None if v is None else moved
+
+    def derivatives(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
+        return self._derivatives(theta, x, forms, None)[0]
 
     def value(self, theta: Tensor, x: Tensor) -> Tensor:
         """[..., N] for θ [..., m] and shared points."""
@@ -44,12 +58,26 @@ class Backend:
 
     def values(self, theta: Tensor, x: Tensor, needs: Sequence[Need]) -> Values:
         """What equations need of the fields θ [B,K,m]."""
+        return self.moving(theta, None, x, needs)[0]
+
+    def moving(
+        self, theta: Tensor, v: Tensor | None, x: Tensor, needs: Sequence[Need]
+    ) -> tuple[Values, list[Any]]:
+        """The same, and each field's J·v for v [B,K,m]. One pass gives the gradient of both."""
         found: Values = {}
+        moved = []
         for k in range(theta.shape[1]):
-            mine = [need for need in needs if need[0] == k]
-            results = self.derivatives(theta[:, k], x, [form for _, form in mine])
+            mine, own = [need for need in needs if need[0] == k], None if v is None else v[:, k]
+            results, rate = self._derivatives(theta[:, k], x, [form for _, form in mine], own)
             found.update(zip(mine, results, strict=True))
-        return found
+            moved.append(rate)
+        return found, moved
+
+    def transpose(self, theta: Tensor, x: Tensor, r: Tensor) -> Tensor:
+        """Jᵀr [B,m]."""
+        if self.resnet:
+            return _operators.transpose(Spec(self.resnet), theta, x, r)[0]
+        return _autograd.transpose(self.model, theta, x, r)
 
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
         """Forms [w,N] of the functions that the head of θ [m] combines."""
@@ -67,34 +95,44 @@ class Backend:
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
         if self.resnet:
-            return _native.jacobian(self.resnet, theta, x)
+            return _operators.jacobian(Spec(self.resnet), theta, x)[0].mT
         return _autograd.jacobian(self.model, theta, x)
 
+    def _with_target(self, target: Target) -> tuple[Spec, Tensor | None]:
+        assert self.resnet
+        if isinstance(target, Formula):
+            return Spec(self.resnet, target.sums, target.steps), None
+        return Spec(self.resnet), target
+
     def gram(
-        self,
-        theta: Tensor,
-        x: Tensor,
-        target: Target,
-        weights: Tensor | None,
-        out: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        out = new_gram(theta) if out is None else out
+        self, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """G, p and q."""
         if self.resnet:
-            return out, *_native.gram(self.resnet, theta, x, target, weights, out)
+            spec, values = self._with_target(target)
+            return _operators.gram(spec, theta, x, values, weights)
         assert isinstance(target, Tensor)
-        return out, *_autograd.gram(self.model, theta, x, target, weights, out)
+        check_memory("G", theta, len(theta), theta.shape[1], theta.shape[1])
+        return _autograd.gram(self.model, theta, x, target, weights)
 
     def residual(
         self, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        if not self.resnet:
-            assert isinstance(target, Tensor)
-            return _autograd.residual(self.model, theta, v, x, target, weights)
-        if not (v.requires_grad or forward_ad.unpack_dual(v).tangent is not None):
-            return _native.residual(self.resnet, theta, v, x, target, weights)
-        return Residual.apply(self.resnet, theta, v, x, target, weights)
+    ) -> tuple[Tensor, ...]:
+        """The loss and the slope, which are differentiable in v."""
+        if self.resnet:
+            spec, values = self._with_target(target)
+            return _operators.residual(spec, theta, x, v, values, weights)
+        assert isinstance(target, Tensor)
+        return self.summed(theta, x, _autograd.tangent(self.model, theta, v, x) - target, weights)
 
-    def blocks(self, theta: Tensor, count: int, per_point: int) -> Iterator[tuple[slice, slice]]:
+    def summed(
+        self, theta: Tensor, x: Tensor, r: Tensor, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The same from r = Jv - F, and differentiable in everything."""
+        weighted = (r if weights is None else weights * r) / x.shape[-2]
+        return (weighted * r).sum(1), self.transpose(theta, x, weighted)
+
+    def blocks(self, theta: Tensor, count: int, per_point: int) -> tuple[list[slice], list[slice]]:
         """Parts of the batch and of the points whose temporaries stay small.
 
         `per_point` is how many numbers each point takes. The parts of the points do not depend on
@@ -107,12 +145,5 @@ class Backend:
             budget, per_point = _GPU_BLOCK, per_point + 2 * self.resnet.width * self.resnet.depth
         points = min(count, _MOST_POINTS, max(_LEAST_POINTS, 2 * budget // per_point))
         members = max(1, budget // (points * per_point))
-        for b in range(0, len(theta), members):
-            for n in range(0, count, points):
-                yield slice(b, b + members), slice(n, min(n + points, count))
-
-
-def new_gram(theta: Tensor) -> Tensor:
-    shape = (len(theta), theta.shape[1], theta.shape[1])
-    check_memory("G", theta, *shape)
-    return new_result(theta, *shape)
+        rows = [slice(b, b + members) for b in range(0, len(theta), members)]
+        return rows, [slice(n, min(n + points, count)) for n in range(0, count, points)]

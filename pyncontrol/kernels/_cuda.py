@@ -1,6 +1,7 @@
 """Launches on a GPU, and the check of each kernel variant against the CPU before its first use."""
 
 import threading
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,17 +51,18 @@ def launch(call: Call, device: torch.device) -> None:
 
 def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> Call:
     """A small call with made-up inputs that takes the same variant, on the CPU."""
-    kernel, float64, dim, width, depth, boundary, activation = call.sizes[:7]
-    count, terms = 67, 3 * (kernel == 0)
+    kernel, float64, dim, width, depth, kind, activation = call.sizes[:7]
+    name, count = _native.KERNELS[kernel], 67
+    terms = 3 * (name in ("jet", "pullback"))
     # Only a large model runs off chip, so grow a small one until it does. Depth and dimension
     # fill the slots at the least cost in parameters.
     for shape in ((2, variant[0] or 5, 2), (128, 16, 3), (128, 24, 8), (dim, width, depth)):
-        sizes = (kernel, float64, *shape, boundary, activation, 1, count, 1, terms, terms and 2, 0)
+        sizes = (kernel, float64, *shape, kind, activation, 1, count, 1, terms, terms and 2, 0)
         if plan(Call(sizes, [], []), device)[1:] == variant:
             break
     dim, width, depth = shape
-    periodic = boundary == 1
-    m = width * (dim * (1 + periodic) + 2) + (depth - 1) * width * (width + 1) + dim * periodic
+    more, shifts = {"periodic": (dim, dim), "space": (1, 0)}.get(_native.INPUT_KINDS[kind], (0, 0))
+    m = width * (dim + more + 2) + (depth - 1) * width * (width + 1) + shifts
     rng = torch.Generator().manual_seed(0)
     dtype = torch.float64 if float64 else torch.float32
 
@@ -71,16 +73,22 @@ def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> C
     box = x.new_tensor([[-1.0], [1.0], [0.5]]).repeat(1, dim)
     table = x.new_tensor([[0, 0, 0, 1], [0, dim - 1, dim - 1, 2], [1, 0, dim - 1, 1]])
     theta, v = uniform(width**-0.5, 2, m)
-    summed = [uniform(1, count), 1 + uniform(0.5, count)] if kernel >= 2 else [None, None]
-    results = (
-        [(count,), (dim, count), (2, count)],
-        [(m, count)],
-        [(m, m), (m,), (1,)],
-        [(1,), (m,)],
-    )[kernel]
-    outputs: list[Tensor | None] = [x.new_full(size, torch.nan) for size in results]
-    inputs = [box, theta, x, table if terms else None, *summed, v if kernel == 3 else None, None]
-    return Call(sizes, inputs, [*outputs, None, None][:3])
+    jet = [(count,), (dim, count), (2, count)]
+    results: dict[str, list[Any]] = {
+        "jet": jet,
+        "jacobian": [(m, count)],
+        "gram": [(m, m), (m,), (1,)],
+        "residual": [(1,), (m,)],
+        "tangent": [(count,)],
+        "pullback": [None, (m,), (dim, count)],
+    }
+    outputs = [size and x.new_full(size, torch.nan) for size in [*results[name], None, None][:3]]
+    summed, moves = name in ("gram", "residual"), name in ("residual", "tangent", "pullback")
+    inputs = [box, theta, x, table if terms else None]
+    inputs += [uniform(1, count), 1 + uniform(0.5, count)] if summed else [None, None]
+    inputs += [v if moves else None, None]
+    inputs += [uniform(1, *size) if name == "pullback" else None for size in [*jet, (count,)]]
+    return Call(sizes, inputs, outputs)
 
 
 def _compare_with_cpu(call: Call, device: torch.device, variant: tuple[int, bool]) -> None:

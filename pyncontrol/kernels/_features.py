@@ -13,7 +13,8 @@ from .. import _forms
 from .._domains.base import ends
 from .._forms import Form
 from .._models.resnet import ResNet
-from . import _native
+from . import _operators
+from ._native import Spec
 
 _ELEMENTS = 1 << 18  # of the tangents in flight
 
@@ -39,7 +40,11 @@ def _input_derivatives(model: ResNet, x: Tensor, inputs: Tensor) -> tuple[Tensor
     if model.boundary == "neumann":
         rate = math.pi * scale
         return (-rate * (rate * (x - lower)).sin()).T[None], (-(rate**2) * inputs).T[None]
-    return (2 * scale).expand_as(x).T[None], torch.zeros_like(x).T[None]
+    first, second = [(2 * scale).expand_as(x)], [torch.zeros_like(x)]
+    if not model.domain.bounded:  # each axis's share of the mean square
+        first.append(4 * scale * inputs[:, :-1] / x.shape[1])
+        second.append((8 * scale**2 / x.shape[1]).expand_as(x))
+    return torch.stack(first).mT, torch.stack(second).mT
 
 
 def _forward(
@@ -60,7 +65,10 @@ def _forward(
     for layer, (matrix, bias) in enumerate(model.layers(theta)):
         pre = torch.addmm(bias, z, matrix.T)
         if layer == 0:
-            columns = matrix.T.unflatten(0, (len(first), -1))[:, axes]
+            own, partners = matrix.T.split([x.shape[1], matrix.shape[1] - x.shape[1]])
+            columns = (torch.stack([own, partners.expand_as(own)]) if len(partners) else own[None])[
+                :, axes
+            ]
             moved = torch.einsum("can,caw->anw", first[:, axes], columns)
             diagonals = [x.new_tensor([dict(form).get((k, k), 0.0) for k in axes]) for form in sums]
             bent = [
@@ -80,12 +88,12 @@ def _forward(
         z, tangents = z + step, tangents.addcmul_(slope, moved)
         curves = [torch.addcmul(curve, slope, b) for curve, b in zip(curves, bent, strict=True)]
 
-    if model.boundary == "dirichlet":
+    if model.envelope:
         # α is the model whose network is the constant tanh(20), which is 1 in float64.
         unit = torch.cat([x.new_zeros(model.domain.dim), x.new_tensor([20, 1])])[None]
-        wanted = [_forms.VALUE, *sums, *map(_forms.derivative, axes)]
-        found = torch.stack(_native.derivatives(ResNet(model.box, 1, 1), unit, x, wanted)).mT
-        alpha, own, slopes = found[0], found[1 : 1 + len(sums)], found[1 + len(sums) :]
+        spec = Spec(ResNet(model.box, 1, 1, envelope=model.envelope), tuple(sums), (), True)
+        value, gradient, bends, _ = _operators.jet(spec, unit, x, None)
+        alpha, own, slopes = value.T, bends[0, ..., None], gradient[0, axes, :, None]
         curves = [
             alpha * curve
             + a * z

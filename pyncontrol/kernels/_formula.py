@@ -61,3 +61,11 @@ def formula(roots: tuple[graph.Node, ...] | None) -> Formula | None:
     if len(steps) > _MOST_STEPS or any(abs(c) > _LARGEST for *_, c in steps):
         return None
     return Formula(tuple(steps), tuple(sums))
+
+
+def check_steps(steps: tuple[Step, ...], dim: int, sums: int) -> None:
+    """A registered operator gets its steps as text, and native code trusts their indices."""
+    for n, (operation, a, b, _) in enumerate(steps):
+        limit = {_NUMBER: 1, _VALUE: 1, _X: dim, _FIRST: dim, _SECOND: sums}.get(operation, n)
+        if not (_NUMBER <= operation <= _DIVIDE and 0 <= a < limit and 0 <= b < max(n, 1)):
+            raise ValueError(f"step {n} of the formula is not valid")

@@ -1,6 +1,8 @@
 """The only caller of the compiled module: allocates results, and hands it sizes and pointers."""
 
+import dataclasses
 import functools
+import json
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,18 +10,47 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks, _forms
+from .. import _checks
 from .._forms import Form
-from .._models.base import BOUNDARIES
-from .._models.resnet import ACTIVATIONS, ResNet
-from .._runtime import kernel_threads
-from ._formula import Formula, Step
-from ._memory import new_result
+from .._models.resnet import ACTIVATIONS, ResNet, rebuild_resnet
+from .._runtime import kernel_threads, untraced
+from ._formula import Step, check_steps
+from ._memory import check_memory, new_result
 
-KERNELS = ("jet", "jacobian", "gram", "residual")  # in the order of csrc/model/call.hpp
-_INTERFACE = 2
+# In the order of csrc/model/call.hpp and shape.hpp.
+KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback")
+INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine")
+_INTERFACE = 3
+_NO_COTANGENTS = (None,) * 4
 
-Target = Tensor | Formula  # the values [B,N] of F, or how a CPU kernel finds them
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """All of a call but its tensors."""
+
+    model: ResNet
+    sums: tuple[Form, ...] = ()  # of second derivatives
+    steps: tuple[Step, ...] = ()  # of a formula that stands for the target, on the CPU
+    gradient: bool = False  # whether the results include one in x
+
+    def asking(self, gradient: bool) -> "Spec":
+        return Spec(self.model, self.sums, self.steps, gradient)
+
+    @property
+    def text(self) -> str:
+        """As a registered operator takes it."""
+        return json.dumps([self.model.text, self.sums, self.steps, self.gradient])
+
+    @staticmethod
+    @functools.lru_cache(maxsize=256)
+    @untraced
+    def parse(text: str) -> "Spec":
+        model, *rest = json.loads(text)
+        return Spec(rebuild_resnet(json.loads(model)), *_tuples(rest))
 
 
 @functools.cache
@@ -74,115 +105,140 @@ def _box_array(model: ResNet, dtype: torch.dtype, device: torch.device) -> Tenso
 
 
 @functools.lru_cache(maxsize=256)
-def _table(sums: tuple[Form, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    rows = [(n, *axes, weight) for n, form in enumerate(sums) for axes, weight in form]
+def _table(sums: tuple[Form, ...], dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    rows = [(n, i, j, weight) for n, form in enumerate(sums) for (i, j), weight in form]
+    if not all(sums) or not all(0 <= i <= j < dim for _, i, j, _ in rows):
+        raise ValueError(f"{sums} are not second derivatives in {dim} dimensions")
     return torch.tensor(rows, dtype=dtype, device=device)
 
 
 @functools.lru_cache(maxsize=256)
-def _program(steps: tuple[Step, ...], dtype: torch.dtype) -> Tensor:
+def _program(steps: tuple[Step, ...], dim: int, sums: int, dtype: torch.dtype) -> Tensor:
+    check_steps(steps, dim, sums)
     return torch.tensor(steps, dtype=dtype, device="cpu")
 
 
 def _run(
     kernel: str,
-    model: ResNet,
+    spec: Spec,
     theta: Tensor,
     x: Tensor,
     outputs: Sequence[Tensor | None],
-    sums: tuple[Form, ...] = (),
-    target: Target | None = None,
+    target: Tensor | None = None,
     weights: Tensor | None = None,
     velocity: Tensor | None = None,
+    cotangents: Sequence[Tensor | None] = _NO_COTANGENTS,
 ) -> None:
-    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.domain.dim
+    model, dtype, device = spec.model, theta.dtype, theta.device
+    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.box.dim
     if not batch or not count:
         return
-    program = None
-    if isinstance(target, Formula):
-        assert theta.is_cpu
-        program, sums, target = _program(target.steps, theta.dtype), target.sums, None
+    if kernel in ("gram", "residual") and target is None and not (spec.steps and theta.is_cpu):
+        raise ValueError(f"{kernel} needs the values of F")
     # The public functions have explained any mistake of the user's; this guards against ours.
     inputs: list[Tensor | None] = []
-    for given, shape in (
-        (theta, (batch, m)),
-        (x, (count, dim) if x.ndim == 2 else (batch, count, dim)),
-        (target, (batch, count)),
-        (weights, (count,)),
-        (velocity, (batch, m)),
+    points = (count, dim) if x.ndim == 2 else (batch, count, dim)
+    shapes: list[tuple[int, ...]] = [(batch, m), points, (batch, count)]
+    shapes += [(count,), (batch, m), (batch, count), (batch, dim, count)]
+    shapes += [(batch, len(spec.sums), count), (batch, count)]
+    for given, shape in zip(
+        (theta, x, target, weights, velocity, *cotangents), shapes, strict=True
     ):
         if given is not None:
-            if (given.shape, given.dtype, given.device) != (shape, theta.dtype, theta.device):
+            if (given.shape, given.dtype, given.device) != (shape, dtype, device):
                 raise ValueError(f"{kernel} got {given.dtype} {list(given.shape)} for {shape}")
-            if given.requires_grad or given.is_neg() or not given.is_contiguous():
+            if given.is_neg() or not given.is_contiguous():
                 given = given.detach().resolve_neg().contiguous()
         inputs.append(given)
-    table = _table(sums, theta.dtype, theta.device) if sums else None
+    table = _table(spec.sums, dim, dtype, device) if spec.sums else None
+    program = _program(spec.steps, dim, len(spec.sums), dtype) if spec.steps else None
     sizes = (
         KERNELS.index(kernel),
-        {torch.float32: 0, torch.float64: 1}[theta.dtype],
+        {torch.float32: 0, torch.float64: 1}[dtype],
         dim,
         model.width,
         model.depth,
-        BOUNDARIES.index(model.boundary),
+        INPUT_KINDS.index(model.envelope or (model.boundary if model.box.bounded else "space")),
         ACTIVATIONS.index(model.activation),
         batch,
         count,
         int(x.ndim == 2),
         0 if table is None else table.shape[0],
-        len(sums),
-        0 if program is None else program.shape[0],
+        len(spec.sums),
+        len(spec.steps),
     )
     inputs = [
-        _box_array(model, theta.dtype, theta.device),
+        _box_array(model, dtype, device),
         *inputs[:2],
         table,
-        *inputs[2:],
+        *inputs[2:5],
         program,
+        *inputs[5:],
     ]
-    launch(Call(sizes, inputs, [*outputs, None, None][:3]), theta.device)
+    launch(Call(sizes, inputs, [*outputs, None, None][:3]), device)
 
 
-def jet(
-    model: ResNet, theta: Tensor, x: Tensor, gradient: bool, sums: tuple[Form, ...]
-) -> tuple[Tensor, Any, Any]:
-    """The value [B,N], and if asked the gradient [B,d,N] and sums of second derivatives [B,S,N]."""
-    batch, count = len(theta), x.shape[-2]
-    outputs = (
-        theta.new_empty(batch, count),
-        theta.new_empty(batch, model.domain.dim, count) if gradient else None,
-        theta.new_empty(batch, len(sums), count) if sums else None,
-    )
-    _run("jet", model, theta, x, outputs, sums)
-    return outputs
+def _unless_empty(results: Sequence[Tensor]) -> list[Tensor | None]:
+    return [result if result.numel() else None for result in results]
 
 
-def derivatives(model: ResNet, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
-    """Forms of order up to 2, each [B,N]."""
-    sums = tuple(form for form in forms if _forms.order(form) == 2)
-    value, gradient, second = jet(model, theta, x, any(_forms.order(f) == 1 for f in forms), sums)
-    found = {_forms.VALUE: value} | {form: second[:, n] for n, form in enumerate(sums)}
-    return [found[form] if form in found else gradient[:, form[0][0][0]] for form in forms]
+def jet_shapes(spec: Spec, batch: int, count: int, v: Tensor | None) -> list[tuple[int, ...]]:
+    rows = spec.model.box.dim * spec.gradient, len(spec.sums)
+    return [(batch, count), *((batch, n, count) for n in rows), (batch, 0 if v is None else count)]
 
 
-def jacobian(model: ResNet, theta: Tensor, x: Tensor) -> Tensor:
-    rows = new_result(theta, len(theta), model.num_parameters, x.shape[-2])
-    _run("jacobian", model, theta, x, [rows])
-    return rows.mT
+def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor, ...]:
+    """The value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and J·v [B,N].
+    Those not asked for are empty."""
+    results = [theta.new_empty(shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)]
+    _run("jet", spec, theta, x, _unless_empty(results[:3]))
+    if v is not None:
+        _run("tangent", Spec(spec.model), theta, x, results[3:], velocity=v)
+    return tuple(results)
+
+
+def transpose(spec: Spec, theta: Tensor, x: Tensor, r: Tensor) -> tuple[Tensor]:
+    """Jᵀr [B,m]. It is -N times the slope of the residual at v = 0."""
+    results = theta.new_zeros(theta.shape[0]), theta.new_zeros(theta.shape)
+    _run("residual", Spec(spec.model), theta, x, results, target=r)
+    return (results[1].mul_(-x.shape[-2]),)
+
+
+def pullback_shapes(spec: Spec, batch: int, count: int, *_: Any) -> list[tuple[int, ...]]:
+    return [(batch, spec.model.num_parameters), (batch, spec.model.box.dim * spec.gradient, count)]
+
+
+def pullback(
+    spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None, *cotangents: Tensor | None
+) -> tuple[Tensor, ...]:
+    """The gradient in θ [B,m], and if asked in x [B,d,N], of jet's results times the cotangents."""
+    results = [theta.new_zeros(s) for s in pullback_shapes(spec, theta.shape[0], x.shape[-2])]
+    spec = spec if cotangents[2] is not None else Spec(spec.model)
+    outputs = [None, *_unless_empty(results)]
+    _run("pullback", spec, theta, x, outputs, velocity=v, cotangents=cotangents)
+    return tuple(results)
+
+
+def jacobian(spec: Spec, theta: Tensor, x: Tensor) -> tuple[Tensor]:
+    """Jᵀ [B,m,N]."""
+    rows = new_result(theta, theta.shape[0], spec.model.num_parameters, x.shape[-2])
+    _run("jacobian", Spec(spec.model), theta, x, [rows])
+    return (rows,)
 
 
 def gram(
-    model: ResNet, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None, out: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Writes G to the contiguous `out`, and returns p and q."""
-    p, q = torch.empty_like(theta, memory_format=torch.contiguous_format), theta.new_empty(len(out))
-    _run("gram", model, theta, x, [out, p, q], target=target, weights=weights)
-    return p, q
+    spec: Spec, theta: Tensor, x: Tensor, target: Tensor | None, weights: Tensor | None
+) -> tuple[Tensor, ...]:
+    batch, m = theta.shape[0], spec.model.num_parameters
+    check_memory("G", theta, batch, m, m)
+    results = new_result(theta, batch, m, m), theta.new_empty(batch, m), theta.new_empty(batch)
+    _run("gram", spec, theta, x, results, target, weights)
+    return results
 
 
 def residual(
-    model: ResNet, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    outputs = theta.new_empty(theta.shape[0]), theta.new_empty(theta.shape)
-    _run("residual", model, theta, x, outputs, target=target, weights=weights, velocity=v)
-    return outputs
+    spec: Spec, theta: Tensor, x: Tensor, v: Tensor, target: Tensor | None, weights: Tensor | None
+) -> tuple[Tensor, ...]:
+    results = theta.new_empty(theta.shape[0]), theta.new_empty(theta.shape)
+    _run("residual", spec, theta, x, results, target, weights, v)
+    return results

@@ -76,7 +76,7 @@ def test_train_evaluate_and_solve(problem_file, capsys, tmp_path):
         ("solve heat --initial 0 --times 1", "horizon"),
         ("solve heat --initial 0 --out u.xlsx", ".npz or a .csv"),
         ("sample heat --count many --out s", "invalid int"),
-        ("sample heat --count 0 --out s", "at least 1"),
+        ("sample heat --count 0 --out s", "from 1 to"),
     ],
 )
 def test_a_mistake_gives_one_line(capsys, arguments, message):
@@ -95,9 +95,12 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
     assert run("doctor") == 0
     out = capsys.readouterr().out
     assert all(f"cpu back end, {level}: ok" in out for level in pc.build_info()["simd_levels"])
-    monkeypatch.setattr(
-        _native, "jacobian", lambda *given, real=_native.jacobian: 1.001 * real(*given)
-    )
+
+    def faulty(call, device, real=_native.launch):
+        real(call, device)
+        call.outputs[0].mul_(1.001)
+
+    monkeypatch.setattr(_native, "launch", faulty)
     assert run("doctor") == 1 and "FAILED" in capsys.readouterr().out
 
 

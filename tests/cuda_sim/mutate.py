@@ -13,6 +13,11 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 FAULTS = {
     "a barrier removed": ("gram.cuh", "__syncthreads();  // and used up", ""),
+    "a barrier removed from the pullback": (
+        "pullback.cuh",
+        "__syncthreads();  // and may be overwritten",
+        "",
+    ),
     "a bounds check broken": (
         "pointwise.cuh",
         "if (n < call.points) body",

@@ -37,7 +37,7 @@ class Simulator:
         self.variants = set()
 
     def _exchange(self, call):
-        tensors = [*call.inputs, *call.outputs] or [None] * 11
+        tensors = [*call.inputs, *call.outputs] or [None] * 15
         head = [*self.head, *call.sizes, *(0 if t is None else t.nbytes for t in tensors)]
         data = [np.array(head, np.int64), *(t.numpy() for t in call.inputs if t is not None)]
         done = subprocess.run(

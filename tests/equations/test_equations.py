@@ -225,5 +225,20 @@ def test_fuzzed_text_is_read_or_refused(text):
         assert "column" in str(error) or "name" in str(error)
         return
     values = dict.fromkeys(equations.needs, torch.ones(2, 3).double())
-    for part in equations.evaluate(values, torch.ones(3, 2).double(), torch.ones(2, 1).double()):
+    for part in equations.evaluate(
+        values, torch.ones(3, 2).double(), torch.ones(2, 1).double(), {}
+    ):
         assert torch.broadcast_shapes(part.shape, (2, 3)) == (2, 3)
+
+
+def test_long_sums_and_products_are_not_nested():
+    terms = "".join(f" {'+-'[n % 2]} {n}e-3*-u" for n in range(3500))
+    product = "*".join(["(1 + u/1e3)"] * 300) + "/2"
+    for text, short in (
+        (terms, "1.75*u"),
+        (f"max(2, sin({terms}){terms})", "max(2, sin(1.75*u) + 1.75*u)"),
+        (product, "(1 + u/1e3)^300/2"),
+    ):
+        assert relative(moments(pc.PDE(text)), moments(pc.PDE(short))) < 1e-9
+    with pytest.raises(ValueError, match=f"column {len(terms) + 4} .*unknown name 'w'"):
+        pc.PDE(terms + " + w")

@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import TOLERANCE, all_kernels, kernel_inputs, relative
+from helpers import KINDS, TOLERANCE, all_kernels, kernel_inputs, model_of, relative
 
 import pyncontrol as pc
 from pyncontrol.kernels import gram, jacobian, jet, residual
@@ -33,7 +33,7 @@ def on_threads(count, work):
         torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("boundary", ["dirichlet", "periodic", "neumann", "none"])
+@pytest.mark.parametrize("boundary", KINDS)
 @pytest.mark.parametrize(
     ("text", "dim", "width", "depth"),
     [
@@ -47,8 +47,7 @@ def on_threads(count, work):
     ],
 )
 def test_sums_of_unmixed_derivatives(text, dim, width, depth, boundary):
-    box = pc.Box([-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)])
-    model, pde = pc.ResNet(box, width, depth, boundary=boundary), pc.PDE(text)
+    model, pde = model_of(boundary, dim, width, depth), pc.PDE(text)
     inputs = kernel_inputs(model, 2, 21)[:3]
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 

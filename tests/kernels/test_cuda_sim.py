@@ -3,7 +3,18 @@
 import pytest
 import torch
 from cuda_sim.simulator import Simulator, build
-from helpers import CPU, all_kernels, assert_agree, kernel_inputs, oracle, rich_pde
+from helpers import (
+    CPU,
+    TOLERANCE,
+    all_gradients,
+    all_kernels,
+    assert_agree,
+    kernel_inputs,
+    model_of,
+    oracle,
+    relative,
+    rich_pde,
+)
 
 import pyncontrol as pc
 from pyncontrol.kernels import _cuda, _native
@@ -47,6 +58,31 @@ def test_kernels_match_the_oracle_in_both_orders(
     assert all(torch.equal(runs[0][name], runs[1][name]) for name in runs[0])
 
 
+@pytest.mark.parametrize(
+    ("gpu", "shape", "dtype", "batch", "count", "on_chip"),
+    [
+        ("tiny", ("dirichlet", 3, 4, 3), F64, 3, 131, True),
+        ("sm_90", ("space", 10, 8, 1), F32, 2, 67, True),
+        ("sm_90", ("sine", 2, 3, 2), F32, 1, 33, True),
+        ("sm_75", ("neumann", 1, 2, 1), F64, 1, 1, True),
+        ("sm_75", ("periodic", 2, 24, 2), F64, 2, 70, False),
+    ],
+)
+def test_gradients_match_the_oracle_in_both_orders(
+    program, monkeypatch, gpu, shape, dtype, batch, count, on_chip
+):
+    model, runs = model_of(*shape), []
+    pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
+    for reverse in (False, True):
+        simulator = Simulator(program, gpu, reverse)
+        monkeypatch.setattr(_native, "launch", simulator.run)
+        runs.append(all_gradients(model, pde, *inputs))
+        assert (0, on_chip) in simulator.variants
+    for name, value in all_gradients(model, pde, *(i.double() for i in inputs), "torch").items():
+        assert relative(runs[0][name], value) < TOLERANCE[dtype]
+        assert torch.equal(runs[0][name], runs[1][name])
+
+
 @pytest.fixture
 def simulated_gpu(program, monkeypatch):
     simulator = Simulator(program, "sm_75", False)
@@ -64,6 +100,13 @@ def test_first_use_checks_each_variant(simulated_gpu, width, boundary):
     assert_agree(all_kernels(model, pde, *inputs), oracle(model, pde, inputs), F32)
     assert {variant[-2:] for variant in _cuda._checked} == simulated_gpu.variants
     assert len(_cuda._checked) == (4 if width == 10 else 3)
+
+
+@pytest.mark.parametrize("kind", ["space", "periodic"])
+def test_first_use_checks_the_gradients(simulated_gpu, kind):
+    model = model_of(kind, 2, 3, 1)
+    all_gradients(model, rich_pde(model), *kernel_inputs(model, 1, 9, F32))
+    assert {_native.KERNELS[variant[1]] for variant in _cuda._checked} > {"tangent", "pullback"}
 
 
 def test_first_use_refuses_a_wrong_kernel(simulated_gpu, monkeypatch):

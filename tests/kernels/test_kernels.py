@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
+    KINDS,
     all_kernels,
     assert_agree,
     finish,
     kernel_inputs,
+    model_of,
     oracle,
     python,
     relative,
@@ -46,7 +48,7 @@ def check_everywhere(model, inputs, device, rational=True):
     width=st.sampled_from([1, 2, 3, 7, 8, 10, 12, 16, 19]),
     depth=st.integers(1, 5),
     activation=st.sampled_from(["tanh", "relu"]),
-    boundary=st.sampled_from(BOUNDARIES),
+    boundary=st.sampled_from(KINDS),
     batch=st.integers(1, 3),
     count=st.sampled_from([3, 15, 16, 17, 65, 131, 600]),
     shared=st.booleans(),
@@ -56,8 +58,7 @@ def check_everywhere(model, inputs, device, rational=True):
 def test_random_shapes(
     device, dim, width, depth, activation, boundary, batch, count, shared, weighted, rational
 ):
-    box = pc.Box([-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)])
-    model = pc.ResNet(box, width, depth, activation, boundary)
+    model = model_of(boundary, dim, width, depth, activation)
     theta, v, x, weights = kernel_inputs(model, batch, count, shared=shared, seed=width + count)
     check_everywhere(model, [theta, v, x, weights if weighted else None], device, rational)
 
@@ -193,20 +194,13 @@ def test_residual_is_twice_differentiable_in_v(device):
 
 
 @pytest.mark.parametrize("index", [0, 2, 3])
-def test_other_gradients_are_errors(index):
+def test_gradients_of_the_matrices_are_errors(index):
     inputs = kernel_inputs(SMALL, 2, 11)
     inputs[index].requires_grad_()
-    for name, result in all_kernels(SMALL, HEAT.pde, *inputs).items():
-        if index != 3 or name in ("loss", "slope", "G", "p", "q"):
-            with pytest.raises(RuntimeError, match="no gradient in (theta|x|weights)"):
-                result.sum().backward(retain_graph=True)
-
-
-def test_a_gradient_through_the_pde_is_an_error():
-    theta, v, x, _ = kernel_inputs(SMALL, 2, 11)
-    nu = torch.tensor(0.1, requires_grad=True)
-    with pytest.raises(RuntimeError, match="no gradient in F"):
-        residual(SMALL, pc.PDE(lambda j: nu * j.laplacian), theta, v, x)[0].sum().backward()
+    results = all_kernels(SMALL, HEAT.pde, *inputs)
+    for name in ("G", "p", "q", "J")[: 3 if index == 3 else 4]:
+        with pytest.raises(RuntimeError, match="no gradient in (theta|x|weights)"):
+            results[name].sum().backward(retain_graph=True)
 
 
 def test_systems_and_time():
@@ -285,9 +279,9 @@ print(grown / (1e6 if sys.platform == "darwin" else 1e3))
 
 
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
-@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("boundary", KINDS)
 def test_features_and_their_derivatives(device, activation, boundary):
-    model = pc.ResNet(pc.Box([0, -1, 1], [2, 0.5, 2]), 5, 3, activation, boundary)
+    model = model_of(boundary, 3, 5, 3, activation)
     theta, _, x, _ = (i.to(device) for i in kernel_inputs(model, 1, 20))
     forms = [form for _, form in bind(rich_pde(model), model).needs]
     ours, theirs = (Backend(model, native).features(theta[0], x, forms) for native in (True, False))

@@ -145,7 +145,7 @@ def test_a_damaged_shard_is_named_and_remade(tmp_path, damage):
 def test_a_lost_or_newer_manifest(tmp_path):
     sample(tmp_path)
     before, path = contents(tmp_path), tmp_path / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     with pytest.raises(ValueError, match="newer"):
         pc.load_samples(tmp_path)
     path.unlink()

@@ -137,7 +137,7 @@ def test_growth_rates(equation, boundary, rate):
     )
     assert growth.certain == (rate is not None)
     ends = torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
-    assert growth.rate(*ends).item() == pytest.approx(rate or 0, abs=1e-9)
+    assert growth.rate(*ends, ends[:1, :0]).item() == pytest.approx(rate or 0, abs=1e-9)
 
 
 def test_a_stated_growth_rate_makes_a_bound():

@@ -17,7 +17,7 @@ HEADLESS = CLEAN.partition("\n")[2]
 def read(path, content=None, dim=2):
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    samples = read_samples(path, dim, "u", True)
+    samples = read_samples(path, dim, "u")
     return samples.x.tolist(), samples.values.tolist()
 
 

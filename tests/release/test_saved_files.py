@@ -42,7 +42,7 @@ def test_bad_files_are_refused_by_name(heat_operator, tmp_path):
         "empty": (b"", "truncated"),
         "flipped": (data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         "foreign": (safetensors.torch.save({"w": torch.ones(2)}), "another program"),
-        "newer": (data.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer"),
+        "newer": (data.replace(b'"format_version":"2"', b'"format_version":"3"'), "newer"),
         "checkpoint": (
             (DATA / "checkpoint-v1.safetensors").read_bytes(),
             "it is a pyncontrol-checkpoint",

@@ -51,7 +51,9 @@ def _fill_block(
         states = States(*(part.float().to(points.x) for part in states))  # as they are stored
         found = moments(dynamics, states, points, settings.gram, settings.velocity)
     out["points_seed"].fill_(seed)
-    parts = dict(zip(("theta", "t", "coefficients"), states, strict=True)) | found._asdict()
+    coefficients, parameters = states.mu.tensor_split([dynamics.first_parameter], 1)
+    parts = {"theta": states.s, "t": states.t, "coefficients": coefficients} | found._asdict()
+    parts["parameters"] = parameters if settings.pde_parameters else None
     for name, values in parts.items():
         if name == "gram" and values is not None:
             matrices = values.flatten(0, 1).cpu()

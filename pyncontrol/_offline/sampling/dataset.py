@@ -61,7 +61,9 @@ class SampleSet(torch.utils.data.Dataset):
     def points(self, index: int, model: Model | None = None) -> tuple[Tensor, Tensor]:
         """The points [N,d] and weights [N] of a sample. Give the model if it is a module."""
         model = model or rebuild(self._shards.manifest["problem"], self._folder).model
-        x, weights = model.measure.points(self._settings.points, int(self[index]["points_seed"]))
+        x, weights = self._shards.measure(model).points(
+            self._settings.points, int(self[index]["points_seed"])
+        )
         return x.float(), weights.float()
 
 

@@ -15,9 +15,12 @@ import torch
 from torch import Tensor
 
 from ... import _checks
+from ..._domains.kinds import stored_measure
+from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
 from ..._problem.collocation import FEW_POINTS, Collocation
 from ..._problem.description import check_same, describe, fingerprint
+from ..._problem.dynamics import Dynamics
 from ..._problem.problem import Problem, check_problem, dynamics_of
 from ..._runtime import entry_point, generator, progress_bar, serial_torch
 from ..._storage import container
@@ -28,6 +31,7 @@ from .dataset import SampleSet
 from .layout import BASE, BASE_TENSORS, MANIFEST, Settings, shard_name
 
 _MOST_POINTS = 1 << 30  # of a Sobol sequence
+_MOST_SAMPLES = 10**10  # the manifest lists a shard for every 128
 _HEADER_BYTES = 2048  # of a shard, at most
 _OTHER_FOLDER = "repeat its settings to finish it, or name another folder"
 
@@ -64,20 +68,21 @@ def sample(
         fitted = problem.initials is not None and collocation.draw(2, generator(0)).theta is None
         sampler = "balls" if fitted else "cube"
     settings = Settings(
-        _checks.integer("count", count, 1),
+        _checks.integer("count", count, 1, _MOST_SAMPLES),
         _checks.integer("seed", seed, 0),
         _checks.integer("points", points, 1, _MOST_POINTS),
         sampler,
-        _checks.integer("centres", centres, 1),
+        _checks.count("centres", centres, problem.model.num_parameters),
         _checks.positive("radius", radius),
         bool(gram),
         bool(velocity) or trajectory_steps is not None,
         None
         if trajectory_steps is None
-        else _checks.integer("trajectory_steps", trajectory_steps, 1),
+        else _checks.integer("trajectory_steps", trajectory_steps, 1, MOST_STEPS),
         len(problem.pde.fields),
         problem.model.num_parameters,
-        dynamics_of(problem).mu_size,
+        dynamics_of(problem).first_parameter,
+        len(dynamics_of(problem).parameters.labels) or None,
     )
     with under_torchrun(_checks.device(device)) as here, contextlib.ExitStack() as stack:
         stack.enter_context(serial_torch())  # so that no bit depends on the number of threads
@@ -141,8 +146,12 @@ class _Job:
         if missing:
             team.from_leader(lambda: layout.write_manifest(self.folder, self.recipe, None))
             parts = (tensors[name].to(self.device) for name in BASE_TENSORS)
+            measure = stored_measure(container.under("measure.", tensors))
+            dynamics = dynamics_of(self.problem, measure=measure)
             thetas = ThetaSet(next(parts), next(parts), next(parts), settings.radius)
-            found = self._merged(found | self._make(missing[team.rank :: team.size], thetas, base))
+            found = self._merged(
+                found | self._make(missing[team.rank :: team.size], dynamics, thetas, base)
+            )
         if missing or found != listed:
             team.from_leader(lambda: layout.write_manifest(self.folder, self.recipe, found))
 
@@ -210,12 +219,14 @@ class _Job:
             thetas = balls(
                 collocation, settings.centres, settings.radius, settings.seed, 1.0, self.progress
             )
-        return {name: t.cpu() for name, t in zip(BASE_TENSORS, thetas[:3], strict=True)}
+        tensors = {name: t.cpu() for name, t in zip(BASE_TENSORS, thetas[:3], strict=True)}
+        return tensors | container.prefixed("measure.", dynamics_of(self.problem).measure.pack())
 
-    def _make(self, shards: list[int], thetas: ThetaSet, base: str) -> dict[str, str]:
+    def _make(
+        self, shards: list[int], dynamics: Dynamics, thetas: ThetaSet, base: str
+    ) -> dict[str, str]:
         """One shard is written while the next is computed, so two memories take turns."""
         memories = [shard_memory(self.settings) for _ in range(2)]
-        dynamics = dynamics_of(self.problem)
         written: dict[str, Future[str]] = {}
         with (
             ThreadPoolExecutor(1) as writer,

@@ -1,6 +1,7 @@
 """What a sample set holds and where: its settings, its shards and its manifest."""
 
 import dataclasses
+import functools
 import json
 import math
 from pathlib import Path
@@ -9,6 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._domains.base import Measure
+from ..._domains.kinds import stored_measure
+from ..._models.base import Model
 from ..._storage import container
 
 MANIFEST, BASE = "manifest.json", "base.safetensors"
@@ -33,6 +37,7 @@ class Settings:
     fields: int
     parameters: int  # of one field
     coefficients: int
+    pde_parameters: int | None = None
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of one sample's tensors. All are float32, but for the int64 `points_seed`."""
@@ -44,6 +49,8 @@ class Settings:
             "t": (),
             "coefficients": (self.coefficients,),
         }
+        if self.pde_parameters:
+            shapes["parameters"] = (self.pde_parameters,)
         if self.velocity:
             shapes["velocity"] = (size,)
         if self.gram:
@@ -143,9 +150,16 @@ class Shards:
             last = self._last = shard, tensors
         return last[1]
 
+    def measure(self, model: Model) -> Measure:
+        """The one that the samples' points come from."""
+        return stored_measure(container.under("measure.", self._base)) or model.measure
+
+    @functools.cached_property
+    def _base(self) -> dict[str, Tensor]:
+        return container.read(self.folder / BASE, "sample-base")[0]
+
     def base(self, device: torch.device) -> list[Tensor]:
-        tensors = container.read(self.folder / BASE, "sample-base")[0]
-        return [tensors[name].to(device) for name in BASE_TENSORS]
+        return [self._base[name].to(device) for name in BASE_TENSORS]
 
 
 def shard_content(shard: int, base: str) -> dict[str, Any]:

@@ -58,7 +58,7 @@ struct Equations {
 
 // Scratch, in vectors: the formula's results; the jets'.
 template <class L>
-class Poser {
+class Assembler {
   using V = typename L::V;
   V* const results;
   Jets<L> jets;
@@ -66,7 +66,7 @@ class Poser {
  public:
   static int scratch(const Call& call) { return call.steps + Jets<L>::scratch(call); }
 
-  Poser(const Call& call, const Passes<L>& passes, const Segment& segment, V* scratch)
+  Assembler(const Call& call, const Passes<L>& passes, const Segment& segment, V* scratch)
       : results(scratch), jets(call, passes, segment, scratch + call.steps) {}
 
   const Staged<L>& member() const { return jets.member; }

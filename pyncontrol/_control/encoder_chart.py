@@ -1,0 +1,148 @@
+"""The chart on which every parameter moves, with an encoder from a family's coefficients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._equations.ranges import stack
+from .._numerics.levenberg import COLD, Differences, Iterate, minimise
+from .._problem.collocation import Collocation, FieldValues, InitialValues
+from .._problem.dynamics import Dynamics
+from .._problem.request import Request
+from .._runtime import generator
+from .._storage.container import Packed
+from .base import Chart, Fitted
+from .gated import GatedNetwork, Sizes
+from .scaling import Scaling
+
+_CANDIDATES, _STARTS = 1024, 3  # random members, and the nearest of them that a fit starts from
+_FIT_POINTS, _ITERATIONS, _PATIENCE = 1024, 40, 3
+_OVERHANG = 1.05  # a fitted coefficient may pass the end of its range by this factor
+_FIT_VALUES = 1 << 23  # in flight
+
+
+class EncoderChart(Chart, torch.nn.Module):
+    """θ = start + scale·(offset + P·s), and s(0) = E(c) for the family's coefficients c.
+
+    `scale` [K,m] makes the parameters matter alike. The offset and P are learned, with E and the
+    field. E also reads the PDE's parameters if the boundary data does.
+    """
+
+    kind = "encoder"
+    start: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, dynamics: Dynamics, start: Tensor, scale: Tensor, sizes: Sizes, rng: torch.Generator
+    ) -> None:
+        torch.nn.Module.__init__(self)
+        self.model, self.fields, self.size = dynamics.model, dynamics.fields, sizes.outputs
+        self._dynamics, self.encoder = dynamics, GatedNetwork(sizes, rng)
+        self._scaling = Scaling(encoder_ranges(dynamics))
+        self.register_buffer("start", start)
+        self.register_buffer("scale", scale)
+        shape = self.size, start.numel()
+        basis = torch.randn(shape, generator=rng, dtype=torch.float32, device="cpu")
+        self.basis = torch.nn.Parameter(basis / self.size**0.5)
+        self.offset = torch.nn.Parameter(basis.new_zeros(start.numel()))
+
+    @property
+    def anchor(self) -> Tensor:  # type: ignore[override]
+        return torch.addcmul(self.start, self.scale, self.offset.view_as(self.scale).double())
+
+    def push(self, s: Tensor) -> Tensor:
+        return (s @ (self.basis.to(s) * self.scale.flatten().to(s))).unflatten(1, self.scale.shape)
+
+    def encode(self, coefficients: Tensor, mu: Tensor) -> Tensor:
+        extra = self.encoder.sizes.inputs - coefficients.shape[1]
+        return self.encoder(
+            self._scaling(torch.cat([coefficients, mu[:, mu.shape[1] - extra :]], 1))
+        )
+
+    def takes(self, request: Request) -> bool:
+        return request.is_member
+
+    def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
+        usable, c = initial.norm.isfinite(), initial.coefficients
+        if c is None:
+            c = initial.mu.new_full((len(usable), len(self._dynamics.family.labels)), torch.nan)
+            per_member = _FIT_POINTS * self.fields * _STARTS * (2 * c.shape[1] + 1)
+            for members in usable.nonzero()[:, 0].split(max(1, _FIT_VALUES // per_member)):
+                c[members] = self._search(initial.members(members), collocation.seed)
+        s = self.encode(c, initial.mu)
+        pairs = zip(self.theta(s).unbind(1), initial.fields, strict=True)
+        errors = [self._error(theta, data, c.shape[1]) for theta, data in pairs]
+        return Fitted(s, torch.stack(errors).norm(dim=0), c)
+
+    def _error(self, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
+        value = self._dynamics.backend.value
+        if data.check_points is not None and data.check_values is not None:
+            misses = value(theta, data.check_points.x) - data.check_values
+            return data.check_points.cautious_norm(misses)
+        # Generalised cross-validation: the fit has used up that many of the samples.
+        left = max(0.0, 1 - unknowns / (self.fields * len(data.points.x)))
+        return data.points.cautious_norm(value(theta, data.points.x) - data.values) / left
+
+    def _search(self, initial: InitialValues, seed: int) -> Tensor:
+        """The coefficients whose encoded members come closest to these initial values."""
+        family, count, fields = self._dynamics.family, len(initial.norm), []
+        for data in initial.fields:
+            kept = len(data.points.x) if data.check_points is None else _FIT_POINTS
+            x, weights = data.points.part(0, kept)
+            fields.append((x, (weights / len(x)).sqrt(), data.values[:, :kept]))
+        targets = torch.cat([root * values for _, root, values in fields], 1)
+        scaling = Scaling(list(family.ends.values())).to(targets.device)
+
+        def values(unit: Tensor, mu: Tensor) -> Tensor:
+            thetas = self.theta(self.encode(scaling.inverse(unit), mu)).unbind(1)
+            pairs = zip(thetas, fields, strict=True)
+            return torch.cat(
+                [root * self._dynamics.backend.value(t, x) for t, (x, root, _) in pairs], 1
+            )
+
+        shape, rng = (_CANDIDATES, len(family.labels)), generator(seed, "candidates")
+        pool = (
+            2 * torch.rand(shape, generator=rng, dtype=torch.float64, device="cpu").to(targets) - 1
+        )
+        distances = torch.cdist(targets, values(pool, initial.mu.mean(0).expand(_CANDIDATES, -1)))
+        starts = pool[distances.nan_to_num(torch.inf).topk(_STARTS, largest=False).indices]
+
+        def misses(unit: Tensor, runs: Tensor) -> Tensor:
+            return values(unit, initial.mu[runs // _STARTS]) - targets[runs // _STARTS]
+
+        problem = Differences(misses, torch.zeros_like(pool[0], dtype=torch.long), _OVERHANG)
+        first = Iterate.at(problem, starts.flatten(0, 1), COLD)
+        found = minimise(problem, first, _ITERATIONS, 0.0, patience=_PATIENCE)
+        best = found.cost.view(count, -1).argmin(1) + _STARTS * torch.arange(count).to(
+            targets.device
+        )
+        return scaling.inverse(found.unknowns[best])
+
+    def retrace(
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+    ) -> Tensor:
+        c = fitted.coefficients
+        if request.is_member:
+            c = stack(self._dynamics.family.labels, request.stated, len(mu)).to(mu)
+        assert c is not None
+        return self.encode(c, mu)
+
+    def pack(self) -> Packed:
+        return self.state_dict(), {"encoder": self.encoder.sizes._asdict()}
+
+    @classmethod
+    def unpack(
+        cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], dynamics: Dynamics
+    ) -> "EncoderChart":
+        start, scale, sizes = tensors["start"], tensors["scale"], Sizes(**content["encoder"])
+        chart = cls(dynamics, start, scale, sizes, torch.Generator()).to(start.device)
+        chart.load_state_dict(tensors)
+        return chart
+
+
+def encoder_ranges(dynamics: Dynamics) -> list[tuple[float, float]]:
+    """Of the encoder's inputs."""
+    shifted = dynamics.boundary is not None and dynamics.boundary.uses_parameters
+    return [*dynamics.family.ends.values(), *(dynamics.parameters.ends.values() if shifted else ())]

@@ -1,0 +1,51 @@
+"""The paper's gated network, with a linear path beside it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, silu
+
+from ..kernels._flow import Weights, flow, is_fused
+
+_BIAS = 0.3  # the spread of the first biases
+
+
+class Sizes(NamedTuple):
+    inputs: int
+    outputs: int
+    width: int
+    depth: int
+
+
+class GatedNetwork(torch.nn.Module):
+    """η₀ = tanh(U₀ξ + b₀), η_l = η_{l-1} + SiLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and an output
+    that is linear in η and ξ, and starts at 0. It runs in its input's dtype. Each matrix has its
+    bias as a last row."""
+
+    def __init__(self, sizes: Sizes, generator: torch.Generator) -> None:
+        super().__init__()
+        self.sizes, (inputs, outputs, width, depth) = sizes, sizes
+
+        def layers(count: int, rows: int) -> torch.nn.Parameter:
+            shape = count, rows + 1, width
+            values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+            values[:, :-1] *= rows**-0.5
+            values[:, -1] *= _BIAS
+            return torch.nn.Parameter(values)
+
+        self.entry, self.hidden = layers(depth, inputs), layers(depth - 1, width)
+        self.exit = torch.nn.Parameter(self.entry.new_zeros(width + inputs + 1, outputs))
+
+    def weights(self, dtype: torch.dtype) -> Weights:
+        return Weights(self.entry.to(dtype), self.hidden.to(dtype), self.exit.to(dtype))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        weights, xi = self.weights(inputs.dtype), pad(inputs, (0, 1), value=1)
+        if is_fused(xi):
+            return flow(weights, None, xi, 0)[0][:, 0, 1]
+        first, *gates = xi @ weights.entry
+        eta = first.tanh()
+        for gate, matrix in zip(gates, weights.hidden, strict=True):
+            eta = torch.addcmul(eta, silu(gate), torch.addmm(matrix[-1], eta, matrix[:-1]).tanh())
+        return torch.cat([eta, xi], 1) @ weights.exit

@@ -1,0 +1,23 @@
+"""The domains that a file can name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .base import Domain, Measure
+from .box import Box
+from .space import GaussianMeasure, Space
+
+_KINDS: dict[str, type[Domain]] = {"box": Box, "space": Space}
+
+
+def rebuild_domain(description: Mapping[str, Any]) -> Domain:
+    """From a mapping that includes what `Domain.describe` gave."""
+    kind = next(name for name in _KINDS if name in description)
+    return _KINDS[kind](**description[kind])
+
+
+def stored_measure(tensors: Mapping[str, Tensor]) -> Measure | None:
+    """From what `Measure.pack` gave; None if that is nothing."""
+    return GaussianMeasure(**{name: t.cpu() for name, t in tensors.items()}) if tensors else None

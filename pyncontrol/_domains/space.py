@@ -1,0 +1,122 @@
+"""All of R^d."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from .. import _checks
+from .._numerics.quadrature import Quadrature
+from .base import Domain, Measure, per_axis, sobol
+
+_FRAME = 3.0  # scales from the centre, to which models scale their input and plots reach
+# A point's lag is the time over which it has spread. A third of the points take all the time that
+# is left, since the final time matters most, and the others cover the earlier times.
+_LAG_STRETCH = 1.5
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of points
+_RARE = 1e-9  # the chance that a point drawn from a measure counts as far from it
+
+
+@dataclass(frozen=True, init=False)
+class Space(Domain):
+    """All of R^d, with no boundary. Answers are wanted, and errors are measured, for x drawn from
+    N(centre, scale²). Each of the two is a number, or one per axis."""
+
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+
+    def __init__(self, dim: int, centre: Any = 0.0, scale: Any = 1.0) -> None:
+        middle, spread = per_axis(_checks.integer("dim", dim, 1), centre=centre, scale=scale)
+        _checks.finite("centre", middle)
+        lower, upper = middle - _FRAME * spread, middle + _FRAME * spread
+        if not ((lower < upper) & (upper - lower).isfinite()).all():
+            raise ValueError(f"scale must be positive and finite, but is {scale}")
+        given = {"centre": middle, "scale": spread, "lower": lower, "upper": upper}
+        vars(self).update({name: tuple(value.tolist()) for name, value in given.items()})
+
+    def __repr__(self) -> str:
+        return f"Space({self.dim}, centre={_short(self.centre)}, scale={_short(self.scale)})"
+
+    bounded = False
+
+    def require_inside(self, name: str, x: Tensor) -> None:
+        """Every point is."""
+
+    def envelope(self, x: Tensor, kind: str) -> Tensor:
+        return torch.ones_like(x[..., 0])
+
+    def measure(self, envelope: str | None) -> "GaussianMeasure":
+        centre, scale = torch.tensor([self.centre, self.scale], dtype=torch.float64, device="cpu")
+        return GaussianMeasure(scale, centre[None], torch.ones_like(centre)[None])
+
+    def describe(self) -> dict[str, Any]:
+        return {"space": {"dim": self.dim, "centre": self.centre, "scale": self.scale}}
+
+
+def _short(values: tuple[float, ...]) -> str:
+    shown = [f"{value:g}" for value in values]
+    return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
+
+
+class GaussianMeasure(Measure):
+    """The points that influence those asked about: mean + scale·(spread·z) @ axes, for normal z.
+
+    Row n of `means` and `spreads` [L,d] is the Gaussian that they fill after n/(L - 1) of the
+    horizon, and row 0 the one asked about. `axes` [d,d] is a rotation, or None for no rotation.
+    """
+
+    def __init__(
+        self, scale: Tensor, means: Tensor, spreads: Tensor, axes: Tensor | None = None
+    ) -> None:
+        self.scale, self.means, self.spreads, self.axes = scale, means, spreads, axes
+        self.moves, self._copies = len(means) > 1, dict[tuple[Any, ...], list[Any]]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GaussianMeasure, (self.scale, self.means, self.spreads, self.axes)
+
+    def _like(self, x: Tensor) -> list[Any]:
+        key = x.device, x.dtype
+        if key not in self._copies:
+            parts = self.scale, self.means, self.spreads, self.axes
+            self._copies[key] = [part if part is None else part.to(x) for part in parts]
+        return self._copies[key]
+
+    def variates(self, count: int, seed: int) -> Quadrature:
+        y = sobol(self.means.shape[1], count, seed)
+        return Quadrature(torch.special.ndtri(y), torch.ones_like(y[:, 0]))
+
+    def place(self, variates: Quadrature, share: Tensor | float) -> Quadrature:
+        z, last, (scale, means, spreads, axes) = (
+            variates.x,
+            len(self.means) - 1,
+            self._like(variates.x),
+        )
+        order = torch.arange(z.shape[-2], dtype=torch.float64, device=z.device)
+        lags = (_LAG_STRETCH * (order * _GOLDEN % 1)).clamp_max(1).to(z)
+        position = lags * (1 - (share[..., None] if isinstance(share, Tensor) else share)) * last
+        # Linear interpolation, as a product with the rows' hat functions.
+        hats = (1 - (position[..., None] - torch.arange(last + 1, device=z.device)).abs()).relu_()
+        spread = (hats @ spreads.square()).sqrt_() * z
+        return variates._replace(
+            x=torch.addcmul(hats @ means, spread if axes is None else spread @ axes, scale)
+        )
+
+    def excludes(self, x: Tensor, share: float) -> Tensor:
+        (scale, means, spreads, axes), least = self._like(x), torch.full_like(x[:, 0], math.inf)
+        for n in range(1 + math.ceil((1 - share) * (len(means) - 1))):
+            z = (x - means[n]) / scale
+            least = least.minimum(
+                ((z if axes is None else z @ axes.T) / spreads[n]).square().sum(1)
+            )
+        return least > float(special.chdtri(x.shape[1], _RARE))
+
+    def __str__(self) -> str:
+        centre, scale = (_short(tuple(row.tolist())) for row in (self.means[0], self.scale))
+        return f"x ~ N({centre}, {scale}²)"
+
+    def pack(self) -> dict[str, Tensor]:
+        parts = {"scale": self.scale, "means": self.means, "spreads": self.spreads}
+        return parts if self.axes is None else parts | {"axes": self.axes}

@@ -1,0 +1,137 @@
+"""Named numbers that vary over a range: a family's coefficients, and a PDE's parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from . import graph
+from .syntax import check_name
+
+Columns = dict[str, Tensor]  # by label, each [B,1] or [1,1]
+_MOST_SIZE = 4096
+_SLACK = 1e-6  # of an end's size: float32 may round a value past it
+
+
+def labels(name: str, size: int | None) -> list[str]:
+    """A name for each entry; `size` is None for a scalar."""
+    return [name] if size is None else [f"{name}[{k}]" for k in range(size)]
+
+
+def leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
+    return {n: [graph.leaf("coefficient", e) for e in labels(n, s)] for n, s in sizes.items()}
+
+
+def columns(values: Mapping[str, Tensor]) -> Columns:
+    """Of values that are each [B] or [B,size]."""
+    found: Columns = {}
+    for name, value in values.items():
+        names = labels(name, value.shape[1] if value.ndim == 2 else None)
+        found.update(zip(names, value.reshape(len(value), -1).split(1, dim=1), strict=True))
+    return found
+
+
+def by_label(names: list[str], matrix: Tensor) -> Columns:
+    """The columns of a matrix [B,C]."""
+    return dict(zip(names, matrix.split(1, dim=1), strict=True)) if names else {}
+
+
+class Ranges:
+    """From {name: (low, high)} or (low, high, size). `role` is what messages call a name."""
+
+    def __init__(self, role: str, given: Mapping[str, Any]) -> None:
+        _checks.instance(f"{role}s", given, Mapping, "a dict, such as {'a': (0, 1)}")
+        self.role, self.sizes = role, dict[str, int | None]()
+        self.ends: dict[str, tuple[float, float]] = {}  # by label
+        for name, span in given.items():
+            if not isinstance(span, tuple | list) or len(span) not in (2, 3):
+                raise ValueError(f"{name} must be (low, high) or (low, high, size), not {span!r}")
+            low, high = (_checks.real(f"each end of {name}", end) for end in span[:2])
+            if low > high:
+                raise ValueError(f"{name} runs from {low} to {high}; put the lower end first")
+            size = None
+            if span[2:]:
+                size = _checks.integer(f"the size of {name}", span[2], 1, _MOST_SIZE)
+            name = check_name(role, name)
+            self.sizes[name] = size
+            self.ends |= dict.fromkeys(labels(name, size), (low, high))
+        # Sorted by name, as in a file, so that a matrix's columns do not depend on the given order.
+        self.labels = [e for name in sorted(self.sizes) for e in labels(name, self.sizes[name])]
+        self.ends = {label: self.ends[label] for label in self.labels}
+
+    def __bool__(self) -> bool:
+        return bool(self.sizes)
+
+    def describe(self) -> dict[str, list[float]]:
+        return {
+            name: [*self.ends[labels(name, size)[0]], *([size] if size else [])]
+            for name, size in self.sizes.items()
+        }
+
+    def draw(self, count: int, generator: torch.Generator | None) -> dict[str, Tensor]:
+        """Uniformly, each [count] or [count,size]."""
+        drawn = {}
+        for name, size in self.sizes.items():
+            values = torch.empty(
+                (count, size) if size else (count,), dtype=torch.float64, device="cpu"
+            )
+            drawn[name] = values.uniform_(*self.ends[labels(name, size)[0]], generator=generator)
+        return drawn
+
+    def read(
+        self, given: Any, every: bool = True, check: bool = True
+    ) -> tuple[dict[str, Tensor], int | None]:
+        """A user's values in float64, each [B] or [B,size] with B perhaps 1; and B, if any has that
+        axis. Gradients pass through. With `every`, none may be missing; with `check`, all must be
+        finite."""
+        given, role = {} if given is None else given, self.role
+        _checks.instance(f"{role}s", given, Mapping, "a dict of numbers")
+        found: Columns = {}
+        counts: dict[str, int | None] = {}
+        for name, value in given.items():
+            size = self.sizes[_checks.choice(f"a {role}'s name", name, self.sizes)]
+            array = _checks.tensor(name, value).to(torch.float64, copy=True)
+            if check:
+                _checks.finite(name, array.detach())
+            shape = () if size is None or (size == 1 and array.ndim < 2) else (size,)
+            if shape not in (array.shape, array.shape[1:]) or not array.numel():
+                raise ValueError(
+                    f"the {role} {name} must have shape {list(shape)}, or that for each initial "
+                    f"value, but has {list(array.shape)}"
+                )
+            found[name] = array.reshape(-1, size) if size else array.reshape(-1)
+            counts |= {name: len(array)} if array.shape != shape else {}
+        if missing := [name for name in self.sizes if every and name not in found]:
+            low, high = self.ends[labels(missing[0], self.sizes[missing[0]])[0]]
+            raise ValueError(
+                f"the {role} {missing[0]} has no value; give {role}s={{{missing[0]!r}: ...}}, "
+                f"from {low:g} to {high:g}"
+            )
+        return {n: found[n] for n in self.sizes if n in found}, common_count(counts)
+
+    def outside(self, values: Columns, count: int) -> Tensor:
+        """[count], on the CPU: whether any of a member's values lies outside its range."""
+        known = [label for label in self.labels if label in values]
+        if not known:
+            return torch.zeros(count, dtype=torch.bool, device="cpu")
+        matrix = stack(known, values, count).detach()
+        low, high = matrix.new_tensor([self.ends[label] for label in known]).T
+        slack = _SLACK * torch.maximum(low.abs(), high.abs())
+        return ((matrix < low - slack) | (matrix > high + slack)).any(1)
+
+
+def stack(names: list[str], values: Columns, count: int) -> Tensor:
+    """[count, len(names)], on the CPU."""
+    parts = [values[name].cpu().expand(count, 1) for name in names]
+    return torch.cat([torch.zeros(count, 0, dtype=torch.float64, device="cpu"), *parts], 1)
+
+
+def common_count(counts: Mapping[str, int | None]) -> int | None:
+    """The size of the batch, from those of its parts by name. A part of 1, or None, serves all."""
+    sizes = {name: count for name, count in counts.items() if count is not None}
+    if len(set(sizes.values()) - {1}) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in sizes.items())
+        raise ValueError(f"the batch's parts have different numbers of values: {listed}")
+    return max(sizes.values(), default=None)

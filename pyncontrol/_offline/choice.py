@@ -1,0 +1,94 @@
+"""Chooses the reducer: the linear head or an encoder, by how well each holds the family.
+
+The head is far quicker to train, so it is taken whenever it is accurate. Three figures decide, each
+a relative error, and each is found only if those before it leave the choice open.
+"""
+
+import dataclasses
+import functools
+import math
+
+import torch
+
+from .._numerics.least_squares import pod
+from .._parallel import Team
+from .._problem.collocation import Collocation, InitialValues
+from .._runtime import derive_seed, generator, say
+from .anchor import SMALL_MEMBER
+from .encoder import ThroughRollout, reduce_by_encoder
+from .loop import Loop, Progress
+from .pod_reducer import HeadFit, fit_head, reduce_by_pod
+from .recipe import Recipe
+from .setup import Setup
+from .theta_reducer import reduce_given_theta
+
+_MEMBERS = 256  # of the family, that a reducer sees at least
+_ACCURATE = 0.02  # the head's figures are residuals, several times the error that they cause
+# An encoder's loss then falls at least as the root of its steps, unless it has hardly begun to.
+_TRIAL_STEPS, _HOPELESS = 300, 0.5
+_SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
+
+
+def _span_error(collocation: Collocation) -> float:
+    """What the best linear span of the head's size leaves of unseen members, by POD."""
+    size, seed = collocation.model.head_size, collocation.seed
+    count = max(_MEMBERS, _SPAN_MEMBERS * size)
+    few = collocation.resized(_SPAN_POINTS, derive_seed(seed, "span"))
+    members = few.draw(count + _MEMBERS // 2, generator(seed, "span"))
+    root = (few.points.weights / len(few.points.x)).sqrt()
+    rows = torch.stack([data.values for data in members.fields], 1) * root
+    rows = rows / (members.norm + SMALL_MEMBER * members.norm.mean())[:, None, None]
+    known, unseen = rows[:count].flatten(0, 1).nan_to_num(), rows[count:].nan_to_num()
+    span = torch.linalg.qr(known.T @ pod(known @ known.T, 0)[0][:, :size])[0]
+    return float((unseen - unseen @ span @ span.T).square().sum((1, 2)).mean().sqrt())
+
+
+def _encoder_error(
+    collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
+) -> float:
+    """What a short trial lets one expect of the whole of training."""
+    whole = recipe.steps_for(ThroughRollout.default_steps)
+    if (steps := min(_TRIAL_STEPS, whole // 2)) < ThroughRollout.warm_up:
+        return math.inf
+    setup = reduce_by_encoder(collocation, members, dataclasses.replace(recipe, steps=steps))
+    loop = Loop(ThroughRollout(setup), Progress(), Team(alone=True))
+    loss = loop.trial("trying an encoder", progress)
+    return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
+
+
+def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
+    model, dynamics = collocation.model, collocation.dynamics
+    members = collocation.draw(
+        max(_MEMBERS, model.head_size), generator(collocation.seed, "members")
+    )
+    if recipe.chart == "encoder":
+        return reduce_by_encoder(collocation, members, recipe)
+    if members.theta is not None and recipe.chart != "head":
+        return reduce_given_theta(collocation, members, recipe)
+    if recipe.chart != "auto" or not (dynamics.family and recipe.suits_encoder):
+        return reduce_by_pod(
+            collocation, members, recipe, fit_head(collocation, members, recipe, progress)
+        )
+
+    head: HeadFit | None = None
+    trial = functools.cache(lambda: _encoder_error(collocation, members, recipe, progress))
+    linear = _span_error(collocation) if model.head_size else math.inf
+    encoder = trial() if linear > _ACCURATE else math.inf
+    if linear <= encoder:
+        try:
+            head = fit_head(collocation, members, recipe, progress)
+            linear = head.error + head.space.shortfall
+        except ValueError:
+            if model.domain.bounded and model.head_size:  # else the fault may be the head's alone
+                raise
+            linear = math.inf
+        encoder = encoder if linear <= _ACCURATE else trial()
+    found = (
+        f"the linear head leaves {'at least ' * (head is None)}{min(linear, 1):.2%} of the family"
+    )
+    found += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
+    if head is not None and not encoder < linear:
+        say(f"training on the linear head (chart='head'): {found}", progress)
+        return reduce_by_pod(collocation, members, recipe, head)
+    say(f"training an encoder, with every parameter moving (chart='encoder'): {found}", progress)
+    return reduce_by_encoder(collocation, members, recipe)

@@ -1,0 +1,83 @@
+"""On all of space: which points can influence those that are asked about.
+
+By the Feynman–Kac formula, an error at (y, t - τ) reaches (x, t) along the paths of
+dy = b dτ + √(2A) dW from x, where b = ∂F/∂∇u and A = ∂F/∂∇²u. So particles start from the points
+asked about, and a Gaussian is fitted to them after each step. The solution is not yet known, so F
+is linearised at members of the family, with their higher derivatives taken as 0; or at 0, if the
+family has no expression.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._domains.space import GaussianMeasure
+from .._equations.ranges import columns, stack
+from .._forms import Values
+from .._runtime import generator
+from .dynamics import Dynamics
+from .family import FamilyProgram
+
+_MEMBERS, _PARTICLES = 128, 16  # the second for each member
+_ROWS, _STEPS_PER_ROW = 4, 4
+_STRONGEST = 2.0  # the most that the strongest member's diffusion counts for, over the mean
+_CORRELATED = 1.2  # times the largest eigenvalue that sampling alone gives a correlation matrix
+_FARTHEST = 1e3  # in the space's own scales; it holds back particles of a drift that blows up
+
+
+def _drift_and_diffusion(
+    dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor
+) -> tuple[Tensor, Tensor]:
+    """b [B,N,d], and one A [d,d] for all. Each member follows one of a system's equations."""
+    with torch.enable_grad():
+        inputs = {need: value.clone().requires_grad_() for need, value in values.items()}
+        rows = torch.arange(len(x), device=x.device)
+        total = dynamics.right_side(inputs, x, t, mu)[rows, rows % dynamics.fields].sum()
+        total = total + 0 * inputs[0, _forms.VALUE].sum()
+        factors = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
+    drift, diffusion = torch.zeros_like(x), x.new_zeros(x.shape[-1], x.shape[-1])
+    for (_, form), factor in zip(inputs, factors, strict=True):
+        factor = factor.nan_to_num(0, 0, 0)
+        if _forms.order(form) == 1:
+            drift[..., form[0][0][0]] += factor
+        elif _forms.order(form) == 2:
+            sizes = factor.abs().mean(1)
+            strongest = (sizes.max() / sizes.mean()).nan_to_num(1).clamp_max(_STRONGEST)
+            for (i, j), weight in form:
+                diffusion[i, j] += weight * factor.mean() * strongest
+    return drift, (diffusion + diffusion.T) / 2
+
+
+def reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
+    asked, rng, horizon = dynamics.model.measure, generator(0, "reach"), dynamics.horizon
+    assert isinstance(asked, GaussianMeasure)
+    centre, scale = asked.means[0], asked.scale
+    x = asked.points(_MEMBERS * _PARTICLES, 0).x.view(_MEMBERS, _PARTICLES, -1)
+    coefficients = stack(
+        dynamics.family.labels, columns(dynamics.family.draw(_MEMBERS, rng)), _MEMBERS
+    )
+    mu, h = dynamics.random_mu(_MEMBERS, rng), horizon / (_ROWS * _STEPS_PER_ROW)
+    # Half of the members are asked about at the horizon, and the others at any time.
+    ends = horizon * torch.linspace(0, 2, _MEMBERS).to(x).clamp_max(1)
+    clouds = []
+    for step in range(_ROWS * _STEPS_PER_ROW):
+        t = (ends - (step + 0.5) * h) % horizon
+        values = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
+        values |= family(x, coefficients) if family else {}
+        drift, diffusion = _drift_and_diffusion(dynamics, values, x, t, mu)
+        rates, axes = torch.linalg.eigh(diffusion)
+        noise = torch.randn(x.shape, generator=rng, dtype=x.dtype, device="cpu")
+        x = x + h * drift + (noise * (2 * h * rates.abs()).sqrt()) @ axes.T
+        x = x.clamp(centre - _FARTHEST * scale, centre + _FARTHEST * scale)
+        if (step + 1) % _STEPS_PER_ROW == 0:
+            clouds.append(x.flatten(0, 1))
+    scaled, axes = torch.stack(clouds) / scale, None
+    by_chance = (1 + (x.shape[-1] / len(clouds[-1])) ** 0.5) ** 2
+    if (
+        torch.linalg.eigvalsh(torch.atleast_2d(scaled[-1].T.corrcoef()))[-1]
+        > _CORRELATED * by_chance
+    ):
+        axes = torch.linalg.eigh(scaled[-1].T.cov())[1].T
+    spreads = (scaled if axes is None else scaled @ axes.T).std(1)
+    means = torch.cat([asked.means, torch.stack(clouds).mean(1)])
+    return GaussianMeasure(scale, means, torch.cat([asked.spreads, spreads]), axes)

@@ -1,0 +1,96 @@
+"""What the first rows of a table show: its header, where its data start, its kinds of column."""
+
+import re
+from typing import NamedTuple
+
+NUMBER = re.compile(
+    r"[+-]?(\d([\d.,]*\d)?\.?|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A
+)
+# What stands in place of a number: a spreadsheet's error, a mark of missing data, or a number with
+# a unit or with groups of digits. A column of these is no column of text.
+_SPOILT = re.compile(
+    r"#[A-Z/0]+[!?]?|##+|Err:\d+|<?n/?a>?|null|none|missing|-+|\?|[$€£]?\s*\(?[+-]?\d[\d.,'’\s]*"
+    r"(e[+-]?\d+)?\)?\s*(%|[$€£]|°?[a-z]{1,3})?",
+    re.I,
+)
+_AXIS = re.compile(r"x[ _]?\d*", re.I)
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]?$|#+$)")  # but not a spreadsheet's #N/A or ####
+_UNIT = re.compile(r"\s*(\([^)]*\)|\[[^\]]*\]|@\s*[^\s=]+\s*=\s*\S+)")  # as in "u (K) @ t=0"
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__", re.I)  # by pandas
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+class Layout(NamedTuple):
+    header: Row | None
+    names: list[str] | None  # "" where a column has none
+    first: int  # the line of the first row of data
+    width: int
+    numeric: list[int]  # the columns that hold numbers, or what stands in their place
+
+
+def clean(cell: str) -> str:
+    return cell.strip().lstrip("'").replace("−", "-")
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(_COMMENT.match(cells[0]))
+
+
+def count_numbers(cells: list[str]) -> int:
+    return 0 if is_comment(cells) else sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _is_entry(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or _SPOILT.fullmatch(cell))
+
+
+def column_name(cell: str) -> str:
+    """Without comment marks and units."""
+    name = _UNIT.sub("", cell.lstrip("#% ")).strip().strip('"')
+    return "" if _UNNAMED.fullmatch(name) else name
+
+
+def _names(cells: list[str], spaced: bool) -> list[str]:
+    """If spaces part the cells, a unit or a comment mark has become a cell of its own."""
+    return list(map(column_name, column_name(" ".join(cells)).split() if spaced else cells))
+
+
+def _is_gap(cells: list[str]) -> bool:
+    """A row of data without a number, as opposed to a row of units or of dashes."""
+    filled = [cell for cell in cells if cell]
+    marks = all(map(_is_entry, filled)) and any(cell.strip("-") for cell in filled)
+    return marks and not is_comment(cells)
+
+
+def _start(rows: list[Row], spaced: bool) -> tuple[int | None, int]:
+    """The index of the header that names x, if there is one, and that of the first row of data."""
+    counts = [count_numbers(cells) for _, cells in rows]
+    first = next(n for n, count in enumerate(counts) if count >= min(2, max(counts)))
+    for n in reversed(range(first)):
+        if not counts[n] and any(map(_AXIS.fullmatch, _names(rows[n][1], spaced))):
+            return n, next(k for k in range(n + 1, first + 1) if counts[k] or _is_gap(rows[k][1]))
+    # A title may hold a number. But in a row as wide as the data, it is a slip that must be named.
+    while first and len(rows[first - 1][1]) == len(rows[first][1]):
+        if not (counts[first - 1] or _is_gap(rows[first - 1][1])):
+            break
+        first -= 1
+    return None, first
+
+
+def find_layout(rows: list[Row], spaced: bool) -> Layout:
+    """The rows are not empty, and one of them has a number."""
+    header, first = _start(rows, spaced)
+    counted = ["", *map(str, range(len(rows[first][1]) - 1))]
+    if header is None and rows[first][1] == counted and len(rows) > first + 1:
+        # pandas' header for unnamed columns, after that of its index.
+        layout = find_layout(rows[first + 1 :], spaced)
+        return layout._replace(header=rows[first], numeric=layout.numeric[1:])
+    data = [cells for _, cells in rows[first:] if not is_comment(cells)]
+    width = max(map(len, data))
+    numeric = [k for k in range(width) if any(_is_entry(c[k]) for c in data if k < len(c))]
+    if header is None and first and not spaced and len(numeric) > 1:
+        above = _names(rows[first - 1][1], spaced) + [""] * width
+        header = first - 1 if all(above[k] for k in numeric) else None
+    names = None if header is None else _names(rows[header][1], spaced)
+    return Layout(None if header is None else rows[header], names, rows[first][0], width, numeric)

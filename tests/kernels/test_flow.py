@@ -1,0 +1,50 @@
+"""The fused rollout and its adjoint, against the same steps in torch."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+from helpers import TOLERANCE, relative, seeded
+
+import pyncontrol as pc
+from pyncontrol._control import gated, gated_field
+from pyncontrol._control.gated import Sizes
+from pyncontrol._numerics.polynomials import hermite
+
+PDE = pc.PDE("nu*u_xx", parameters={"nu": (1, 3)})
+DYNAMICS = pc.Problem(PDE, pc.ResNet(pc.Space(1)), 0.7)._dynamics
+
+
+def results(size, width, depth, batch, steps, dtype):
+    field = gated_field.GatedField(DYNAMICS, Sizes(size + 2, size, width, depth), seeded())
+    field.network.exit.data.normal_(0, (width + size) ** -0.5, generator=seeded(1))
+    s = torch.randn(batch, size, generator=seeded(2)).to(dtype).requires_grad_()
+    mu = 1 + torch.rand(batch, 1, generator=seeded(3)).to(dtype)
+    field.to(dtype)
+    knots, slope = field.knots(s, mu, steps), field(s.detach(), mu[:, 0] / 3, mu)
+    total = sum((r * torch.randn(r.shape, generator=seeded())).sum() for r in (knots, slope))
+    gradients = torch.autograd.grad(total, [s, *field.parameters()], materialize_grads=True)
+    with torch.no_grad():
+        rollout = field.roll_out(s, mu, 0.7, steps, "rk4")
+    return knots, slope, *gradients, rollout.states, rollout.velocities, 1 + rollout.step_error
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1, 1, 1), (5, 7, 2, 3, 2), (24, 32, 3, 37, 4), (19, 50, 4, 16, 3)], ids=str
+)
+def test_the_fused_rollout_equals_torchs(shape, monkeypatch):
+    with monkeypatch.context() as patch:
+        for module in (gated, gated_field):
+            patch.setattr(module, "is_fused", lambda context: False)
+        expected = results(*shape, torch.float64)
+    for level in pc.build_info()["simd_levels"]:
+        for dtype, limit in TOLERANCE.items():
+            with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
+                assert max(map(relative, results(*shape, dtype), expected)) < limit
+
+
+def test_hermite_weights_are_exact_for_a_cubic():
+    shares, at = torch.rand(2, 5, generator=seeded()).double(), torch.linspace(0, 1, 5).double()
+    found = hermite(shares, 4, 2.0) @ torch.stack([at**3, 3 * at**2], 1).flatten()
+    assert relative(found, torch.cat([shares**3, 1.5 * shares**2], 1)) < 1e-13
