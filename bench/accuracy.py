@@ -56,7 +56,7 @@ TABLES = {
     "nonlinear": [
         row
         for case in NONLINEAR
-        for row in (Row(case, "default", seeds=SEEDS), Row(case, "linear head", {"chart": "head"}))
+        for row in (Row(case, "default", seeds=SEEDS), Row(case, "linear head", {"chart": "head"}, shape=(256, 1)))
     ],
     "held-out": [Row(case, "default") for case in held_out.CASES],
     "effort": [Row("fronts", f"effort {e:g}", {"effort": e}) for e in (1 / 16, 1 / 4, 4)],
@@ -209,18 +209,18 @@ def convergence() -> list[list[str]]:
 
 def report_table(name: str, results: dict[str, Any]) -> None:
     rows, before = [], published_rows("accuracy.md", name)
+    header = ["Problem and method", "Model", "Chart, size", *(c[0] for c in COLUMNS.values())]
     if not any(row.name in results for row in TABLES[name]):
         return
     for row in TABLES[name]:
         if len(results.get(row.name, ())) < len(row.seeds):
-            rows += [cells for cells in before if cells[0] == row.name]
+            rows += [cells for cells in before if cells[0] == row.name and len(cells) == len(header)]
             continue
         runs = [run for _, run in sorted(results[row.name].items())]
         rows.append([row.name, runs[0]["model"], runs[0]["chart"]])
         for key, (_, factor, every) in COLUMNS.items():
             shown = [figure(factor * run[key], 2) for run in runs if key in run]
             rows[-1].append(", ".join(shown if every else shown[:1]) or "–")
-    header = ["Problem and method", "Model", "Chart, size", *(c[0] for c in COLUMNS.values())]
     publish("accuracy.md", name, f"{results['hardware']}.\n\n{table(header, rows)}")
 
 

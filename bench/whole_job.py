@@ -119,8 +119,8 @@ def main() -> None:
             taken, error = found[method].values()
             rest = (
                 [f"{figure(taken / ours)} ×", math.ceil(found["training"] / (taken - ours))]
-                if method != "operator"
-                else ["", f"(training: {found['training']:.1f} s)"]
+                if method == "marching"  # the PINN is far less accurate
+                else ["", ""]
             )
             methods.append([f"{name}, {method}", figure(taken), figure(100 * error, 2), *rest])
     first = table(["Milliseconds per initial value", "Fit", "Rollout", "Solve", "Estimate"], costs)

@@ -98,7 +98,7 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
 
     def faulty(call, device, real=_native.launch):
         real(call, device)
-        call.outputs[0].mul_(1.001)
+        next(out for out in call.outputs if out is not None).mul_(1.001)
 
     monkeypatch.setattr(_native, "launch", faulty)
     assert run("doctor") == 1 and "FAILED" in capsys.readouterr().out

@@ -1,11 +1,14 @@
-"""The examples in their quick form, and the code in the README and the tutorial."""
+"""The examples and the code in the README and the tutorial, each at a tenth of the effort."""
 
+import functools
 import re
 import runpy
 import sys
 
 import pytest
 from helpers import ROOT
+
+import pyncontrol as pc
 
 EXAMPLES = ROOT / "examples"
 
@@ -23,6 +26,7 @@ def test_example(name, monkeypatch, capsys):
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
 def test_the_manual_runs(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pc, "train", functools.partial(pc.train, effort=0.1))
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
     solution = runpy.run_path("page.py")["solution"]
