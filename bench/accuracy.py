@@ -56,10 +56,13 @@ TABLES = {
     "nonlinear": [
         row
         for case in NONLINEAR
-        for row in (Row(case, "default", seeds=SEEDS), Row(case, "linear head", {"chart": "head"}, shape=(256, 1)))
+        for row in (
+            Row(case, "default", seeds=SEEDS),
+            Row(case, "linear head", {"chart": "head"}, shape=(256, 1)),
+        )
     ],
     "held-out": [Row(case, "default") for case in held_out.CASES],
-    "effort": [Row("fronts", f"effort {e:g}", {"effort": e}) for e in (1 / 16, 1 / 4, 4)],
+    "effort": [Row("fronts", f"effort {e:g}", {"effort": e}) for e in (1 / 16, 1 / 4, 2)],
     "paper": [
         Row("transport", "default", seeds=SEEDS),
         Row("heat", "default", seeds=SEEDS),
@@ -214,7 +217,9 @@ def report_table(name: str, results: dict[str, Any]) -> None:
         return
     for row in TABLES[name]:
         if len(results.get(row.name, ())) < len(row.seeds):
-            rows += [cells for cells in before if cells[0] == row.name and len(cells) == len(header)]
+            rows += [
+                cells for cells in before if cells[0] == row.name and len(cells) == len(header)
+            ]
             continue
         runs = [run for _, run in sorted(results[row.name].items())]
         rows.append([row.name, runs[0]["model"], runs[0]["chart"]])

@@ -7,7 +7,9 @@ Evolution PDEs".
 from . import kernels, problems
 from ._build_info import VERSION as __version__
 from ._build_info import build_info
+from ._domains.ball import Ball
 from ._domains.box import Box
+from ._domains.region import Region
 from ._domains.space import Space
 from ._equations.pde import PDE
 from ._models.module import ModuleModel
@@ -26,11 +28,13 @@ from ._runtime import AccuracyWarning
 __all__ = [
     "PDE",
     "AccuracyWarning",
+    "Ball",
     "Box",
     "Family",
     "ModuleModel",
     "Operator",
     "Problem",
+    "Region",
     "ResNet",
     "Samples",
     "Solution",

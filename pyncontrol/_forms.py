@@ -4,6 +4,8 @@ A form is a weighted sum of derivatives of one order, as (axes, weight) pairs wi
 The Laplacian in the plane is (((0, 0), 1.0), ((1, 1), 1.0)).
 """
 
+from collections.abc import Iterable
+
 from torch import Tensor
 
 Form = tuple[tuple[tuple[int, ...], float], ...]
@@ -23,3 +25,13 @@ def laplacian(dim: int) -> Form:
 
 def order(form: Form) -> int:
     return len(form[0][0])
+
+
+def orders_along(needs: Iterable[Need], axis: int | None) -> dict[int, int]:
+    """For each field that has any: its highest derivative along that axis alone, or along any."""
+    found: dict[int, int] = {}
+    for k, form in needs:
+        for axes, _ in form:
+            if axes and (axis is None or set(axes) == {axis}):
+                found[k] = max(found.get(k, 0), len(axes))
+    return found

@@ -131,7 +131,7 @@ def solve(arguments: Namespace) -> None:
     x = (
         read_points(arguments.points, box.dim)
         if arguments.points
-        else slice_points(box, _LINE if box.dim == 1 else _SIDE)
+        else (grid := slice_points(box, _LINE if box.dim == 1 else _SIDE))[box.contains(grid)]
     )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
     options |= {"parameters": _pairs("--parameter", arguments.parameter)} | _common(arguments)
@@ -147,7 +147,7 @@ def solve(arguments: Namespace) -> None:
     if arguments.plot:
         solution.plot(arguments.plot, times=times)
     for t in times:
-        size = torch.atleast_2d(solution(x, t)).square().mean().sqrt()
+        size = torch.atleast_2d(solution(x, t)).abs().square().mean().sqrt()
         worst = 100 * solution.error_estimate(t).max()
         print(f"t = {t:<10.6g} rms {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
     if not box.bounded:

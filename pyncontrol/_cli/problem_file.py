@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import _checks
+from .._domains.ball import Ball
 from .._domains.base import Domain
 from .._domains.box import Box
+from .._domains.region import Region
 from .._domains.space import Space
-from .._equations.build import build, check_constants
 from .._equations.pde import PDE
-from .._equations.syntax import Syntax
+from .._expressions.build import check_constants, evaluate_number
 from .._models.resnet import ResNet
 from .._offline.recipe import CHOICES, OPTIONS
 from .._problem.data_files import read_samples
@@ -20,17 +21,28 @@ from .._problem.family import Family
 from .._problem.problem import Problem
 from .._storage.text import read_text
 
-_TOP = ("pde", "horizon", "growth_rate", "exact")
+_TOP = ("pde", "horizon", "growth_rate", "exact", "terminal")
 _TABLES: dict[str, Collection[str] | None] = {
     "constants": None,
     "parameters": None,
-    "domain": ("lower", "upper", "dim", "centre", "scale", "boundary", "boundary_data"),
+    "conditions": None,
+    "domain": (
+        "lower",
+        "upper",
+        "dim",
+        "centre",
+        "scale",
+        "radius",
+        "region",
+        "boundary",
+        "boundary_data",
+    ),
     "model": ("width", "depth", "activation", "envelope"),
     "initials": ("expression", "coefficients", "file"),
     "train": ("seed", "preset", *OPTIONS),
 }
-_EXPRESSIONS = ("pde", "exact", "boundary_data")
-_WORDS = ("boundary", "activation", "envelope", "preset", "warm_start", *CHOICES)
+_EXPRESSIONS = ("pde", "exact", "boundary_data", "region")
+_WORDS = ("boundary", "activation", "envelope", "preset", "warm_start", "terminal", *CHOICES)
 
 
 class ProblemFile(NamedTuple):
@@ -61,13 +73,10 @@ def _numbers(key: str, value: Any, constants: dict[str, Any]) -> Any:
         return [_numbers(key, entry, constants) for entry in value]
     if isinstance(value, str):
         try:
-            root = build(Syntax(value, (), constants), 1, (), constants)
-            if root.op != "number":
-                raise ValueError("it depends on x or t")
+            value = evaluate_number(value, constants)
         except ValueError as error:
             hint = "write a decimal point" if re.search(r"\d,\d", value) else error
             raise ValueError(f"{key} must be one real number, but is {value!r}: {hint}") from None
-        value = root.data
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -113,18 +122,20 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _domain(table: dict[str, Any]) -> Domain:
-    """A centre or a scale states all of space."""
-    space = {key: table[key] for key in ("centre", "scale") if key in table}
-    if space and ("lower" in table or "upper" in table):
-        raise ValueError("[domain] takes lower and upper for a box, or centre and scale, not both")
-    for key in ("dim",) if space else ("lower", "upper"):
+    """A radius states a ball; and else a centre or a scale states all of space."""
+    round_ = {key: table[key] for key in ("centre", "scale", "radius") if key in table}
+    if round_ and ({"lower", "upper", "region"} & set(table) or {"scale", "radius"} <= set(round_)):
+        raise ValueError(
+            "[domain] takes lower and upper for a box, or centre and scale, not both; or centre "
+            "and radius for a ball"
+        )
+    for key in ("dim",) if round_ else ("lower", "upper"):
         if key not in table:
             raise ValueError(f"{key} is missing in [domain]")
-    return (
-        Space(table["dim"], **space)
-        if space
-        else Box(table["lower"], table["upper"], table.get("dim"))
-    )
+    if round_:
+        return (Ball if "radius" in round_ else Space)(table["dim"], **round_)
+    box = Box(table["lower"], table["upper"], table.get("dim"))
+    return Region(box, table["region"]) if "region" in table else box
 
 
 def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
@@ -154,6 +165,8 @@ def read_problem(path: Path) -> ProblemFile:
             _family(top["initials"], path.parent, pde, box.dim),
             boundary_data=domain.get("boundary_data"),
             growth_rate=top.get("growth_rate"),
+            conditions=top["conditions"] or None,
+            terminal=top.get("terminal", False),
         )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None

@@ -73,11 +73,11 @@ class EncoderChart(Chart, torch.nn.Module):
                 c[members] = self._search(initial.members(members), collocation.seed)
         s = self.encode(c, initial.mu)
         pairs = zip(self.theta(s).unbind(1), initial.fields, strict=True)
-        errors = [self._error(theta, data, c.shape[1]) for theta, data in pairs]
+        errors = [self._error(k, *pair, c.shape[1]) for k, pair in enumerate(pairs)]
         return Fitted(s, torch.stack(errors).norm(dim=0), c)
 
-    def _error(self, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
-        value = self._dynamics.backend.value
+    def _error(self, k: int, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
+        value = self._dynamics.backend.of_field(k).value
         if data.check_points is not None and data.check_values is not None:
             misses = value(theta, data.check_points.x) - data.check_values
             return data.check_points.cautious_norm(misses)
@@ -97,9 +97,9 @@ class EncoderChart(Chart, torch.nn.Module):
 
         def values(unit: Tensor, mu: Tensor) -> Tensor:
             thetas = self.theta(self.encode(scaling.inverse(unit), mu)).unbind(1)
-            pairs = zip(thetas, fields, strict=True)
+            pairs, backend = enumerate(zip(thetas, fields, strict=True)), self._dynamics.backend
             return torch.cat(
-                [root * self._dynamics.backend.value(t, x) for t, (x, root, _) in pairs], 1
+                [root * backend.of_field(k).value(t, x) for k, (t, (x, root, _)) in pairs], 1
             )
 
         shape, rng = (_CANDIDATES, len(family.labels)), generator(seed, "candidates")

@@ -1,5 +1,6 @@
 """Fits all of θ to initial values, each on its own."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ from .._numerics.quadrature import Quadrature
 from .._problem.collocation import FieldValues
 from .._problem.dynamics import Dynamics
 from .._runtime import generator
-from ..kernels._backend import Backend
+from ..kernels._mapped import backend_of
 from . import budget
 
 Score = Callable[[Tensor], Tensor]
@@ -42,9 +43,10 @@ def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> RidgePath:
 def drift(dynamics: Dynamics, points: Quadrature, theta: Tensor, mu: Tensor) -> Tensor:
     """How far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features' span."""
     now = torch.full_like(theta[:, 0, 0], dynamics.horizon / 2)
-    forcing = dynamics.at(theta, points.x, now, mu)[1].flatten(0, 1)
-    left = linear_fit(dynamics.model, theta[0, 0], points).misfit(forcing).view(len(theta), -1)
-    return dynamics.horizon * left.sum(1).sqrt().nan_to_num(0)
+    forcing, model = dynamics.at(theta, points.x, now, mu)[1], dynamics.model
+    fit = functools.cache(lambda own: linear_fit(own, theta[0, 0], points))
+    left = [fit(model.of_field(k)).misfit(part) for k, part in enumerate(forcing.unbind(1))]
+    return dynamics.horizon * torch.stack(left).sum(0).sqrt().nan_to_num(0)
 
 
 def best_starts(
@@ -59,8 +61,8 @@ def best_starts(
     least = torch.full_like(goal, torch.inf)
     for start in starts if model.head_size else ():
         heads, misfit = [], torch.zeros_like(goal)
-        for data in fields:
-            fit = linear_fit(model, start, data.points)
+        for k, data in enumerate(fields):
+            fit = linear_fit(model.of_field(k), start, data.points)
             if data.check_points is None:
                 found, misses = fit.cross_validated(data.values)
             else:
@@ -93,7 +95,7 @@ class _Refinement:
 
     def __init__(self, model: Model, points: Quadrature, values: Tensor, ridge: Tensor) -> None:
         self.model, self.points, self.values, self.ridge = model, points, values, ridge
-        self.backend, self.blocks = Backend(model), head_blocks(model, 1, values.device)
+        self.backend, self.blocks = backend_of(model), head_blocks(model, 1, values.device)
 
     def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
         return self.backend.value(theta, self.points.x) - self.values[members]
@@ -126,7 +128,7 @@ def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal
     phases = budget.iterations(_PHASE_FLOPS, len(points.x), m, 1, _MOST_PHASES)
     scale = squares.sqrt() / unit_size(model, points)
     for _ in range(phases if budget.trunk_can_move(model) else 0):
-        misfit = points.mean_square(Backend(model).value(theta, points.x) - values)
+        misfit = points.mean_square(backend_of(model).value(theta, points.x) - values)
         capped = misfit.minimum(_RIDGE_ERROR**2 * squares).sqrt()
         ridge = head_ridge(capped / 2, theta[:, model.head].norm(dim=1), scale)
         for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, _MATRIX_ENTRIES // m**2)):
@@ -147,14 +149,13 @@ def fit_whole(
     marked = [p._replace(check_points=d.check_points) for p, d in zip(split, fields, strict=True)]
     start = best_starts(model, marked, goal, seed, extra)
     thetas, errors = [], []
-    for theta, data, part in zip(start.unbind(1), fields, split, strict=True):
+    for k, (theta, data, part) in enumerate(zip(start.unbind(1), fields, split, strict=True)):
+        own = model.of_field(k)
         assert part.check_points is not None and part.check_values is not None
-        theta = refine(model, theta, part.points, part.values, goal)
-        misses = Backend(model).value(theta, part.check_points.x) - part.check_values
+        theta = refine(own, theta, part.points, part.values, goal)
+        misses = backend_of(own).value(theta, part.check_points.x) - part.check_values
         errors.append(part.check_points.cautious_norm(misses))
-        thetas.append(
-            theta if part is data else refine(model, theta, data.points, data.values, goal)
-        )
+        thetas.append(theta if part is data else refine(own, theta, data.points, data.values, goal))
     return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
 
 

@@ -13,7 +13,7 @@ from .._problem.collocation import Collocation, FieldValues, InitialValues
 from .._problem.dynamics import Dynamics
 from .._problem.request import Request
 from .._storage.container import Packed
-from ..kernels._backend import Backend
+from ..kernels._mapped import backend_of
 from .base import Chart, Fitted
 from .fitting import fit_whole, linear_fit
 
@@ -81,7 +81,7 @@ class LinearChart(Chart):
     def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
         if self.full:
             return None
-        raw = Backend(self.model).features(self.anchor, x, forms)
+        raw = backend_of(self.model).features(self.anchor, x, forms)
         return {form: self.basis.T @ part for form, part in zip(forms, raw, strict=True)}
 
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:

@@ -1,16 +1,27 @@
 """What the library needs from a domain, and from a measure on it."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._expressions import graph
 from .._numerics.quadrature import Quadrature
 
 _MOST_DIM = 1 << 14  # Sobol points have little more
 _FLOAT32_STEP = 2**-25  # keeps a point of the unit cube off its faces, in float32 too
+ROUNDING = 1e-6  # how far outside a domain it may have put a point, as a share of its size
+
+
+class Side(NamedTuple):
+    """Points [N,d] on a part of the boundary, with their outward normals."""
+
+    name: str
+    x: Tensor
+    normals: Tensor
+    place: tuple[int, bool] | None  # on a box: its axis, and whether it is the upper side
 
 
 class Measure(abc.ABC):
@@ -52,12 +63,34 @@ class Domain(abc.ABC):
         return len(self.lower)
 
     @abc.abstractmethod
+    def contains(self, x: Tensor) -> Tensor:
+        """Which of the points [..., d] lie in it, or on its boundary up to rounding."""
+
     def require_inside(self, name: str, x: Tensor) -> None:
         """Raises a ValueError that names the first of the points x [N,d] that is outside."""
+        if (outside := ~self.contains(x)).any():
+            n = int(outside.nonzero()[0])
+            raise ValueError(
+                f"{name} has {int(outside.sum())} points outside {self}: point {n} is "
+                f"{[round(value, 6) for value in x[n].tolist()]}"
+            )
 
     @abc.abstractmethod
+    def factor(self) -> graph.Node:
+        """The usual α, which is positive inside and vanishes on the boundary."""
+
     def envelope(self, x: Tensor, kind: str) -> Tensor:
-        """The factor α [N] that is positive inside and vanishes on the boundary."""
+        """α [N], of that kind."""
+        return graph.Program([self.factor()])(x)[0].expand(x.shape[:-1])
+
+    @abc.abstractmethod
+    def sides(self, inside: Tensor) -> list[Side]:
+        """Each with one point for each of those given."""
+
+    def from_unit(self, y: Tensor) -> Tensor:
+        """Rises along each axis, and takes the unit cube over all of the domain."""
+        lower, upper = ends(self, y)
+        return lower + y * (upper - lower)
 
     @abc.abstractmethod
     def measure(self, envelope: str | None) -> Measure:
@@ -107,7 +140,8 @@ def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
 
 
 def slice_points(domain: Domain, side: int) -> Tensor:
-    """A grid in x1, and x2 if there is one, through the centre of the other axes."""
+    """A grid in x1, and x2 if there is one, through the centre of the other axes. It may reach
+    outside the domain."""
     lower, upper = ends(domain, torch.zeros((), dtype=torch.float64))
     axes = [
         torch.linspace(a, b, side, dtype=torch.float64)

@@ -1,6 +1,7 @@
 """Boxes."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._expressions import graph
 from .._numerics.quadrature import Quadrature
-from .base import Domain, Measure, ends, per_axis, sobol
+from .base import ROUNDING, Domain, Measure, Side, ends, per_axis, sobol
 
 _CELLS = 4096  # of the piecewise linear quantile function
-_SIDE_SLACK, _FLOAT32_SLACK = 1e-6, 2e-7  # how far outside rounding may have put a point
+_FLOAT32_SLACK = 2e-7  # of a coordinate, by which rounding may have put a point outside
 
 
 @dataclass(frozen=True, init=False)
@@ -36,17 +38,44 @@ class Box(Domain):
         object.__setattr__(self, "lower", tuple(low.tolist()))
         object.__setattr__(self, "upper", tuple(high.tolist()))
 
-    def require_inside(self, name: str, x: Tensor) -> None:
+    def _outside(self, x: Tensor) -> Tensor:
         lower, upper = ends(self, x)
-        slack = _SIDE_SLACK * (upper - lower) + _FLOAT32_SLACK * lower.abs().maximum(upper.abs())
-        outside = (x < lower - slack) | (x > upper + slack)
-        if outside.any():
+        slack = ROUNDING * (upper - lower) + _FLOAT32_SLACK * lower.abs().maximum(upper.abs())
+        return (x < lower - slack) | (x > upper + slack)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return ~self._outside(x).any(-1)
+
+    def require_inside(self, name: str, x: Tensor) -> None:
+        if (outside := self._outside(x)).any():
             n, k = outside.nonzero()[0].tolist()
             raise ValueError(
                 f"{name} has {int(outside.any(1).sum())} points outside the box: point {n} has "
                 f"x{k + 1} = {x[n, k]:.6g}, but the box spans "
                 f"[{self.lower[k]:g}, {self.upper[k]:g}]"
             )
+
+    def share(self, axis: int) -> graph.Node:
+        """y, which runs from 0 to 1 along the axis."""
+        offset = graph.subtract(graph.leaf("x", axis), graph.number(self.lower[axis]))
+        return graph.divide(offset, graph.number(self.upper[axis] - self.lower[axis]))
+
+    def factor(self) -> graph.Node:
+        shares = map(self.share, range(self.dim))
+        return graph.product(
+            [graph.multiply(y, graph.combine([(4, graph.ONE), (-4, y)])) for y in shares]
+        )
+
+    def side_name(self, axis: int, upper: bool) -> str:
+        return f"x{axis + 1 if self.dim > 1 else ''}={(self.lower, self.upper)[upper][axis]:g}"
+
+    def sides(self, inside: Tensor) -> list[Side]:
+        found = []
+        for k, upper in itertools.product(range(self.dim), (False, True)):
+            x, normals = inside.clone(), torch.zeros_like(inside)
+            x[:, k], normals[:, k] = (self.lower, self.upper)[upper][k], 2 * upper - 1
+            found.append(Side(self.side_name(k, upper), x, normals, (k, upper)))
+        return found
 
     def envelope(self, x: Tensor, kind: str) -> Tensor:
         lower, upper = ends(self, x)

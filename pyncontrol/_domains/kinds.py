@@ -1,15 +1,22 @@
 """The domains that a file can name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
+from .ball import Ball
 from .base import Domain, Measure
 from .box import Box
+from .region import Region
 from .space import GaussianMeasure, Space
 
-_KINDS: dict[str, type[Domain]] = {"box": Box, "space": Space}
+_KINDS: dict[str, Callable[..., Domain]] = {
+    "box": Box,
+    "space": Space,
+    "ball": Ball,
+    "region": lambda box, expression: Region(Box(**box), expression),
+}
 
 
 def rebuild_domain(description: Mapping[str, Any]) -> Domain:

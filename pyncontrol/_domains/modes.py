@@ -1,26 +1,51 @@
-"""The lowest eigenfunctions of -Δ on the box, under one of the boundary conditions."""
+"""The lowest eigenfunctions of -Δ on a box."""
 
 import heapq
 import math
+from collections.abc import Sequence
 
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from .base import Domain, ends
 
+# For an axis: on each side, u's slope into the unit box over u. That is infinite under a Dirichlet
+# condition, 0 under a Neumann one, and between them under Robin's. None is for a periodic axis.
+Rates = tuple[float, float] | None
+RATES: dict[str, Rates] = {"dirichlet": (math.inf,) * 2, "neumann": (0, 0), "periodic": None}
 
-def lowest_modes(box: Domain, boundary: str, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+
+def _wave(rates: Rates, n: int) -> tuple[float, float]:
+    """The frequency and phase of mode n along an axis, which is cos(frequency·y - phase)."""
+    if rates is None:
+        return 2 * math.pi * ((n + 1) // 2), math.pi / 2 * (n % 2)
+
+    def miss(k: float) -> float:
+        return k - math.pi * n - sum(math.atan2(rate, k) for rate in rates)
+
+    k = (
+        optimize.brentq(miss, math.pi * n, math.pi * (n + 1.01), xtol=1e-14)
+        if any(rates)
+        else math.pi * n
+    )
+    return k, math.atan2(rates[0], k)
+
+
+def first_eigenvalue(box: Domain, rates: Sequence[Rates]) -> float:
+    sides = zip(rates, box.lower, box.upper, strict=True)
+    return sum((_wave(own, 0)[0] / (b - a)) ** 2 for own, a, b in sides)
+
+
+def lowest_modes(
+    box: Domain, rates: Sequence[Rates], x: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
     """`count` of them at the points, [count,N], with mean square 1; and count + 1 eigenvalues."""
     lower, upper = ends(box, x)
-    n = torch.arange(count + 2).to(x)
-    # Along one axis, mode n is cos(frequency·y - phase).
-    if boundary == "periodic":
-        frequency, phase = 2 * math.pi * ((n + 1) // 2), math.pi / 2 * (n % 2)
-    elif boundary == "neumann":
-        frequency, phase = math.pi * n, 0 * n
-    else:
-        frequency, phase = math.pi * (n + 1), math.pi / 2 + 0 * n
-    table = (frequency / (upper - lower)[:, None]).square().tolist()
+    known = {own: [_wave(own, n) for n in range(count + 2)] for own in set(rates)}
+    frequencies, phases = x.new_tensor([known[own] for own in rates]).unbind(2)
+    squares = (1 + (frequencies / math.pi).sinc() * (frequencies - 2 * phases).cos()) / 2
+    table = (frequencies / (upper - lower)[:, None]).square().tolist()
 
     # Each index is reached once, by raising axes in their order.
     heap = [(sum(row[0] for row in table), (0,) * len(table), 0)]
@@ -33,8 +58,8 @@ def lowest_modes(box: Domain, boundary: str, x: Tensor, count: int) -> tuple[Ten
             heapq.heappush(heap, (value + table[k][index[k] + 1] - table[k][index[k]], raised, k))
     indices = torch.tensor([index for _, index in found[:count]], device=x.device)
     modes = x.new_ones(count, len(x))
-    for y, wanted in zip(((x - lower) / (upper - lower)).T, indices.T, strict=True):
+    for k, (y, wanted) in enumerate(zip(((x - lower) / (upper - lower)).T, indices.T, strict=True)):
         used = slice(int(wanted.max()) + 1)
-        waves = (frequency[used, None] * y - phase[used, None]).cos()
-        modes *= (waves * torch.where(frequency[used] > 0, math.sqrt(2), 1)[:, None])[wanted]
+        waves = (frequencies[k, used, None] * y - phases[k, used, None]).cos()
+        modes *= (waves / squares[k, used, None].sqrt())[wanted]
     return modes, x.new_tensor([value for value, _ in found])

@@ -9,10 +9,11 @@ from scipy import special
 from torch import Tensor
 
 from .. import _checks
+from .._expressions import graph
 from .._numerics.quadrature import Quadrature
-from .base import Domain, Measure, per_axis, sobol
+from .base import Domain, Measure, Side, per_axis, sobol
 
-_FRAME = 3.0  # scales from the centre, to which models scale their input and plots reach
+FRAME = 3.0  # scales from the centre, to which models scale their input and plots reach
 # A point's lag is the time over which it has spread. A third of the points take all the time that
 # is left, since the final time matters most, and the others cover the earlier times.
 _LAG_STRETCH = 1.5
@@ -31,7 +32,7 @@ class Space(Domain):
     def __init__(self, dim: int, centre: Any = 0.0, scale: Any = 1.0) -> None:
         middle, spread = per_axis(_checks.integer("dim", dim, 1), centre=centre, scale=scale)
         _checks.finite("centre", middle)
-        lower, upper = middle - _FRAME * spread, middle + _FRAME * spread
+        lower, upper = middle - FRAME * spread, middle + FRAME * spread
         if not ((lower < upper) & (upper - lower).isfinite()).all():
             raise ValueError(f"scale must be positive and finite, but is {scale}")
         given = {"centre": middle, "scale": spread, "lower": lower, "upper": upper}
@@ -42,11 +43,18 @@ class Space(Domain):
 
     bounded = False
 
-    def require_inside(self, name: str, x: Tensor) -> None:
-        """Every point is."""
+    def contains(self, x: Tensor) -> Tensor:
+        return torch.ones_like(x[..., 0], dtype=torch.bool)
 
-    def envelope(self, x: Tensor, kind: str) -> Tensor:
-        return torch.ones_like(x[..., 0])
+    def factor(self) -> graph.Node:
+        return graph.ONE
+
+    def sides(self, inside: Tensor) -> list[Side]:
+        return []
+
+    def from_unit(self, y: Tensor) -> Tensor:
+        z = torch.special.ndtri(y.clamp(_RARE, 1 - _RARE))
+        return y.new_tensor(self.centre) + y.new_tensor(self.scale) * z
 
     def measure(self, envelope: str | None) -> "GaussianMeasure":
         centre, scale = torch.tensor([self.centre, self.scale], dtype=torch.float64, device="cpu")

@@ -1,9 +1,9 @@
 """The right-hand side F of u_t = F[u]."""
 
+import ast
 import json
-import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,16 +11,17 @@ from torch import Tensor
 
 from .. import _checks, _forms
 from .._domains.base import ends
+from .._expressions import complex_parts, graph
+from .._expressions.build import build, check_constants
+from .._expressions.syntax import Syntax, check_name
 from .._forms import Form, Need, Values
 from .._models.base import Model
-from . import graph
-from .build import build, check_constants
 from .jet import Jet
 from .ranges import Columns, Ranges, leaves
-from .syntax import Syntax, check_length, check_name, located
+from .statements import split
 
 _PROBE_SHAPE = (2, 131)  # a batch and a number of points that no vector of a user is likely to have
-_LEFT_SIDE = re.compile(r"(?:^|(?<=[;\n]))[ \t]*([^\W\d]\w*?)_(tt?)\s*=(?!=)")
+_RATE = graph.leaf("rate")
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,32 @@ class Equations:
     uses_time: bool
     # F for each field, from the values, x, t [B,1] and the parameters.
     evaluate: Callable[[Values, Tensor, Tensor, Columns], list[Tensor]]
-    roots: tuple[graph.Node, ...] | None  # if it came from text
+    roots: tuple[graph.Node, ...] | None = None  # if it came from text
+    distributions: tuple[graph.Node, ...] | None = None  # the same, with the deltas of its jumps
+
+
+def _with_values(fields: int, needs: Sequence[Need]) -> tuple[Need, ...]:
+    return tuple(dict.fromkeys([*((k, _forms.VALUE) for k in range(fields)), *needs]))
+
+
+def from_roots(roots: Sequence[graph.Node]) -> Equations:
+    program = graph.Program(roots)
+    return Equations(
+        _with_values(len(roots), graph.leaves(program.roots, "field")),
+        bool(graph.leaves(program.roots, "t")),
+        lambda values, x, t, given: program(x, t, field=values, coefficient=given),
+        program.roots,
+        tuple(roots),
+    )
 
 
 class PDE:
     """u_t = F[u], from an expression such as "nu*lap(u) - u*u_x" or from a function of the jet.
 
-    Text may hold several equations, parted by semicolons or new lines, each led by `u_t =` or
-    `u_tt =`. `constants` gives numbers, vectors and matrices by name. `parameters` gives names that
-    vary, each over (low, high) or (low, high, size); one operator then serves their whole range.
+    Text may hold several equations, parted by semicolons or new lines, each with `u_t` or `u_tt` on
+    its left. If it has the imaginary unit `i`, its fields are complex. `constants` gives numbers,
+    vectors and matrices by name. `parameters` gives names that vary, each over (low, high) or (low,
+    high, size); one operator then serves their whole range.
 
     A function gets one jet per name in `fields`, and returns F [B,N] for each; it must treat each
     point on its own.
@@ -59,13 +77,20 @@ class PDE:
             raise ValueError(f"{both.pop()!r} names both a constant and a parameter")
         known = [*self._constants, *self._parameters.sizes]
         self._bound: dict[int, Equations] = {}
+        self._sides: dict[str, tuple[Syntax, Syntax | None, str]] = {}  # right, left, its rate
         if isinstance(equation, str):
             if fields is not None:
                 raise ValueError("text names its own fields, as in 'u_t = v; v_t = lap(u)'")
-            spans = _split(equation)
-            names = list(spans)
-            self._syntax = {
-                name: Syntax(equation, names, known, span) for name, span in spans.items() if span
+            statements = split(equation, known)
+            names = list(statements)
+            self._sides = {
+                name: (
+                    Syntax(equation, names, known, s.right),
+                    s.left and Syntax(equation, names, [*known, s.rate], s.left),
+                    s.rate,
+                )
+                for name, s in statements.items()
+                if s
             }
         elif callable(equation):
             if known:
@@ -82,6 +107,9 @@ class PDE:
             raise ValueError(f"{both.pop()!r} names both a field and a constant or parameter")
         self.fields: tuple[str, ...] = tuple(names)
         """The unknown functions. An equation for u_tt has the two fields u and u_t."""
+        sides = [side for right, left, _ in self._sides.values() for side in (right, left) if side]
+        parts = (".real", ".imag") if any(side.is_complex for side in sides) else ("",)
+        self._components = tuple(name + part for name in names for part in parts)
         arguments = {"constants": self._constants, "parameters": self._parameters.describe()}
         self._text = (
             json.dumps({"equation": equation, **arguments}) if isinstance(equation, str) else ""
@@ -92,24 +120,6 @@ class PDE:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_bound": {}}
-
-    def _with_values(self, needs: Sequence[Need]) -> tuple[Need, ...]:
-        return tuple(dict.fromkeys([*((k, _forms.VALUE) for k in range(len(self.fields))), *needs]))
-
-    def _from_text(self, dim: int) -> Equations:
-        roots = tuple(
-            build(self._syntax[name], dim, self.fields, names_of(self))
-            if name in self._syntax
-            else graph.leaf("field", (k + 1, _forms.VALUE))
-            for k, name in enumerate(self.fields)
-        )
-        program = graph.Program(roots)
-        return Equations(
-            self._with_values(graph.leaves(roots, "field")),
-            bool(graph.leaves(roots, "t")),
-            lambda values, x, t, given: program(x, t, field=values, coefficient=given),
-            roots,
-        )
 
     def _from_function(self, model: Model) -> Equations:
         """Calls the function once on stand-in values, to learn what it reads."""
@@ -136,7 +146,7 @@ class PDE:
 
             return self._call(read_given, x, lambda: t, given[0, _forms.VALUE].shape)
 
-        return Equations(self._with_values(needs), bool(times), evaluate, None)
+        return Equations(_with_values(len(self.fields), needs), bool(times), evaluate)
 
     def _call(
         self,
@@ -212,11 +222,51 @@ def describe_pde(pde: PDE) -> dict[str, Any]:
     return found | ({"parameters": pde._parameters.describe()} if pde._parameters else {})
 
 
+def components_of(pde: PDE) -> tuple[str, ...]:
+    """The real functions that are solved for: the fields, or the two parts of each complex one."""
+    return pde._components
+
+
+def twins_of(pde: PDE) -> dict[int, int]:
+    """For each component that is the time derivative of another, as u_t is under u_tt: that
+    other."""
+    step = len(pde._components) // len(pde.fields)
+    own = [k for k, name in enumerate(pde.fields) if pde._sides and name not in pde._sides]
+    return {step * (k + 1) + part: step * k + part for k in own for part in range(step)}
+
+
+def roots_of(
+    pde: PDE, dim: int, apply: Callable[[str, graph.Node], graph.Node] = graph.apply
+) -> list[graph.Node]:
+    """F for each component, from the text."""
+    names, roots = names_of(pde), []
+    for k, name in enumerate(pde.fields):
+        if name not in pde._sides:
+            roots.append(graph.leaf("field", (k + 1, _forms.VALUE)))
+            continue
+        right, left, rate = pde._sides[name]
+        root = build(right, dim, pde.fields, names, real=False, apply=apply)
+        if left:
+            whole = build(left, dim, pde.fields, names | {rate: _RATE}, real=False, apply=apply)
+            factor = graph.partial(whole, *_RATE.data)
+            if factor.equals(0) or graph.leaves([factor], "rate") or _differentiates(left, rate):
+                left.fail(left.tree, f"the left side must be a factor times {rate}, plus any terms")
+            rest = graph.with_leaf(whole, "rate", None, graph.ZERO)
+            root = graph.divide(graph.subtract(root, rest), factor)
+        roots.append(root)
+    return complex_parts.parts(roots) if len(pde._components) > len(roots) else roots
+
+
+def _differentiates(syntax: Syntax, name: str) -> bool:
+    calls = (node for node in ast.walk(syntax.tree) if isinstance(node, ast.Call))
+    return any(getattr(part, "id", "") == name for call in calls for part in ast.walk(call))
+
+
 def bind(pde: PDE, model: Model) -> Equations:
     dim = model.domain.dim
     if dim not in pde._bound:
         text = isinstance(pde._equation, str)
-        pde._bound[dim] = pde._from_text(dim) if text else pde._from_function(model)
+        pde._bound[dim] = from_roots(roots_of(pde, dim)) if text else pde._from_function(model)
     bound = pde._bound[dim]
     if not model.smooth and any(_forms.order(form) > 1 for _, form in bound.needs):
         raise ValueError(
@@ -226,22 +276,14 @@ def bind(pde: PDE, model: Model) -> Equations:
     return bound
 
 
-def _split(text: str) -> dict[str, tuple[int, int] | None]:
-    """Where each field's right-hand side lies. None marks u, where the text has u_tt."""
-    check_length(text)
-    sides = list(_LEFT_SIDE.finditer(text))
-    if not sides:
-        if "=" in text:
-            raise located(text, text.index("="), "the left side must be like u_t or u_tt")
-        return {"u": (0, len(text))}
-    if text[: sides[0].start()].strip():
-        raise located(text, 0, "in a system, each equation starts like 'u_t ='")
-    spans: dict[str, tuple[int, int] | None] = {}
-    for side, end in zip(sides, [*(s.start() for s in sides[1:]), len(text)], strict=True):
-        name = check_name("field", side[1])
-        names = [name, name + "_t"][: len(side[2])]
-        if any(n in spans for n in names):
-            raise located(text, side.start(1), f"{name} has two equations")
-        spans[name] = None
-        spans[names[-1]] = (side.end(), max(side.end(), len(text[:end].rstrip("; \t\r\n"))))
-    return spans
+def backwards(equations: Equations, horizon: float) -> Equations:
+    """The same, in the time that is left until the horizon."""
+    if equations.distributions:
+        now = graph.subtract(graph.number(horizon), graph.leaf("t"))
+        roots = (graph.with_leaf(root, "t", None, now) for root in equations.distributions)
+        return from_roots([graph.negate(root) for root in roots])
+
+    def evaluate(values: Values, x: Tensor, t: Tensor, given: Columns) -> list[Tensor]:
+        return [-part for part in equations.evaluate(values, x, horizon - t, given)]
+
+    return replace(equations, evaluate=evaluate)

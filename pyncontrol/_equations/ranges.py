@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from . import graph
-from .syntax import check_name
+from .._expressions import graph
+from .._expressions.syntax import check_name
 
 Columns = dict[str, Tensor]  # by label, each [B,1] or [1,1]
 _MOST_SIZE = 4096

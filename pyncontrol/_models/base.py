@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._domains.base import Domain, Measure, ends
+from .._domains.box import Box
+from .._domains.modes import RATES, Rates
+from .mapping import Mapping
 
 BOUNDARIES = ("dirichlet", "periodic", "none", "neumann")
 
@@ -24,6 +27,10 @@ class Model(abc.ABC):
     num_parameters: int
     head: slice
     smooth: bool  # whether it has second derivatives
+    # If it has the form E·N(Ξ): one for all fields, or one for each. Under a problem's own
+    # conditions, `boundary` is then "mixed".
+    mappings: tuple[Mapping, ...] = ()
+    variant = ""  # tells those conditions apart
 
     @abc.abstractmethod
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -58,6 +65,22 @@ class Model(abc.ABC):
     def head_size(self) -> int:
         return self.head.stop - self.head.start
 
+    @property
+    def shared(self) -> bool:
+        """Whether all fields are the same function of their θ."""
+        return len(self.mappings) <= 1
+
+    @property
+    def rates(self) -> Sequence[Rates] | None:
+        """Its conditions along each axis, if diffusion lets no energy in through any side. On a
+        domain that is no box, they are those of the box around it."""
+        if self.variant:
+            return self.mappings[0].rates
+        return [RATES[self.boundary]] * self.domain.dim if self.boundary in RATES else None
+
+    def of_field(self, k: int) -> "Model":
+        return self
+
     def narrowed(self, width: int | None = None) -> "Model":
         """The model that an encoder moves: this one, or a part of it of that width."""
         return self
@@ -86,6 +109,8 @@ class Model(abc.ABC):
 
     def enveloped(self, values: Tensor, x: Tensor) -> Tensor:
         """Makes values [..., N] vanish on a Dirichlet boundary."""
+        if self.mappings:
+            return values * self.mappings[0].envelope(x)
         return values * self.domain.envelope(x, self.envelope) if self.envelope else values
 
 
@@ -95,6 +120,8 @@ def check_boundary_kind(domain: Any, boundary: str | None) -> str:
         return "dirichlet" if domain.bounded else "none"
     if _checks.choice("boundary", boundary, BOUNDARIES) != "none" and not domain.bounded:
         raise ValueError(f"{domain} has no boundary, so leave out boundary={boundary!r}")
+    if boundary in ("periodic", "neumann") and not isinstance(domain, Box):
+        raise ValueError(f"boundary={boundary!r} needs a pc.Box; {domain} takes boundary values")
     return boundary
 
 

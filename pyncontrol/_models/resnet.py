@@ -1,7 +1,9 @@
 """The paper's reduced model, which the native kernels implement."""
 
+import copy
 import json
-from collections.abc import Iterator, Mapping
+from collections import abc
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +12,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._domains.base import Domain, ends
+from .._domains.box import Box
 from .._domains.kinds import rebuild_domain
 from .base import Model, check_boundary_kind
+from .mapping import Mapping, domain_mapping
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
 ENVELOPES = ("quadratic", "sine")  # α's factors: 4y(1 - y), or sin πy
@@ -42,6 +46,8 @@ class ResNet(Model):
     envelope: str | None
     num_parameters: int = field(repr=False)
     text: str = field(repr=False)  # the JSON that `rebuild_resnet` reads
+    variant: str = field(repr=False)
+    core: "ResNet" = field(repr=False, compare=False)  # N, if it has mappings
 
     def __init__(
         self,
@@ -58,13 +64,12 @@ class ResNet(Model):
             envelope = _checks.choice("envelope", envelope or ENVELOPES[0], ENVELOPES)
         elif envelope is not None:
             raise ValueError(f"an envelope is for boundary='dirichlet', not for {boundary!r}")
-        dim = _checks.integer("the dimension of a ResNet's domain", box.dim, 1, MOST_DIM)
+        _checks.integer("the dimension of a ResNet's domain", box.dim, 1, MOST_DIM)
         usual = _usual_size(box)
         width = _checks.integer("width", usual[0] if width is None else width, 1, MOST_WIDTH)
         depth = _checks.integer("depth", usual[1] if depth is None else depth, 1, MOST_DEPTH)
-        periodic = boundary == "periodic"
-        inputs = 2 * dim if periodic else dim + (not box.bounded)
-        head = width * (inputs + 1) + (depth - 1) * width * (width + 1)
+        if envelope == "sine" and not isinstance(box, Box):
+            raise ValueError(f"envelope='sine' needs a pc.Box, and not {box}")
         vars(self).update(
             box=box,
             width=width,
@@ -72,18 +77,44 @@ class ResNet(Model):
             activation=_checks.choice("activation", activation, ACTIVATIONS),
             boundary=boundary,
             envelope=envelope,
-            num_parameters=head + width + (dim if periodic else 0),
+            smooth=activation == "tanh",
+            variant="",
+        )
+        mapping = domain_mapping(box, envelope)
+        self._lay_out((mapping,) if mapping else ())
+        vars(self)["text"] = json.dumps(box.describe() | {"model": self.describe()})
+
+    def _lay_out(self, mappings: tuple[Mapping, ...]) -> None:
+        width, periodic = self.width, self.boundary == "periodic"
+        frame = mappings[0].frame if mappings else self.box
+        inputs = 2 * frame.dim if periodic else frame.dim + (not frame.bounded)
+        head = width * (inputs + 1) + (self.depth - 1) * width * (width + 1)
+        vars(self).update(
+            mappings=mappings,
+            core=ResNet(frame, width, self.depth, self.activation, "none") if mappings else None,
+            num_parameters=head + width + (frame.dim if periodic else 0),
             _inputs=inputs,
             head=slice(head, head + width),
-            smooth=activation == "tanh",
         )
-        vars(self)["text"] = json.dumps(box.describe() | {"model": self.describe()})
+
+    def mapped(self, mappings: Sequence[Mapping], variant: str) -> "ResNet":
+        """The same network, under other conditions. `variant` tells it from others."""
+        other = copy.copy(self)
+        vars(other).update(boundary="mixed", envelope=None, variant=variant)
+        other._lay_out(tuple(mappings))
+        return other
+
+    def of_field(self, k: int) -> "ResNet":
+        return self if self.shared else self.mapped([self.mappings[k]], f"{self.variant} {k}")
+
+    def embed(self, x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        return self.core.embed(self.mappings[0].at(x)) if self.mappings else super().embed(x, shift)
 
     def __hash__(self) -> int:
         return hash(self.text)
 
     def __repr__(self) -> str:
-        domain = f"dim={self.box.dim}" if self.box.bounded else self.box
+        domain = f"dim={self.box.dim}" if isinstance(self.box, Box) else self.box
         options = (f"{name}={value!r}" for name, value in self.describe().items() if name != "kind")
         return f"ResNet({domain}, {', '.join(options)})"
 
@@ -126,13 +157,22 @@ class ResNet(Model):
         dim = self.domain.dim
         matrix.normal_(generator=generator)
         if aligned:
-            axes = torch.arange(matrix.shape[1]) % dim
-            matrix *= _OFF_AXIS + (axes == torch.arange(self.width)[:, None] % dim)
+            axes, own = torch.arange(matrix.shape[1]) % dim, torch.arange(self.width) % dim
+            if self.mappings:
+                axes = torch.tensor(self.mappings[0].axes)
+            if dim in axes:  # every other neuron follows the radius
+                own = (torch.arange(self.width) // 2 % dim).index_fill(
+                    0, torch.arange(0, self.width, 2), dim
+                )
+            matrix *= _OFF_AXIS + (axes == own[:, None])
         matrix *= sharpness / matrix.norm(dim=1, keepdim=True)
         seed = int(torch.randint(1 << 62, (), generator=generator))
         y = torch.quasirandom.SobolEngine(dim, True, seed).draw(self.width, dtype=torch.float64)
         lower, upper = ends(self.domain, theta)
-        bias -= (matrix * self.embed(lower + y.float() * (upper - lower))).sum(1)
+        x = lower + y.float() * (upper - lower)
+        if self.domain.bounded and not isinstance(self.domain, Box):
+            x = self.measure.points(self.width, seed).x
+        bias -= (matrix * self.embed(x)).sum(1)
         self._start_hidden(hidden, generator)
         return theta
 
@@ -163,8 +203,9 @@ class ResNet(Model):
         few of its neurons do better in far less time."""
         if width is None and (self.width, self.depth) == _usual_size(self.box):
             width = min(self.width, _MOVING_WIDTH)
-        kind = self.depth, self.activation, self.boundary
-        return ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
+        kind = self.depth, self.activation, "none" if self.variant else self.boundary
+        model = ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
+        return model.mapped(self.mappings, self.variant) if self.variant else model
 
     def describe(self) -> dict[str, Any]:
         names = ["width", "depth", "activation", "boundary"]
@@ -180,7 +221,7 @@ def _usual_size(domain: Domain) -> tuple[int, int]:
     return {1: (48, 1), 2: (256, 1)}.get(domain.dim, (384, 1) if domain.dim <= 6 else (16, 2))
 
 
-def rebuild_resnet(description: Mapping[str, Any]) -> ResNet:
+def rebuild_resnet(description: abc.Mapping[str, Any]) -> ResNet:
     """From a mapping with its domain's description, and its own under "model"."""
     options = {name: value for name, value in description["model"].items() if name != "kind"}
     return ResNet(rebuild_domain(description), **options)

@@ -13,7 +13,7 @@ from .._numerics.least_squares import NormalEquations, pod
 from .._numerics.levenberg import COLD, WARM, Iterate, minimise
 from .._numerics.quadrature import Quadrature
 from .._runtime import generator, progress_bar
-from ..kernels._backend import Backend
+from ..kernels._mapped import backend_of
 
 GOAL = 3e-4  # a relative error that is not worth lowering
 RIDGE = 1e-10  # relative; keeps heads from growing to cancel each other
@@ -61,7 +61,12 @@ class _Projection:
         self, model: Model, points: Quadrature, targets: Tensor, seed: int, ridge: float
     ) -> None:
         self.ridge = ridge
-        self.model, self.backend, self.points, self.targets = model, Backend(model), points, targets
+        self.model, self.backend, self.points, self.targets = (
+            model,
+            backend_of(model),
+            points,
+            targets,
+        )
         self.trunk = model.trunk_indices(targets.device)
         self.blocks = torch.zeros_like(self.trunk)
         self._rng = generator(seed, "sketch")

@@ -61,7 +61,11 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     members = collocation.draw(
         max(_MEMBERS, model.head_size), generator(collocation.seed, "members")
     )
-    if recipe.chart == "encoder":
+    if recipe.chart == "encoder" or not model.shared:
+        say(
+            "training an encoder (chart='encoder'): the fields have different conditions",
+            progress and recipe.chart == "auto",
+        )
         return reduce_by_encoder(collocation, members, recipe)
     if members.theta is not None and recipe.chart != "head":
         return reduce_given_theta(collocation, members, recipe)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _forms
 from .._control.fitting import NOTHING
-from .._numerics.integrators import RESOLVED, Rollout, roll_out
+from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
 from .._numerics.least_squares import pod
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
@@ -22,7 +22,10 @@ _FEW = 64  # features that cost little, if they are not stiff
 _NEGLIGIBLE = 1e-4  # of the norm, in a POD
 _LEAST_STEPS, _MOST_STEPS, _HOPELESS_STEPS = 6, 1 << 13, 256
 _RESOLVED_SHARE, _SOUND = 0.9, 0.1  # of the members; and the step error of a usable one
-_DIFFERENCE = 1e-5  # relative step of a linearisation
+_DIFFERENCE, _AFFINE = (
+    1e-5,
+    1e-12,
+)  # relative: the step of a linearisation, and an exact one's error
 _POD_TIMES, _SHORTFALL_MEMBERS, _STIFFNESS_MEMBERS = 64, 64, 4
 
 
@@ -59,13 +62,28 @@ def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tens
     return max(maps, key=lambda matrix: float(matrix[: matrix.shape[1]].norm()))
 
 
+def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
+    """The Galerkin velocity; as a matrix, if that gives the same for these members."""
+    if dynamics.uses_time or dynamics.parameters:
+        return galerkin
+    matrix = galerkin.linearised(starts[0], mu[0], 0.0, float(starts.abs().max()) or 1.0)
+
+    def affine(s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        return torch.addmm(matrix[-1], torch.cat([s, mu], 1), matrix[:-1])
+
+    s, t = starts + starts.roll(1, 1), torch.zeros_like(starts[:, 0])
+    true = galerkin(s, t, mu)
+    return affine if (affine(s, t, mu) - true).norm() < _AFFINE * true.norm() else galerkin
+
+
 def _follow(
     dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor, stiffness: float
 ) -> Rollout:
     """Doubles the steps until they resolve most members; a solve gives the rest more."""
     steps = max(_LEAST_STEPS, math.ceil(stiffness / _STIFFNESS_PER_STEP))
+    velocity = _cheapest(dynamics, galerkin, starts, mu)
     while True:
-        rollout = roll_out(galerkin, starts, mu, dynamics.horizon, steps)
+        rollout = roll_out(velocity, starts, mu, dynamics.horizon, steps)
         broken = ~rollout.step_error.isfinite()
         if rollout.step_error.nan_to_num(1, 1).quantile(_RESOLVED_SHARE) < RESOLVED:
             return rollout

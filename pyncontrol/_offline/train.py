@@ -12,10 +12,11 @@ from typing import Any
 from .. import _checks
 from .._online.operator import Operator
 from .._online.reduced import SCREENED, ReducedModel
+from .._online.screening import screen
 from .._parallel import Team, under_torchrun
 from .._problem.collocation import Collocation
 from .._problem.description import fingerprint
-from .._problem.problem import Problem, check_problem
+from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
 from .._problem.request import draw_request
 from .._runtime import AccuracyWarning, entry_point, generator, warn
 from .._storage import container
@@ -84,7 +85,17 @@ def train(
                 container.check_writable(Path(path))
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
-            setup = _reduce(Collocation(problem, seed, here), recipe, progress, stored)
+            dynamics = (dynamics_of if stored or recipe.paper else best_dynamics)(problem)
+            if not dynamics.model.shared and (
+                stored
+                or recipe.chart in ("head", "full")
+                or not (dynamics.family and recipe.suits_encoder)
+            ):
+                raise ValueError(
+                    "fields with different conditions share no linear basis, so they need a "
+                    "pc.Family and chart='encoder'; or use pc.march"
+                )
+            setup = _reduce(Collocation(problem, seed, here, 0, dynamics), recipe, progress, stored)
             return checkpoints.pack(setup, Progress(), identity)
 
         packed = team.from_leader(begin)
@@ -123,6 +134,11 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         batch = reduced.solve(request, None, reduced.integrator)
+    screen(batch, request, reduced.collocation.points, True)
+    if batch.faults:
+        reduced.doubt = _HOPELESS
+        warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")
+        return
     batch.flagged.clear()
     doubts = batch.doubt(SCREENED).nan_to_num(_HOPELESS, _HOPELESS)
     reduced.doubt = float(doubts.max())

@@ -1,9 +1,9 @@
 """The trajectories of a batch of initial values, with their estimates and flags."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -28,6 +28,7 @@ _RANGE_REMEDIES = {
     _OUT_OF_RANGE.format(role): "Check its value, or state a wider range."
     for role in ("parameter", "coefficient")
 }
+_FAULTY = "The answer may be wrong, so its estimate is infinite; docs/equations.md says what to do."
 _COARSE_GROUP = 1024
 _GROUP = 128  # members estimated together
 _CHUNK = 1 << 14  # points evaluated together
@@ -46,7 +47,7 @@ class Part(NamedTuple):
         return Part(self.members[chosen], trajectory, self.fit_error[chosen], self.velocity)
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class Batch:
     dynamics: Dynamics
     parts: list[Part]
@@ -56,10 +57,12 @@ class Batch:
     # If a gradient is wanted: makes the parts' trajectories and μ again, differentiably.
     retrace: Callable[[list[Part]], tuple[list[Trajectory], Tensor]] | None = None
 
+    # The members for which no estimate holds, by the reason.
+    faults: dict[str, set[int]] = dataclasses.field(default_factory=dict)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("dynamics", "parts", "mu", "single", "flagged")
-        }
+        names = "dynamics", "parts", "mu", "single", "flagged", "faults"
+        return {name: getattr(self, name) for name in names}
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
@@ -99,7 +102,7 @@ class Batch:
 
     @property
     def is_bounded(self) -> bool:
-        return residual_norm(self.dynamics, self.mu.device, True).growth.certain
+        return residual_norm(self.dynamics, self.mu.device, True).growth.certain and not self.faults
 
     def _estimates_of(self, chosen: Tensor, coarse: bool) -> Iterator[tuple[Tensor, Estimate]]:
         norm = residual_norm(self.dynamics, self.mu.device, coarse)
@@ -116,7 +119,8 @@ class Batch:
     def estimate(self, t: float) -> Tensor:
         result = self.mu.new_empty(len(self.mu))
         for members, estimate in self._estimates:
-            result[members] = estimate.relative(t)
+            result[members] = estimate.relative(t) + self.dynamics.assembly.blur
+        result[sorted(set().union(*self.faults.values()))] = math.inf
         return result
 
     def worst_estimate(self) -> Tensor:
@@ -152,6 +156,12 @@ class Batch:
             for n in (rows if members is None else members[rows.to(members.device)]).tolist():
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 
+    def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:
+        """Likewise, for a reason that makes their estimate infinite."""
+        if holds.any():
+            self.flag({reason: holds}, members)
+            self.faults[reason] = {n for n, found in self.flagged.items() if reason in found}
+
     def flag_ranges(self, request: Request, coefficients: bool) -> None:
         """Flags parameters outside their ranges, and if asked coefficients too."""
         for ranges in (self.dynamics.parameters, self.dynamics.family)[: 1 + coefficients]:
@@ -160,6 +170,8 @@ class Batch:
             )
 
     def warn(self, remedies: dict[str, str]) -> None:
-        for reason, remedy in (_RANGE_REMEDIES | remedies).items():
+        for reason, remedy in (
+            dict.fromkeys(self.faults, _FAULTY) | _RANGE_REMEDIES | remedies
+        ).items():
             if members := sorted(n for n, found in self.flagged.items() if reason in found):
                 warn(f"{_checks.listing(members)}: {reason}. {remedy}")

@@ -136,7 +136,7 @@ class BDFStepper:
         h, whole = t - times[-1], self._tolerance * scale
         allowed = whole * max(h / dynamics.horizon, _LEAST_SHARE)
         fits = self._fits(t, order, allowed, scale)
-        values = [dynamics.backend.value(fit.theta, self._points.x) for fit in fits]
+        values = [dynamics.backend.fields(fit.theta, self._points.x) for fit in fits]
         errors, misfit = [self._error(u, t, order) for u in values], fits[-1].misfit
         # The first slope holds the part that the model cannot represent.
         error = min(errors) - (misfit / 2 if len(times) == 1 else 0)

@@ -19,6 +19,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._domains.box import Box
 from .._domains.modes import lowest_modes
 from .._forms import VALUE, Values
 from .._numerics.least_squares import TINY
@@ -48,9 +49,9 @@ class ResidualNorm:
         self._variates = dynamics.measure.variates(count, derive_seed(0, "estimate")).to(device)
         self.points = x, weights = self.at(dynamics.horizon)  # on which errors are measured
         self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
-        if self.growth.diffuses:
+        if self.growth.diffuses and isinstance(model.domain, Box) and model.rates:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
-            modes, eigenvalues = lowest_modes(model.domain, model.boundary, x, wanted)
+            modes, eigenvalues = lowest_modes(model.domain, model.rates, x, wanted)
             self.modes, self.gaps = modes * (weights / count), eigenvalues - eigenvalues[0]
 
     def at(self, t: float) -> Quadrature:

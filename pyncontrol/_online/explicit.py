@@ -46,7 +46,7 @@ def least_squares_velocity(dynamics: Dynamics, chart: LinearChart, points: Quadr
     def velocity(s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         theta = chart.theta(s)
         forcing = dynamics.target(theta, points.x, t, mu)
-        gram, p, _ = dynamics.backend.gram(theta.flatten(0, 1), points.x, forcing, points.weights)
+        gram, p, _ = dynamics.backend.fields_gram(theta, points.x, forcing, points.weights)
         return chart.coordinates(chart.anchor + solve_velocity(dynamics, gram, p).view_as(theta))
 
     return velocity
@@ -83,7 +83,7 @@ class RK4Stepper:
         new, slope, gap = advance(self._velocity, s, slope, start, h, self._mu, "rk4")
         self._last = t, new, slope
         u, other = (
-            dynamics.backend.value(self._chart.theta(a), points.x) for a in (new, new + gap)
+            dynamics.backend.fields(self._chart.theta(a), points.x) for a in (new, new + gap)
         )
         whole = dynamics.lifted(u, points.x, start + h, self._mu)
         error, size = (float(points.mean_square(a).sum().sqrt()) for a in (u - other, whole))

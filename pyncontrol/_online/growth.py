@@ -1,8 +1,9 @@
 """The rate c at which two solutions can part: (F[u] - F[v], u - v) ≤ c‖u - v‖².
 
 For F = A:∇²u + b·∇u + f(u), with A and b free of u, integration by parts gives
-c = sup(∂f/∂u - ∇·b/2 + ∇·∇·A/2) - λ·λ₁, where λ bounds A from below and λ₁ is the box's first
-eigenvalue. It is the paper's L_f + B/2 - λ/C_p, with signs kept where they help.
+c = sup(∂f/∂u - ∇·b/2 + ∇·∇·A/2) - λ·λ₁, where λ bounds A from below and λ₁ is the first
+eigenvalue of the box around the domain. It is the paper's L_f + B/2 - λ/C_p, with signs kept where
+they help.
 """
 
 import itertools
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from .. import _forms
 from .._domains.base import ends
-from .._equations import graph
+from .._domains.modes import first_eigenvalue
+from .._expressions import graph
 from .._problem.dynamics import Dynamics
 from .._runtime import generator
 
@@ -33,7 +35,7 @@ class Growth:
         self._second: list[tuple[tuple[int, ...], float, graph.Node]] = []  # A, if it is free of u
         self.diffuses = False
         roots = dynamics.equations.roots
-        if self.certain or roots is None or len(roots) > 1 or dynamics.model.boundary == "none":
+        if self.certain or roots is None or len(roots) > 1 or not dynamics.model.rates:
             return
         try:
             self.certain = self._derive(roots[0])
@@ -42,7 +44,7 @@ class Growth:
 
     def _derive(self, root: graph.Node) -> bool:
         model = self.dynamics.model
-        if any(node.op == "sign" for node in graph.nodes([root])):
+        if any(node.op in ("sign", "step") for node in graph.nodes([root])):
             return False  # F jumps
         terms = [(1.0, graph.partial(root, "field", (0, _forms.VALUE)))]
         diffusion: list[tuple[tuple[int, ...], float, graph.Node]] = []
@@ -57,7 +59,7 @@ class Growth:
             if order > 2 and (varies or order % 2 == 0 or model.boundary != "periodic"):
                 return False
             plain = order == 2 and not varies and all(a == b for (a, b), _ in form)
-            certain &= not nonlinear and (plain or model.boundary != "neumann")
+            certain &= not nonlinear and (plain or model.boundary in ("dirichlet", "periodic"))
             if order <= 2:
                 terms.append((0.5 if order == 2 else -0.5, graph.form_of(factor, form)))
             if order == 2:
@@ -67,10 +69,10 @@ class Growth:
         x = self.dynamics.measure.points(_POINTS, 0).x
         lower, upper = ends(model.domain, x)
         corners = torch.where(x[:_CORNERS] < (lower + upper) / 2, lower, upper)
-        self._x = torch.cat([x, corners])
+        self._x = torch.cat([x, corners[model.domain.contains(corners)]])
         self._times = torch.linspace(0, self.dynamics.horizon, _TIMES, dtype=x.dtype)
-        first = math.pi**2 * float((upper - lower).pow(-2).sum())
-        self._second, self._first_eigenvalue = diffusion, first * (model.boundary == "dirichlet")
+        first = first_eigenvalue(model.domain, model.rates or ())
+        self._second, self._first_eigenvalue = diffusion, first
         mu = self.dynamics.random_mu(_PARAMETERS, generator(0, "growth"))
         extremes = mu.new_tensor(self.dynamics.mu_ranges).reshape(-1, 2).T
         least = self._least_diffusion(torch.cat([mu, extremes]))

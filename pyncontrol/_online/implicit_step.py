@@ -116,7 +116,7 @@ class ImplicitStep:
         if not self.linear.affordable:
             # ∇_θF is left out: in many dimensions the model holds no modes fine enough to be stiff.
             misses = self._misses(values) / self._root
-            grams, slopes, _ = self.dynamics.backend.gram(theta[0], x, misses, weights)
+            grams, slopes, _ = self.dynamics.backend.fields_gram(theta, x, misses, weights)
             return torch.block_diag(*grams), slopes.flatten()
         misses, partials = self._partials(values)
         rows = torch.cat([self.linear.rows(theta[0], factors) for factors in partials], 1)

@@ -67,7 +67,8 @@ class Linearisation:
         found = {}
         for k, trunk in enumerate(trunks):
             mine = [need for need in self.dynamics.needs if need[0] == k]
-            parts = self.dynamics.backend.features(trunk, self.points.x, [form for _, form in mine])
+            backend = self.dynamics.backend.of_field(k)
+            parts = backend.features(trunk, self.points.x, [form for _, form in mine])
             found.update(zip(mine, (part.contiguous() for part in parts), strict=True))
         self._kept = [(trunks, found), *self._kept[: _KEPT_TRUNKS - 1]]
         return found
@@ -90,5 +91,7 @@ class Linearisation:
             x = self.points.x.clone()
             for axis, steps in offset:
                 x[:, axis] += steps * self._spacing[axis]
-            rows[k].addcmul_(self.dynamics.backend.jacobian(theta[k, None], x)[0].T, share)
+            rows[k].addcmul_(
+                self.dynamics.backend.of_field(k).jacobian(theta[k, None], x)[0].T, share
+            )
         return rows.flatten(0, 1)

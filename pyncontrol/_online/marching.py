@@ -22,7 +22,7 @@ from .._problem.collocation import (
     power_of_two,
 )
 from .._problem.dynamics import Dynamics
-from .._problem.problem import Problem, check_problem
+from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import read_request
 from .._runtime import fork_safe, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
@@ -30,6 +30,7 @@ from .bdf import BDFStepper, magnification
 from .explicit import RK4Stepper, least_squares_velocity
 from .gradients import Retrace
 from .growth import Growth
+from .screening import screen
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
 
@@ -171,12 +172,14 @@ def march(
         _checks.device(device),
     )
     with no_gradients():
-        collocation = Collocation(problem, seed, here, marching_points(problem.model))
+        dynamics = best_dynamics(problem)
+        collocation = Collocation(problem, seed, here, marching_points(dynamics.model), dynamics)
         initial = collocation.evaluate(request)
         batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
         every = torch.arange(len(initial.norm), device=here)
         march_into(batch, every, collocation, initial, chosen, progress)
         batch.flag_ranges(request, False)
+        screen(batch, request, collocation.points, True)
     if request.differentiable:
         batch.retrace = Retrace(batch.dynamics, request, batch.mu)
     batch.warn(REMEDIES)

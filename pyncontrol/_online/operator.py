@@ -81,7 +81,7 @@ class Operator:
         with no_gradients():
             reduced = self._reduced if device is None else self._on(_checks.device(device))
             batch = reduced.solve(request, steps, integrator)
-            reduced.flag_doubtful(batch)
+            reduced.flag_doubtful(batch, request)
             if tol is not None:
                 batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
@@ -97,13 +97,14 @@ def _march_doubtful(
 ) -> Batch:
     """The batch with those members marched whose estimate exceeds tol."""
     redo = batch.worst_estimate() > tol
+    redo[sorted(set().union(*batch.faults.values()))] = False  # marching would share the fault
     if not redo.any():
         return batch
     parts = [part.only(kept) for part in batch.parts if (kept := ~redo[part.members]).any()]
     flagged = {n: reason for n, reason in batch.flagged.items() if not redo[n]}
-    problem, count = reduced.problem, marching.marching_points(reduced.problem.model)
-    dynamics = dynamics_of(problem, measure=batch.dynamics.measure)  # with the whole model
-    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace)
+    problem, count = reduced.problem, marching.marching_points(batch.dynamics.assembly.model)
+    dynamics = dynamics_of(problem, batch.dynamics.assembly.model, batch.dynamics.measure)
+    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, batch.faults)
     collocation = Collocation(problem, reduced.collocation.seed, batch.mu.device, count, dynamics)
     members, method = redo.nonzero()[:, 0], marching.Method()
     method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))

@@ -1,5 +1,6 @@
 """Figures. They are made without pyplot, so they need no display and touch no global state."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._domains.base import slice_points
+from .._equations.pde import components_of
 from .._problem.request import call_anyhow
 from .._storage.container import replacing
 
@@ -53,12 +55,26 @@ def draw_solution(
     box, name = solution.problem.model.domain, field or solution.problem.pde.fields[0]
     x = slice_points(box, _LINE if box.dim == 1 else _SIDE)
 
-    def member(values: Tensor) -> np.ndarray:
-        return (values if values.ndim == 1 else values[index]).cpu().numpy()
+    inside = box.contains(x)
+    if not inside.any():
+        raise ValueError(f"the slice through the centre misses {box}; use solution(x, t) instead")
 
-    rows = {"computed": np.stack([member(solution(x, t, field=field)) for t in times])}
+    def member(values: Tensor) -> np.ndarray:
+        """NaN outside the domain. Of a complex field, its modulus."""
+        own = (values if values.ndim == 1 else values[index]).cpu()
+        full = torch.full_like(x[:, 0], torch.nan)
+        return full.masked_scatter(inside, (own.abs() if own.is_complex() else own).to(x)).numpy()
+
+    def true(at: Any, t: float) -> Any:
+        values = exact(at, t)
+        return abs(values) if torch.as_tensor(values).is_complex() else values
+
+    name = name if name in components_of(solution.problem.pde) else f"|{name}|"
+    rows = {"computed": np.stack([member(solution(x[inside], t, field=field)) for t in times])}
     if exact:
-        truth = np.stack([member(call_anyhow(lambda at, t=t: exact(at, t), x)) for t in times])  # type: ignore[misc]
+        truth = np.stack(
+            [member(call_anyhow(functools.partial(true, t=t), x[inside])) for t in times]
+        )
         rows = {"exact": truth, **rows, "|error|": np.abs(rows["computed"] - truth)}
     if box.dim == 1:
         _lines(figure.subplots(), x[:, 0].numpy(), rows, times, name)

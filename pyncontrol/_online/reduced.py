@@ -20,11 +20,12 @@ from .._domains.kinds import stored_measure
 from .._numerics.integrators import RESOLVED
 from .._problem.collocation import Collocation
 from .._problem.description import describe, fingerprint, has_equations
-from .._problem.problem import Problem, dynamics_of
+from .._problem.problem import Problem, best_dynamics, dynamics_of
 from .._problem.request import Request
 from .._storage.container import Packed, prefixed, under
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
 from .gradients import Retrace
+from .screening import screen
 from .trajectory import ChartTrajectory
 
 _POOR, _OUTSIDE = "the fit is poor", "the trajectory leaves the trained region"
@@ -115,10 +116,11 @@ class ReducedModel:
             )
         return batch
 
-    def flag_doubtful(self, batch: Batch) -> None:
+    def flag_doubtful(self, batch: Batch, request: Request) -> None:
         """An encoder's error varies widely over its family, so each member is checked. On a linear
         chart it does not, and members are checked only if training found the estimates large."""
         if has_equations(self.problem):
+            screen(batch, request, self.collocation.points, self.doubt > SCREENED)
             if self.chart.kind == "encoder" or self.doubt > SCREENED:
                 batch.flag({DOUBTFUL: batch.doubt() > 1})
         elif self.doubt > 1:
@@ -136,6 +138,7 @@ class ReducedModel:
             "integrator": self.integrator,
             "doubt": self.doubt,
             "width": self.dynamics.model.head_size,
+            "layered": bool(self.dynamics.assembly.planes),
             "seed": self.collocation.seed,
             "history": self.history,
         }
@@ -150,9 +153,8 @@ class ReducedModel:
         device: torch.device,
     ) -> "ReducedModel":
         here = {name: value.to(device, copy=True) for name, value in tensors.items()}
-        model = (
-            problem.model.narrowed(content["width"]) if content.get("chart") == "encoder" else None
-        )
+        model = (best_dynamics if content.get("layered") else dynamics_of)(problem).model
+        model = model.narrowed(content["width"]) if content.get("chart") == "encoder" else model
         dynamics = dynamics_of(problem, model, stored_measure(under("measure.", tensors)))
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
         chart, field = _KINDS[content.get("chart", "head")]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._domains.base import points_inside
+from .._equations.pde import components_of
 from .._storage.container import check_writable, replacing
 
 if TYPE_CHECKING:
@@ -24,11 +25,11 @@ def check_result_path(path: Path) -> None:
 def write_results(solution: "Solution", path: Path, points: Any, times: Sequence[float]) -> None:
     check_result_path(path)
     x = points_inside(solution.problem.model.domain, "x", points).detach().double().cpu()
+    archive, pde = path.suffix.lower() == ".npz", solution.problem.pde
     fields = {
         field: np.stack([solution(x, t, field=field).numpy() for t in times], -2)
-        for field in solution.problem.pde.fields
+        for field in (pde.fields if archive else components_of(pde))
     }
-    archive = path.suffix.lower() == ".npz"
     if (taken := "error_estimate" if archive else "initial") in fields:
         other = taken + "_field"
         while other in fields:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._domains.base import points_inside
+from .._equations.pde import components_of
 from .._problem.problem import Problem, check_time, check_times
 from .._runtime import entry_point, fork_safe, no_gradients, warn
 from ..kernels._operators import tracked
@@ -33,17 +34,30 @@ class Solution:
     def _shaped(self, values: Tensor) -> Tensor:
         return values[0] if self._batch.single else values
 
+    def _time(self, t: Any) -> float:
+        """Since g."""
+        time = check_time(self.problem.horizon, t)
+        return self.problem.horizon - time if self.problem.terminal else time
+
     @fork_safe
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
         """The values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's dtype and
-        on its device. For a system, `field` names the field; by default it is the first.
+        on its device. For a system, `field` names the field; by default it is the first. A complex
+        one gives complex values, and "u.real" or "u.imag" a part of them.
 
         They have derivatives of any order in x, and in the coefficients and parameters that
         `Operator.solve` was given; and a first derivative in t.
         """
-        problem, names, batch = self.problem, self.problem.pde.fields, self._batch
-        k = 0 if field is None else names.index(_checks.choice("field", field, names))
-        points, time = points_inside(problem.model.domain, "x", x), check_time(problem.horizon, t)
+        problem, batch, names = self.problem, self._batch, components_of(self.problem.pde)
+        whole = problem.pde.fields[0] if field is None else field
+        _checks.choice("field", whole, dict.fromkeys(problem.pde.fields + names))
+        if whole not in names:
+            return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
+        k, points, time = (
+            names.index(whole),
+            points_inside(problem.model.domain, "x", x),
+            self._time(t),
+        )
         if not problem.model.domain.bounded:
             far = batch.dynamics.measure.excludes(points.detach(), time / problem.horizon)
             if far.any():
@@ -54,6 +68,7 @@ class Solution:
                     "centre and a scale that hold them"
                 )
         lapse = (t - t.detach()).reshape(()) if isinstance(t, Tensor) and tracked(t) else None
+        lapse = -lapse if lapse is not None and problem.terminal else lapse
         if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():
@@ -76,7 +91,7 @@ class Solution:
         See `estimate_kind` and `estimate_region`. It covers all fields together, and is computed on
         first use. Above 1 it says only that the answer cannot be trusted.
         """
-        return self._shaped(self._batch.estimate(check_time(self.problem.horizon, t)))
+        return self._shaped(self._batch.estimate(self._time(t)))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:
@@ -86,7 +101,7 @@ class Solution:
         control field. `error_estimate` already covers the steps that were taken.
         """
         h = None if step is None else _checks.positive("step", step)
-        return self._shaped(self._batch.euler_term(check_time(self.problem.horizon, t), h))
+        return self._shaped(self._batch.euler_term(self._time(t), h))
 
     @entry_point
     def save(

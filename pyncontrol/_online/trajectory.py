@@ -13,7 +13,7 @@ from .._forms import Need, Values
 from .._numerics.integrators import Rollout, interval
 from .._numerics.polynomials import blend, lagrange
 from .._problem.dynamics import Dynamics, by_field
-from ..kernels._backend import Backend
+from ..kernels._mapped import backend_of
 
 _FEW_MEMBERS = 4  # up to this many, a pass for each costs less than the chart's basis
 
@@ -48,7 +48,7 @@ class ChartTrajectory(Trajectory):
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))
 
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
-        chart, backend, state = self.chart, Backend(self.chart.model, native), self.rollout.at
+        chart, backend, state = self.chart, backend_of(self.chart.model, native), self.rollout.at
         forms = list(dict.fromkeys([_forms.VALUE, *(form for _, form in needs)]))
         many = len(needs) > 1 or self.rollout.states.shape[1] > _FEW_MEMBERS
         if many and (basis := chart.basis_at(x, forms)):
@@ -83,7 +83,7 @@ class BlendedTrajectory(Trajectory):
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)
         def node(n: int) -> Values:
-            return Backend(self.dynamics.model, native).values(self.thetas[n], x, needs)
+            return backend_of(self.dynamics.model, native).values(self.thetas[n], x, needs)
 
         def combined(t: float, which: int, need: Need) -> Tensor:
             if t > self.times[-1] or not self.orders:

@@ -1,4 +1,5 @@
-"""Non-zero Dirichlet data φ. The solution is φ + u_θ, where u_θ vanishes on the boundary."""
+"""Non-zero boundary data. The solution is φ + u_θ, where u_θ meets the conditions with zero
+data."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations import graph
-from .._equations.build import build
-from .._equations.pde import PDE, names_of, parameters_of
+from .._equations.pde import PDE, components_of, names_of, parameters_of
 from .._equations.ranges import Columns, Ranges, by_label, leaves, stack
-from .._equations.syntax import Syntax
+from .._expressions import complex_parts, graph
+from .._expressions.build import build
+from .._expressions.syntax import Syntax
 from .._forms import Need, Values
 from .._numerics.levenberg import WARM, Differences, Iterate, minimise
 
@@ -19,23 +20,27 @@ _GUESS, _ITERATIONS = 0.5, 40  # where the fit of a coefficient starts, and its 
 _DETERMINED = 1e-15  # the least eigenvalue of that fit's normal matrix, relative to the largest
 
 
-class BoundaryData:
-    """φ for each field, from expressions in x, t, the PDE's constants and parameters, and a
-    family's coefficients. μ [B,C] has the `coefficients` that it uses, and then all the
-    parameters."""
+def read_data(given: Any, pde: PDE, dim: int, family: Ranges) -> list[graph.Node]:
+    """φ for each component, from `Problem`'s boundary_data."""
+    texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
+    names, real = names_of(pde) | leaves(family.sizes), components_of(pde) == pde.fields
+    roots = dict.fromkeys(pde.fields, graph.ZERO)
+    for field, text in texts.items():
+        _checks.choice("a field in boundary_data", field, pde.fields)
+        if not isinstance(text, str):
+            text = repr(_checks.real("boundary_data, unless it is an expression,", text))
+        roots[field] = build(Syntax(text, (), names), dim, (), names, real=real)
+        if field + "_t" in roots and field + "_t" not in texts:
+            roots[field + "_t"] = graph.partial(roots[field], "t")
+    return [*roots.values()] if real else complex_parts.parts([*roots.values()])
 
-    def __init__(self, given: Any, pde: PDE, dim: int, family: Ranges) -> None:
-        texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
-        names = names_of(pde) | leaves(family.sizes)
-        roots = dict.fromkeys(pde.fields, graph.ZERO)
-        for field, text in texts.items():
-            _checks.choice("a field in boundary_data", field, pde.fields)
-            if not isinstance(text, str):
-                text = repr(_checks.real("boundary_data, unless it is an expression,", text))
-            roots[field] = build(Syntax(text, (), names), dim, (), names)
-            if field + "_t" in roots and field + "_t" not in texts:
-                roots[field + "_t"] = graph.partial(roots[field], "t")
-        data = list(roots.values())
+
+class BoundaryData:
+    """φ for each field, as expressions in x, t, the PDE's parameters and a family's coefficients.
+    μ [B,C] has the `coefficients` that it uses, and then all the parameters."""
+
+    def __init__(self, data: Sequence[graph.Node], pde: PDE) -> None:
+        self.roots = data
         used, parameters = graph.leaves(data, "coefficient"), parameters_of(pde).labels
         self.coefficients: list[str] = [label for label in used if label not in parameters]
         self.uses_parameters = len(used) > len(self.coefficients)

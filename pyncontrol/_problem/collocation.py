@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._domains.base import ends, points_inside
+from .._domains.base import ROUNDING, ends, points_inside
+from .._domains.box import Box
 from .._equations.ranges import common_count, stack
 from .._models.base import Model
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, warn
-from .compatibility import boundary_points, check_boundary
 from .dynamics import Dynamics
 from .family import Expression, ModelFunction
 from .problem import Problem, dynamics_of
-from .request import Request, Source, call_anyhow, draw_request, is_model
+from .request import Request, Source, call_anyhow, draw_request
 from .samples import Samples
 
 FEW_POINTS = 64  # enough to tell functions apart
@@ -66,7 +66,7 @@ class InitialValues(NamedTuple):
 
 class Collocation:
     """The points at which a problem's initial values are evaluated: to fit them, to check the fit,
-    and in pairs on opposite sides of the boundary."""
+    and on the boundary, if they must tell the coefficients of its data."""
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Collocation:
             self.dynamics.measure.points(count, derive_seed(seed, use)).to(device)
             for use in ("fit", "check")
         )
-        self._boundary = boundary_points(self.model, self.points.x)
+        self._boundary = _boundary_points(self.dynamics, self.points.x)
         self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
 
     def resized(self, count: int, seed: int | None = None) -> "Collocation":
@@ -128,11 +128,14 @@ class Collocation:
             )
 
         mu = self._mu(request, traces, count).to(self.device)
-        largest = [data.values.abs().amax(1) for data in fields]
-        if (boundary := self.dynamics.boundary) and not request.is_theta:
+        stated = dynamics_of(self.problem)
+        own_theta = request.is_theta and self.dynamics.assembly is stated.assembly
+        if (self.dynamics.boundary or stated.boundary) and not own_theta:
 
             def less(k: int, x: Tensor, values: Tensor) -> Tensor:
-                data = boundary.value(x, squares.new_zeros(count), mu)[:, k]
+                zero, now = x.new_zeros(count, len(fields), len(x)), x.new_zeros(count)
+                data = self.dynamics.lifted(zero, x, now, mu)[:, k]
+                data = data - stated.lifted(zero, x, now, mu)[:, k] if request.is_theta else data
                 _checks.finite("boundary_data", data)
                 return values - data
 
@@ -140,12 +143,8 @@ class Collocation:
                 if check is not None and check_values is not None:
                     check_values = less(k, check.x, check_values)
                 fields[k] = FieldValues(points, less(k, points.x, values), check, check_values)
-                traces[k] = (traces[k][0], less(k, *traces[k]))
-        for source, (x, values), size in zip(request.sources, traces, largest, strict=True):
-            if not is_model(self.problem, source):
-                check_boundary(self.model, x, values, size, isinstance(source, Samples))
         theta = None
-        if request.is_theta:
+        if own_theta:
             thetas = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
             theta = torch.stack([part.to(squares).expand(count, -1) for part in thetas], 1)
         own = (
@@ -162,15 +161,17 @@ class Collocation:
             values = torch.atleast_2d(source.values).to(x)
             lower, upper = ends(self.model.domain, x)
             y = (x - lower) / (upper - lower)
-            if self.model.domain.bounded:
+            if isinstance(self.model.domain, Box):
                 _warn_of_gaps(y)
             else:
                 _warn_of_reach(x, self.points.x)
-            outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1)
+            outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1) | bool(self.model.mappings)
             data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
             return data, (x[outer], values[:, outer]), source.values.ndim == 1
         values = (
-            source(self._all) if isinstance(source, Expression) else call_anyhow(source, self._all)
+            source(self._all, self.dynamics.start)
+            if isinstance(source, Expression)
+            else call_anyhow(source, self._all)
         )
         count = len(self.points.x)
         fit, check, trace = torch.atleast_2d(values).split([count, count, len(self._boundary)], 1)
@@ -182,7 +183,20 @@ class Collocation:
             return stack(self.dynamics.mu_labels, request.stated, count)
         if any(isinstance(source, ModelFunction) for source in request.sources):
             traces = [(x[:0], values[:, :0]) for x, values in traces]  # θ says nothing about them
+        for k, (x, values) in enumerate(traces if self.model.mappings else ()):
+            fixed = self.model.of_field(k).enveloped(torch.ones_like(x[:, 0]), x) <= ROUNDING
+            traces[k] = x[fixed], values[:, fixed]
         return self.dynamics.boundary.infer(request.stated, traces, count)
+
+
+def _boundary_points(dynamics: Dynamics, inside: Tensor) -> Tensor:
+    """On a box, pairs on opposite sides."""
+    domain = dynamics.model.domain
+    x = inside[: max(FEW_POINTS, domain.dim) if dynamics.first_parameter else 0]
+    if not isinstance(domain, Box):
+        return domain.sides(x)[0].x if len(x) else x
+    across = torch.eye(domain.dim, device=x.device).bool()[torch.arange(len(x)) % domain.dim]
+    return torch.cat([torch.where(across, end, x) for end in ends(domain, x)])
 
 
 def _warn_of_gaps(y: Tensor) -> None:
@@ -196,7 +210,7 @@ def _warn_of_gaps(y: Tensor) -> None:
 
 
 def _warn_of_reach(x: Tensor, needed: Tensor) -> None:
-    """The same on all of space, where the points `needed` stand for those that matter."""
+    """The same on any other domain, where the points `needed` stand for those that matter."""
     beyond = ((needed < x.amin(0)) | (needed > x.amax(0))).double().mean(0)
     if beyond.max() > _WIDEST_GAP:
         warn(

@@ -27,6 +27,9 @@ def describe(problem: Problem) -> dict[str, Any]:
         "growth_rate": problem.growth_rate,
         "family": describe_family(family) if isinstance(family, Family) else None,
     }
+    description |= {
+        name: value for name in ("conditions", "terminal") if (value := getattr(problem, name))
+    }
     return json.loads(json.dumps(description, default=float))
 
 
@@ -50,6 +53,8 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
         family and Family(family["expression"], **family["ranges"]),
         boundary_data=description["boundary_data"],
         growth_rate=description["growth_rate"],
+        conditions=description.get("conditions"),
+        terminal=description.get("terminal", False),
     )
 
 
@@ -91,10 +96,10 @@ def check_same(
 
 def fingerprint(problem: Problem, family: bool = True) -> list[float]:
     """A few values of F, and then of the family, which tell Python functions apart."""
-    dynamics = dynamics_of(problem, measure=problem.model.measure)
+    dynamics = dynamics_of(problem, measure=dynamics_of(problem).model.measure)
     collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS, dynamics)
     points, rng = collocation.points, generator(0, "fingerprint")
-    size = (1, dynamics.fields, problem.model.num_parameters)
+    size = (1, dynamics.fields, dynamics.model.num_parameters)
     theta = 0.1 * torch.rand(size, generator=rng, dtype=torch.float64)
     mu, t = theta.new_ones(1, dynamics.mu_size), theta.new_full((1,), problem.horizon / 3)
     parts = [dynamics.at(theta, points.x, t, mu)[1]]

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .. import _forms
 from .._domains.base import Measure
-from .._equations.pde import Equations
 from .._equations.ranges import Columns, Ranges, by_label
 from .._forms import Values
 from .._models.base import Model
-from ..kernels._backend import Backend, Target
-from .boundary_data import BoundaryData
+from ..kernels._backend import Target
+from ..kernels._mapped import backend_of
+from .assembly import Assembly
 
 
 @dataclass(eq=False)
@@ -24,18 +24,20 @@ class Dynamics:
     else F depends on: the coefficients of the boundary data, and then the PDE's parameters."""
 
     model: Model
-    equations: Equations
+    assembly: Assembly  # whose model may be wider
     fields: int
-    boundary: BoundaryData | None
     family: Ranges
     parameters: Ranges
     horizon: float
+    terminal: bool  # whether its t is the time that is left, in the user's own
     growth_rate: float | None
     find_measure: Callable[["Dynamics"], Measure]
     restore: Callable[[Model, Measure], "Dynamics"]  # makes it again, after pickling
 
     def __post_init__(self) -> None:
-        self.backend, self.needs, data = Backend(self.model), self.equations.needs, self.boundary
+        self.equations, self.boundary = self.assembly.equations, self.assembly.boundary
+        self.start = self.horizon if self.terminal else 0.0  # the user's time at which g holds
+        self.backend, self.needs, data = backend_of(self.model), self.equations.needs, self.boundary
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
         self.mu_labels = (data.coefficients if data else []) + self.parameters.labels
         ends = self.family.ends | self.parameters.ends

@@ -1,5 +1,6 @@
 """Initial values as expressions, and families of them with random coefficients."""
 
+import copy
 import functools
 import json
 from collections.abc import Mapping, Sequence
@@ -9,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations import graph
-from .._equations.build import build
 from .._equations.ranges import Ranges, by_label, columns, leaves
-from .._equations.syntax import Syntax, check_length
+from .._expressions import complex_parts, graph
+from .._expressions.build import build
+from .._expressions.syntax import Syntax, check_length
 from .._forms import Need, Values
 from .._models.base import Model
-from ..kernels._backend import Backend
+from ..kernels._mapped import backend_of
 
 
 class _Text:
@@ -25,12 +26,15 @@ class _Text:
     def __init__(self, text: str, names: str) -> None:
         constants, sizes = json.loads(names)
         self._names = constants | leaves(sizes)
-        self._syntax, self._programs = Syntax(text, (), self._names), dict[int, graph.Program]()
+        self.syntax, self._programs = Syntax(text, (), self._names), dict[Any, graph.Program]()
 
-    def program(self, dim: int) -> graph.Program:
-        if dim not in self._programs:
-            self._programs[dim] = graph.Program([build(self._syntax, dim, (), self._names)])
-        return self._programs[dim]
+    def program(self, dim: int, part: int | None) -> graph.Program:
+        """Of the real or the imaginary part; or of the whole, which must then be real."""
+        if (dim, part) not in self._programs:
+            root = build(self.syntax, dim, (), self._names, real=part is None)
+            root = root if part is None else complex_parts.parts([root])[part]
+            self._programs[dim, part] = graph.Program([root])
+        return self._programs[dim, part]
 
 
 _parsed = functools.lru_cache(maxsize=64)(_Text)
@@ -49,9 +53,18 @@ class Expression:
         self.coefficients = dict(coefficients or {})
         sizes = {n: c.shape[1] if c.ndim == 2 else None for n, c in self.coefficients.items()}
         self._key = text, json.dumps([constants, sizes], sort_keys=True)
-        _parsed(*self._key)
+        self.is_complex = _parsed(*self._key).syntax.is_complex
+        self._part: int | None = None
+
+    def part(self, n: int) -> "Expression":
+        """The real part for 0, and the imaginary one for 1."""
+        other = copy.copy(self)
+        other._part, other.is_complex = n, False
+        return other
 
     def __call__(self, x: Any, t: float = 0.0) -> Tensor:
+        if self.is_complex:
+            return torch.complex(self.part(0)(x, t), self.part(1)(x, t))
         points = _checks.tensor("x", x)
         points = points.reshape(len(points), -1)
         given = {label: value.to(points) for label, value in columns(self.coefficients).items()}
@@ -63,7 +76,7 @@ class Expression:
 
 
 def program_of(g: Expression, dim: int) -> graph.Program:
-    return _parsed(*g._key).program(dim)
+    return _parsed(*g._key).program(dim, g._part)
 
 
 class ModelFunction:
@@ -74,7 +87,7 @@ class ModelFunction:
 
     def __call__(self, x: Any) -> Tensor:
         points = _checks.tensor("x", x)
-        return Backend(self.model).value(self.theta.to(points), points.reshape(len(points), -1))
+        return backend_of(self.model).value(self.theta.to(points), points.reshape(len(points), -1))
 
 
 class Family:
@@ -111,15 +124,21 @@ class FamilyProgram:
     """Values and derivatives of a family's members, each at its own points if need be."""
 
     def __init__(
-        self, family: Family, sources: Sequence[Expression], dim: int, needs: Sequence[Need]
+        self,
+        family: Family,
+        sources: Sequence[Expression],
+        dim: int,
+        needs: Sequence[Need],
+        t: float,
     ) -> None:
         roots = [program_of(g, dim).roots[0] for g in sources]
         self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
-        self._labels, self._needs = family._ranges.labels, needs
+        self._labels, self._needs, self._t = family._ranges.labels, needs, t
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> Values:
         """For x [N,d] or [B,N,d], and coefficients [B,C]."""
-        found = self._program(x, x.new_zeros(()), coefficient=by_label(self._labels, coefficients))
+        given = by_label(self._labels, coefficients)
+        found = self._program(x, x.new_full((), self._t), coefficient=given)
         shape = len(coefficients), x.shape[-2]
         return {need: value.expand(shape) for need, value in zip(self._needs, found, strict=True)}
 

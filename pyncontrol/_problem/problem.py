@@ -1,5 +1,6 @@
 """An initial value problem, for all initial values at once."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -9,10 +10,10 @@ import torch
 
 from .. import _checks
 from .._domains.base import Measure
-from .._equations.pde import PDE, bind, check_pde, parameters_of
+from .._equations.pde import PDE, check_pde, components_of, parameters_of
 from .._forms import Need, order
 from .._models.base import Model, check_model
-from .boundary_data import BoundaryData
+from .assembly import Assembly, Stated, assemble, assemble_layered
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
 from .reach import reach
@@ -33,6 +34,11 @@ class Problem:
     and the coefficients of a `Family` (for a system, a dict by field).
     It must be smooth in the whole box.
 
+    `conditions` replaces the model's boundary on sides of a box, as in
+    {"x1=0": "u = 20", "x1=1": "u_x1 + 3*u = sin(t)", "x2": "periodic"}.
+
+    With `terminal`, g holds at t = `horizon`, and the equation is solved backwards from there.
+
     `growth_rate` is a c with (F[u] - F[v], u - v) ≤ c‖u - v‖². Stating it makes the error estimate
     a bound where the library cannot derive c itself.
     """
@@ -44,6 +50,8 @@ class Problem:
     _: KW_ONLY
     boundary_data: Any = None
     growth_rate: float | None = None
+    conditions: Any = None
+    terminal: bool = False
     _dynamics: Dynamics = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -58,36 +66,40 @@ class Problem:
                 "initials must be a pc.Family, pc.Samples or a function of (count, generator), "
                 f"but is a {type(given).__name__}"
             )
-        model, pde, family, parameters = (
-            self.model,
-            self.pde,
-            ranges_of(given),
-            parameters_of(self.pde),
-        )
-        if both := set(family.sizes) & set(parameters.sizes):
+        _checks.instance("terminal", self.terminal, bool, "True or False")
+        if both := set(ranges_of(given).sizes) & set(parameters_of(self.pde).sizes):
             raise ValueError(
                 f"{both.pop()!r} names both a coefficient of the family and a parameter"
             )
-        equations, boundary = bind(pde, model), None
-        if self.boundary_data is not None:
-            if model.boundary != "dirichlet":
-                raise ValueError(f"boundary_data needs boundary='dirichlet', not {model}")
-            boundary = BoundaryData(self.boundary_data, pde, model.domain.dim, family)
+        object.__setattr__(self, "conditions", copy.deepcopy(self.conditions))
+        object.__setattr__(self, "_dynamics", self._made(assemble(self._stated)))
+
+    @property
+    def _stated(self) -> Stated:
+        first = self.pde, self.model, self.horizon, ranges_of(self.initials)
+        return Stated(*first, self.boundary_data, self.conditions, self.terminal)
+
+    def _made(self, assembly: Assembly) -> Dynamics:
+        family, fields = ranges_of(self.initials), len(components_of(self.pde))
 
         def measure(dynamics: Dynamics) -> Measure:
-            if model.domain.bounded:
-                return model.measure
+            if assembly.model.domain.bounded:
+                return assembly.model.measure
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
             return reach(dynamics, family_program(self, first) if family else None)
 
-        parts = model, equations, len(pde.fields), boundary, family, parameters
-        dynamics = Dynamics(
-            *parts, self.horizon, self.growth_rate, measure, functools.partial(dynamics_of, self)
-        )
-        object.__setattr__(self, "_dynamics", dynamics)
+        parts = assembly.model, assembly, fields, family, parameters_of(self.pde), self.horizon
+        restore = functools.partial(dynamics_of, self)
+        return Dynamics(*parts, self.terminal, self.growth_rate, measure, restore)
+
+    @functools.cached_property
+    def _layered(self) -> Dynamics | None:
+        assembly = assemble_layered(self._stated)
+        return assembly and self._made(assembly)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"boundary_data": self.boundary_data, "growth_rate": self.growth_rate}
+        names = "boundary_data", "growth_rate", "conditions", "terminal"
+        options = {name: getattr(self, name) for name in names}
         return _rebuild, ((self.pde, self.model, self.horizon, self.initials), options)
 
 
@@ -102,11 +114,19 @@ def check_problem(problem: Any) -> None:
 def dynamics_of(
     problem: Problem, model: Model | None = None, measure: Measure | None = None
 ) -> Dynamics:
-    """An operator may work with a part of the problem's model, and with a stored measure."""
+    """As stated; or with another model that this module gave, or a part of one, and a stored
+    measure."""
     own = problem._dynamics
+    if model and model.variant != own.model.variant:
+        own = best_dynamics(problem)
     if model in (None, own.model) and measure is None:
         return own
     return replace(own, model=model or own.model, find_measure=lambda _: measure or own.measure)
+
+
+def best_dynamics(problem: Problem) -> Dynamics:
+    """With a kink in the model wherever two materials meet, so that θ is not the stated model's."""
+    return problem._layered or problem._dynamics
 
 
 def check_time(horizon: float, t: Any) -> float:
@@ -129,7 +149,10 @@ def check_times(horizon: float, times: Any = None) -> list[float]:
 def family_program(problem: Problem, needs: Sequence[Need]) -> FamilyProgram:
     """For a problem whose initials are a `Family`."""
     sources = in_field_order(problem.pde, problem.initials(1, torch.Generator()))
-    return FamilyProgram(problem.initials, sources, problem.model.domain.dim, needs)
+    if components_of(problem.pde) != problem.pde.fields:
+        sources = [g.part(n) for g in sources for n in (0, 1)]
+    dim, start = problem.model.domain.dim, problem._dynamics.start
+    return FamilyProgram(problem.initials, sources, dim, needs, start)
 
 
 def in_field_order(pde: PDE, g: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.pde import constants_of
+from .._equations.pde import components_of, constants_of
 from .._equations.ranges import Columns, columns, common_count
 from .._storage.arrays import names_a_file
 from .data_files import read_samples
@@ -49,34 +49,51 @@ def read_request(
             raise ValueError("coefficients alone need a problem whose initials are a pc.Family")
         own, given = dynamics.family.read(coefficients)
         count = common_count({"coefficients": given, "parameters": count})
-        sources, is_member = sources_of(problem, member(family, own)), True
+        sources, is_member = _components(problem, _by_field(problem, member(family, own))), True
     else:
-        sources = sources_of(problem, g) if theta is None else _own(problem, theta)
+        named = _by_field(problem, g) if theta is None else {}
+        sources = _components(problem, named) if theta is None else _own(problem, theta)
         own = {}
         for source in sources:
             found = source.coefficients if isinstance(source, Expression) else {}
             own |= {name: c.detach() for name, c in found.items() if name in dynamics.family.sizes}
-        named = dict(zip(problem.pde.fields, sources, strict=True))
-        is_member = not coefficients and coefficients_in(family, named) is not None
+        is_member = bool(named) and not coefficients and coefficients_in(family, named) is not None
         if coefficients and not dynamics.first_parameter:
             raise ValueError(
                 "coefficients were given beside g, but the boundary data has none; give only one"
             )
         own |= dynamics.family.read(coefficients, every=False)[0]
-    as_theta = not dynamics.boundary and all(is_model(problem, source) for source in sources)
+    as_theta = not dynamics.boundary and all(_is_model(problem, source) for source in sources)
     stated = columns(own | values)
     wanted = any(value.requires_grad for value in stated.values())
     alone = g is None and theta is None
     return Request(sources, stated, count, alone, as_theta or theta is not None, is_member, wanted)
 
 
-def is_model(problem: Problem, source: Source) -> bool:
-    return isinstance(source, ModelFunction) and source.model == problem.model
+def _is_model(problem: Problem, source: Source) -> bool:
+    return isinstance(source, ModelFunction) and source.model == dynamics_of(problem).model
 
 
-def sources_of(problem: Problem, g: Any) -> list[Source]:
+def _by_field(problem: Problem, g: Any) -> dict[str, Source]:
     given = dict(zip(problem.pde.fields, in_field_order(problem.pde, g), strict=True))
-    return [_source(problem, name, given) for name in given]
+    return {name: _source(problem, name, given) for name in given}
+
+
+def _part(g: Source, n: int) -> Source:
+    """The real part for 0, and the imaginary one for 1. Samples are real."""
+    if isinstance(g, Samples):
+        return Samples(g.x, 0 * g.values) if n else g
+    if isinstance(g, Expression):
+        return g.part(n)
+    return lambda x: torch.view_as_real(torch.as_tensor(g(x)).to(torch.complex128))[..., n]
+
+
+def _components(problem: Problem, named: Mapping[str, Source]) -> list[Source]:
+    if components_of(problem.pde) != problem.pde.fields:
+        return [_part(g, n) for g in named.values() for n in (0, 1)]
+    if any(isinstance(g, Expression) and g.is_complex for g in named.values()):
+        raise ValueError("g has the imaginary unit i, but the PDE has none, so its fields are real")
+    return list(named.values())
 
 
 def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
@@ -97,14 +114,15 @@ def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
 
 
 def _own(problem: Problem, theta: Any) -> list[Source]:
-    model, fields = problem.model, len(problem.pde.fields)
+    model, fields = dynamics_of(problem).model, dynamics_of(problem).fields
     values, size = _checks.tensor("theta", theta).detach(), fields * model.num_parameters
     if values.ndim not in (1, 2) or values.shape[-1] != size or not values.numel():
         raise ValueError(
             f"theta must have shape [{size}] or [B, {size}] for this {model}, but has "
             f"{list(values.shape)}"
         )
-    return [ModelFunction(model, part) for part in values.double().chunk(fields, -1)]
+    parts = values.double().chunk(fields, -1)
+    return [ModelFunction(model.of_field(k), part) for k, part in enumerate(parts)]
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._equations.pde import check_pde
+from .._equations.pde import check_pde, components_of
 from .._models.base import Model, check_model
 from .._models.resnet import ResNet
 from . import _cuda
-from ._backend import Backend
 from ._compiled import Targets
+from ._mapped import backend_of
 from ._operators import readable
 
 
@@ -43,7 +43,7 @@ class Arguments:
                     f"theta is on {theta.device} but {name} is on {value.device}; use one device"
                 )
         _check_shapes(model, fields, tensors)
-        self.backend = Backend(model, _is_native(model, theta.device, backend))
+        self.backend = backend_of(model, _is_native(model, theta.device, backend))
         self.single, self.fields = theta.ndim == 1, fields
         v = tensors.get("v", theta)
         self.theta, self.v, self.x = (theta[None], v[None], x) if self.single else (theta, v, x)
@@ -65,7 +65,7 @@ def fields_of(pde: Any) -> int:
     if isinstance(pde, Targets):
         return len(pde)
     check_pde(pde)
-    return len(pde.fields)
+    return len(components_of(pde))
 
 
 def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _forms
@@ -27,6 +28,11 @@ class Backend:
     def __init__(self, model: Model, native: bool = True) -> None:
         self.model = model
         self.resnet = model if native and isinstance(model, ResNet) else None
+
+    def of_field(self, k: int) -> "Backend":
+        """All but the methods that take every field at once need this, unless the model is
+        shared."""
+        return self if self.model.shared else Backend(self.model.of_field(k), False)
 
     def _derivatives(
         self, theta: Tensor, x: Tensor, forms: Sequence[Form], v: Tensor | None
@@ -56,6 +62,23 @@ class Backend:
         flat = self.derivatives(theta.reshape(-1, theta.shape[-1]), x, [_forms.VALUE])[0]
         return flat.view(*theta.shape[:-1], len(x))
 
+    def fields(self, theta: Tensor, x: Tensor) -> Tensor:
+        """[B,K,N] for θ [B,K,m]."""
+        if self.model.shared:
+            return self.value(theta, x)
+        return torch.stack([self.of_field(k).value(p, x) for k, p in enumerate(theta.unbind(1))], 1)
+
+    def fields_gram(
+        self, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """`gram` for θ [B,K,m], with the target and the results over the B·K fields."""
+        if self.model.shared:
+            return self.gram(theta.flatten(0, 1), x, target, weights)
+        assert isinstance(target, Tensor)
+        pairs = zip(theta.unbind(1), target.unflatten(0, theta.shape[:2]).unbind(1), strict=True)
+        parts = [self.of_field(k).gram(p, x, f, weights) for k, (p, f) in enumerate(pairs)]
+        return tuple(torch.stack(column, 1).flatten(0, 1) for column in zip(*parts, strict=True))
+
     def values(self, theta: Tensor, x: Tensor, needs: Sequence[Need]) -> Values:
         """What equations need of the fields θ [B,K,m]."""
         return self.moving(theta, None, x, needs)[0]
@@ -68,7 +91,8 @@ class Backend:
         moved = []
         for k in range(theta.shape[1]):
             mine, own = [need for need in needs if need[0] == k], None if v is None else v[:, k]
-            results, rate = self._derivatives(theta[:, k], x, [form for _, form in mine], own)
+            forms = [form for _, form in mine]
+            results, rate = self.of_field(k)._derivatives(theta[:, k], x, forms, own)
             found.update(zip(mine, results, strict=True))
             moved.append(rate)
         return found, moved

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from .. import _forms
-from .._equations import graph
+from .._expressions import graph
 from .._forms import Form
 
 # In the order of csrc/cpu/formula.hpp.

@@ -146,14 +146,16 @@ def test_a_stated_growth_rate_makes_a_bound():
         assert pc.march(problem, "sin(pi*x)", progress=False).estimate_kind == kind
 
 
-@pytest.mark.parametrize("boundary", ["dirichlet", "periodic", "neumann"])
-def test_modes_are_orthonormal_eigenfunctions(boundary):
-    model = pc.ResNet(pc.Box([0, 1], [2, 2]), boundary=boundary)
+@pytest.mark.parametrize(
+    "rates", [[(math.inf,) * 2, None], [(0, 0), (0, math.inf)], [(3, 0.5), None]]
+)
+def test_modes_are_orthonormal_eigenfunctions(rates):
+    model = pc.ResNet(pc.Box([0, 1], [2, 2]))
     x = model.measure.points(8192, 0).x
-    values, eigenvalues = lowest_modes(model.box, boundary, x, 12)
+    values, eigenvalues = lowest_modes(model.box, rates, x, 12)
     assert relative(values @ values.T / len(x), torch.eye(12)) < 5e-3
     moved = [
-        lowest_modes(model.box, boundary, x + 1e-4 * e, 12)[0]
+        lowest_modes(model.box, rates, x + 1e-4 * e, 12)[0]
         for e in torch.cat([torch.eye(2), -torch.eye(2)])
     ]
     assert relative((4 * values - sum(moved)) / 1e-8, eigenvalues[:12, None] * values) < 1e-4
@@ -187,8 +189,6 @@ def test_boundary_data_that_vary_by_member():
 @pytest.mark.parametrize(
     ("g", "message"),
     [
-        ("cos(pi*x)", "breaks the dirichlet boundary condition"),
-        (pc.Samples([0, 0.5, 1], [1, 1, 0]), "breaks the dirichlet"),
         ("sqrt(x - 2)", "NaN or inf at x"),
         (lambda x: x.repeat(1, 3), r"must have shape .*transpose"),
         (lambda x: 1.0, "must have shape"),
@@ -203,10 +203,9 @@ def test_bad_initial_values(heat_operator, g, message):
         heat_operator.solve(g)
 
 
-@pytest.mark.parametrize(("boundary", "g"), [("periodic", "x"), ("neumann", "sin(pi*x)")])
-def test_other_broken_boundaries(boundary, g):
-    with pytest.raises(ValueError, match=f"breaks the {boundary}"):
-        pc.march(pc.Problem(pc.PDE("u_xx"), pc.ResNet(pc.Box(0, 1), boundary=boundary), 1.0), g)
+def test_an_operator_flags_what_breaks_the_boundary_and_its_family(heat_operator):
+    with pytest.warns(pc.AccuracyWarning, match="the fit is poor"):
+        assert 0 in heat_operator.solve("cos(pi*x)").flagged
 
 
 def test_bad_places_and_times(heat_operator):

@@ -72,15 +72,15 @@ def sample(
         _checks.integer("seed", seed, 0),
         _checks.integer("points", points, 1, _MOST_POINTS),
         sampler,
-        _checks.count("centres", centres, problem.model.num_parameters),
+        _checks.count("centres", centres, dynamics_of(problem).model.num_parameters),
         _checks.positive("radius", radius),
         bool(gram),
         bool(velocity) or trajectory_steps is not None,
         None
         if trajectory_steps is None
         else _checks.integer("trajectory_steps", trajectory_steps, 1, MOST_STEPS),
-        len(problem.pde.fields),
-        problem.model.num_parameters,
+        dynamics_of(problem).fields,
+        dynamics_of(problem).model.num_parameters,
         dynamics_of(problem).first_parameter,
         len(dynamics_of(problem).parameters.labels) or None,
     )

@@ -23,6 +23,8 @@ class Node:
     """`op` is "number", "leaf", "sum" (with weights as data), "*", "/", "**" or a function.
 
     A leaf's data is ("x", axis), ("t", None), ("coefficient", label) or ("field", (index, form)).
+    "delta" is the derivative of sign(a) in a, or with data n > 0 the nth derivative of that. It is
+    0 at every point, and marks a jump that no point can see.
     """
 
     op: str
@@ -44,6 +46,10 @@ def leaf(kind: str, data: Any = None) -> Node:
 
 
 ZERO, ONE = number(0), number(1)
+
+
+def is_leaf(node: Node, kind: str) -> bool:
+    return node.op == "leaf" and node.data[0] == kind
 
 
 def _field(index: int, terms: Iterable[tuple[tuple[int, ...], float]]) -> Node:
@@ -114,6 +120,33 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args)
 
 
+def where(condition: Node, a: Node, b: Node) -> Node:
+    """The branch that is not taken may be NaN."""
+    if condition.equals(1) or condition.equals(0):
+        return a if condition.data else b
+    return ZERO if a.equals(0) and b.equals(0) else Node("where", (condition, a, b))
+
+
+def angle(a: Node, b: Node) -> Node:
+    """atan(a/b) for a, b ≥ 0. Along each edge of that quadrant it is constant, corner included."""
+    if a.equals(0) or b.equals(0):
+        return ZERO if a.equals(0) else number(math.pi / 2)
+    return apply("angle", a, b)
+
+
+def subtract(a: Node, b: Node) -> Node:
+    return combine([(1.0, a), (-1.0, b)])
+
+
+def product(parts: Sequence[Node]) -> Node:
+    half = len(parts) // 2
+    return multiply(product(parts[:half]), product(parts[half:])) if half else (*parts, ONE)[0]
+
+
+def _delta(a: Node, order: int = 0) -> Node:
+    return Node("delta", (a,), order)
+
+
 def _one_plus(sign: float, a: Node) -> Node:
     return combine([(1.0, ONE), (sign, multiply(a, a))])
 
@@ -134,13 +167,24 @@ FUNCTIONS: dict[str, Callable[[Node, Node], Node]] = {
     "atan": lambda a, r: divide(ONE, _one_plus(1, a)),
     "erf": lambda a, r: combine([(2 / math.pi**0.5, apply("exp", negate(multiply(a, a))))]),
     "abs": lambda a, r: apply("sign", a),
-    "sign": lambda a, r: ZERO,
+    "sign": lambda a, r: _delta(a),
 }
+_INNER: dict[str, Callable[[Node, Node], Node]] = {  # that no text names
+    "step": lambda a, r: combine([(0.5, _delta(a))]),
+    "delta": lambda a, r: _delta(a, r.data + 1),
+}
+LINEAR = ("real", "imag", "conj")  # of complex values; see complex_parts.py
 _RULES: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in FUNCTIONS},
     "*": torch.mul,
     "/": torch.div,
     "**": torch.pow,
+    "step": lambda a: (a > 0).to(a.dtype),
+    "angle": torch.atan2,
+    "where": lambda c, a, b: torch.where(c == 1, a, torch.where(c == 0, b, b + c * (a - b))),
+    "real": torch.positive,
+    "conj": torch.positive,
+    "imag": torch.zeros_like,
 }
 
 
@@ -159,8 +203,35 @@ def nodes(roots: Sequence[Node]) -> list[Node]:
 
 
 def leaves(roots: Sequence[Node], kind: str) -> list[Any]:
-    found = (n.data[1] for n in nodes(roots) if n.op == "leaf" and n.data[0] == kind)
+    found = (n.data[1] for n in nodes(roots) if is_leaf(n, kind))
     return list(dict.fromkeys(found))
+
+
+def substitute(roots: Sequence[Node], replace: Callable[[Node], Node | None]) -> list[Node]:
+    """With each node replaced for which `replace` gives another."""
+    made: dict[Node, Node] = {}
+    for node in nodes(roots):
+        made[node] = replace(node) or rebuilt(node, [made[a] for a in node.args])
+    return [made[root] for root in roots]
+
+
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on other arguments."""
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    if node.op == "sum":
+        return combine(zip(node.data, args, strict=True))
+    if node.op == "delta":
+        return ZERO if args[0].op == "number" else _delta(args[0], node.data)
+    makers: dict[str, Callable[..., Node]] = {"*": multiply, "/": divide, "**": power}
+    makers |= {"where": where, "angle": angle}
+    return makers[node.op](*args) if node.op in makers else apply(node.op, *args)
+
+
+def with_leaf(root: Node, kind: str, data: Any, value: Node) -> Node:
+    return substitute(
+        [root], lambda n: value if (n.op, n.data) == ("leaf", (kind, data)) else None
+    )[0]
 
 
 def _differentiate(root: Node, of_leaf: Callable[[tuple[str, Any]], Node]) -> Node:
@@ -173,12 +244,19 @@ def _differentiate(root: Node, of_leaf: Callable[[tuple[str, Any]], Node]) -> No
             slope = ZERO
         elif node.op == "sum":
             slope = combine(zip(node.data, d, strict=True))
-        elif node.op in FUNCTIONS:
-            slope = multiply(FUNCTIONS[node.op](node.args[0], node), d[0])
+        elif rule := FUNCTIONS.get(node.op) or _INNER.get(node.op):
+            slope = multiply(rule(node.args[0], node), d[0])
+        elif node.op in LINEAR:
+            slope = apply(node.op, d[0])
+        elif node.op == "where":
+            slope = add(where(node.args[0], *d[1:]), multiply(d[0], subtract(*node.args[1:])))
         else:
             a, b = node.args
             if node.op == "*":
                 slope = add(multiply(d[0], b), multiply(a, d[1]))
+            elif node.op == "angle":
+                turn = subtract(multiply(d[0], b), multiply(a, d[1]))
+                slope = divide(turn, add(multiply(a, a), multiply(b, b)))
             elif node.op == "/":
                 slope = divide(add(d[0], negate(multiply(node, d[1]))), b)
             else:
@@ -194,13 +272,20 @@ def partial(root: Node, kind: str, data: Any = None) -> Node:
     return _differentiate(root, lambda found: ONE if found == (kind, data) else ZERO)
 
 
-def along(root: Node, axis: int) -> Node:
-    """The total derivative along an axis, through the fields too."""
+def along(root: Node, axis: int, slopes: Mapping[int, Node] | None = None) -> Node:
+    """The total derivative along an axis, through the fields too. If those are functions of other
+    coordinates, `slopes` has the derivative of each along that axis."""
 
     def of_leaf(found: tuple[str, Any]) -> Node:
         if found[0] == "field":
             index, form = found[1]
-            return _field(index, ((tuple(sorted((*axes, axis))), w) for axes, w in form))
+
+            def once(k: int) -> Node:
+                return _field(index, ((tuple(sorted((*axes, k))), w) for axes, w in form))
+
+            if slopes is None:
+                return once(axis)
+            return add(*(multiply(slope, once(k)) for k, slope in slopes.items()))
         return ONE if found == ("x", axis) else ZERO
 
     return _differentiate(root, of_leaf)
@@ -220,13 +305,14 @@ class Program:
     """Evaluates expressions on tensors. The results broadcast to [B,N] but may be smaller."""
 
     def __init__(self, roots: Sequence[Node]) -> None:
-        self.roots, self._steps = tuple(roots), nodes(roots)
+        self.roots = tuple(substitute(roots, lambda node: ZERO if node.op == "delta" else None))
+        self._steps = nodes(self.roots)
         numbers = [
             (n.data,) if n.op == "number" else n.data
             for n in self._steps
             if n.op in ("number", "sum")
         ]
-        self._reads_x = bool(leaves(roots, "x"))
+        self._reads_x = bool(leaves(self.roots, "x"))
         self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
 
     def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NoReturn
 
 from .. import _checks
-from .graph import FUNCTIONS
+from .graph import FUNCTIONS, LINEAR
 
 MOST_LENGTH, MOST_NESTING = 200_000, 64
 _RUN = 200  # terms of a sum that Python's parser gets at once; it nests one level for each
@@ -19,16 +19,21 @@ ARITY = {
     **dict.fromkeys(["sum", "prod", "norm"], 1),
     **dict.fromkeys(["dot", "min", "max"], 2),
 }
+# A user's own names may hide these functions, and the imaginary unit.
+_LATER = {"where": 3, **dict.fromkeys(LINEAR, 1)}
+IMAGINARY = "i"
 AXIS = re.compile(r"x([1-9][0-9]{0,4})?")
 DERIVATIVE = re.compile(rf"(?P<field>.+)_(?P<axes>(?:{AXIS.pattern})+)")
 
 _SIGNS = {"^": "**", "−": "-", "–": "-", "×": "*", "∗": "*", "·": "@", "⋅": "@", "π": "pi"}
-_SIGNS |= {"²": "**2", "³": "**3"}
+_SIGNS |= {"²": "**2", "³": "**3", "≤": "<=", "≥": ">="}
 _OPERATORS = {"Δ": "lap", "∆": "lap", "∇²": "lap", "∇·": "div", "∇⋅": "div", "∇": "grad"}
 _PREFIX = "|".join(_OPERATORS)
 _TOKEN = re.compile(rf"({_PREFIX})\s*((?!{_PREFIX})[^\W\d²³][^\W²³]*)?|.", re.DOTALL)
-_OPERAND = re.compile(r"((?:\d+\.?\d*|\.\d+)[eE][+-]\d+|[\w.]+)|\S")
-_BINARY = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.MatMult)
+_OPERAND = re.compile(r"((?:\d+\.?\d*|\.\d+)[eE][+-]\d+|[\w.]+)|[<>]=|\S")
+_PARTING = (",", "<", ">", "<=", ">=", "&", "|", "and", "or")
+_BINARY = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.MatMult, ast.BitAnd, ast.BitOr)
+_ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 def reserved(name: str) -> bool:
@@ -73,14 +78,14 @@ def _regrouped(source: str, positions: list[int]) -> tuple[str, list[int]]:
         at, mark = token.start(), token[0]
         if mark in "+-" and after_operand:
             sums[-1].append(at)
-        elif mark in ")],":
+        elif mark in (")", "]", *_PARTING):
             start, *signs = sums.pop()
             if len(signs) >= _RUN:
                 additions |= dict.fromkeys(signs[_RUN - 1 :: _RUN], ")+(")
                 additions |= {start: "(", at: ")"}
-        if mark in "([," or not sums:
+        if mark in ("(", "[", *_PARTING) or not sums:
             sums.append([token.end()])
-        after_operand = bool(token[1]) or mark in ")]"
+        after_operand = (bool(token[1]) and mark not in _PARTING) or mark in ")]"
     if not additions:
         return source, positions
     pieces = [additions.get(n, "") + source[n : n + 1] for n in range(len(source) + 1)]
@@ -100,6 +105,7 @@ class Syntax:
     ) -> None:
         check_length(text)
         self.text, self._fields, self._names = text, fields, names
+        self.is_complex = False
         self._source, self._positions = _regrouped(*self._rewrite(*(span or (0, len(text)))))
         try:
             with warnings.catch_warnings():
@@ -151,18 +157,24 @@ class Syntax:
             )
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
             children = [node.operand]
+        elif isinstance(node, ast.Compare) and all(isinstance(op, _ORDERS) for op in node.ops):
+            children = [node.left, *node.comparators]
+        elif isinstance(node, ast.BoolOp):
+            children = node.values
+        elif isinstance(node, ast.Constant) and isinstance(node.value, complex):
+            self.is_complex = True
         elif isinstance(node, ast.List) and node.elts:
             children = node.elts
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-            name, children = node.func.id, node.args
-            if name not in ARITY:
-                self.fail(node, f"unknown function {name!r}. {_checks.suggestion(name, ARITY)}")
-            if len(children) != ARITY[name]:
-                self.fail(node, f"{name} takes {ARITY[name]} argument(s), not {len(children)}")
+            name, children, arity = node.func.id, node.args, ARITY | _LATER
+            if name not in arity:
+                self.fail(node, f"unknown function {name!r}. {_checks.suggestion(name, arity)}")
+            if len(children) != arity[name]:
+                self.fail(node, f"{name} takes {arity[name]} argument(s), not {len(children)}")
         elif isinstance(node, ast.Name):
             self._check_name(node)
         elif not (isinstance(node, ast.Constant) and type(node.value) in (int, float)):
-            self.fail(node, "only numbers, names, lists, + - * / ^ and functions are allowed")
+            self.fail(node, "only numbers, names, lists, + - * / ^ < > and functions are allowed")
         for child in children:
             self._check(child, depth + 1)
 
@@ -173,6 +185,9 @@ class Syntax:
         if reserved(name) or name in self._fields or name in self._names:
             return
         if derivative and derivative["field"] in self._fields:
+            return
+        if name == IMAGINARY:
+            self.is_complex = True
             return
         known = [*self._fields, *self._names, "t", "pi", "x", "x1"]
         known += [f"{f}_{axes}" for f in self._fields for axes in ("x", "xx", "x1", "x1x2")]

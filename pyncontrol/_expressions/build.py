@@ -1,6 +1,8 @@
 """Turns a checked tree into a graph, once the dimension is known."""
 
 import ast
+import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,7 +13,7 @@ from .. import _checks
 from .._forms import VALUE
 from . import graph
 from .graph import Node
-from .syntax import ALIASES, AXIS, DERIVATIVE, Syntax, check_name, factors, terms
+from .syntax import ALIASES, AXIS, DERIVATIVE, IMAGINARY, Syntax, check_name, factors, terms
 
 _MOST_WORK = 400_000  # nodes made or visited, which keeps any build within seconds
 _RULES = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
@@ -36,12 +38,33 @@ def check_constants(constants: Mapping[str, Any] | None) -> dict[str, Any]:
     return checked
 
 
-def build(syntax: Syntax, dim: int, fields: Sequence[str], constants: Mapping[str, Any]) -> Node:
-    """`constants` holds numbers, or the nodes of coefficients, alone or in lists."""
-    result = _Builder(syntax, dim, fields, constants).visit(syntax.tree)
+def build(
+    syntax: Syntax,
+    dim: int,
+    fields: Sequence[str],
+    constants: Mapping[str, Any],
+    *,
+    real: bool = True,
+    part: ast.expr | None = None,
+    apply: Callable[[str, Node], Node] = graph.apply,
+) -> Node:
+    """Of the whole tree, or a `part` of it. `constants` holds numbers, or the nodes of
+    coefficients, alone or in lists. `apply` makes each function of one argument."""
+    tree = part or syntax.tree
+    if real and syntax.is_complex:
+        syntax.fail(tree, "this has the imaginary unit i, but must be real")
+    result = _Builder(syntax, dim, fields, constants, apply).visit(tree)
     if result.ndim:
-        syntax.fail(syntax.tree, "this is a vector or a matrix; use sum, prod, dot or div on it")
+        syntax.fail(tree, "this is a vector or a matrix; use sum, prod, dot or div on it")
     return result.item()
+
+
+def evaluate_number(text: str, constants: Mapping[str, Any]) -> float:
+    """Of an expression of pi and the constants."""
+    root = build(Syntax(text, (), constants), 1, (), constants)
+    if root.op != "number":
+        raise ValueError("it depends on x or t")
+    return root.data
 
 
 def _array(values: Any) -> np.ndarray:
@@ -50,17 +73,33 @@ def _array(values: Any) -> np.ndarray:
     return array.reshape(()) if array.size == 1 else array
 
 
-def _product(parts: Sequence[Node]) -> Node:
-    half = len(parts) // 2
-    return graph.multiply(_product(parts[:half]), _product(parts[half:])) if half else parts[0]
+def _compare(operator: ast.cmpop, a: Node, b: Node) -> Node:
+    above = isinstance(operator, ast.Gt | ast.LtE)
+    step = graph.apply("step", graph.subtract(a, b) if above else graph.subtract(b, a))
+    return step if isinstance(operator, ast.Gt | ast.Lt) else graph.subtract(graph.ONE, step)
+
+
+def _either(*conditions: Node) -> Node:
+    neither = graph.product([graph.subtract(graph.ONE, c) for c in conditions])
+    return graph.subtract(graph.ONE, neither)
+
+
+def _is_condition(node: ast.expr) -> bool:
+    joined = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+    return joined or isinstance(node, ast.Compare | ast.BoolOp)
 
 
 class _Builder:
     def __init__(
-        self, syntax: Syntax, dim: int, fields: Sequence[str], constants: Mapping[str, Any]
+        self,
+        syntax: Syntax,
+        dim: int,
+        fields: Sequence[str],
+        constants: Mapping[str, Any],
+        apply: Callable[[str, Node], Node],
     ) -> None:
         self.syntax, self.dim, self.fields, self.constants = syntax, dim, fields, constants
-        self.work = 0
+        self.apply, self.work = apply, 0
 
     def visit(self, node: ast.expr) -> np.ndarray:
         try:
@@ -83,7 +122,11 @@ class _Builder:
         return np.array([rule(*row) for row in rows], dtype=object).reshape(shape)
 
     def _visit(self, node: ast.expr) -> Any:
+        if _is_condition(node):
+            return self._condition(node)
         if isinstance(node, ast.Constant):
+            if isinstance(node.value, complex):
+                return graph.multiply(graph.number(node.value.imag), graph.leaf(IMAGINARY))
             return graph.number(float(node.value))  # type: ignore[arg-type]
         if isinstance(node, ast.Name):
             return self._name(node.id)
@@ -97,6 +140,9 @@ class _Builder:
             return self._each(graph.negate, operand) if isinstance(node.op, ast.USub) else operand
         if isinstance(node, ast.Call):
             name = node.func.id  # type: ignore[attr-defined]
+            if name == "where":
+                holds = _array(self._condition(node.args[0]))
+                return self._each(graph.where, holds, *map(self.visit, node.args[1:]))
             return self._call(ALIASES.get(name, name), *map(self.visit, node.args))
         signs, parts = zip(*terms(node), strict=True)
         if len(parts) > 1:
@@ -106,11 +152,26 @@ class _Builder:
         assert isinstance(node, ast.BinOp)
         (_, first), *rest = factors(node)
         result = self.visit(first)
-        for operator, part in rest:
+        for operator, other in rest:
             if isinstance(operator, ast.MatMult):
-                return self._dot(result, self.visit(part))
-            result = _array(self._each(_RULES[type(operator)], result, self.visit(part)))
+                return self._dot(result, self.visit(other))
+            result = _array(self._each(_RULES[type(operator)], result, self.visit(other)))
         return result
+
+    def _condition(self, node: ast.expr) -> Any:
+        """1 where it holds, and 0 elsewhere."""
+        join: Callable[..., Node] = lambda *row: graph.product(row)  # noqa: E731
+        if isinstance(node, ast.Compare):
+            sides = itertools.pairwise(map(self.visit, [node.left, *node.comparators]))
+            pairs = zip(node.ops, sides, strict=True)
+            parts = [self._each(functools.partial(_compare, op), *pair) for op, pair in pairs]
+        elif _is_condition(node) and isinstance(node, ast.BoolOp | ast.BinOp):
+            joined = node.values if isinstance(node, ast.BoolOp) else [node.left, node.right]
+            parts = [self._condition(part) for part in joined]
+            join = _either if isinstance(node.op, ast.Or | ast.BitOr) else join
+        else:
+            self.syntax.fail(node, "this must be a comparison, such as (x > 0)")
+        return self._each(join, *map(_array, parts))
 
     def _axis(self, digits: str | None) -> int:
         if not digits and self.dim > 1:
@@ -125,8 +186,8 @@ class _Builder:
             return self._each(lambda e: e if isinstance(e, Node) else graph.number(e), entries)
         if name in self.fields:
             return graph.leaf("field", (self.fields.index(name), VALUE))
-        if name in ("pi", "t"):
-            return graph.number(math.pi) if name == "pi" else graph.leaf("t")
+        if name in ("pi", "t", IMAGINARY):
+            return graph.number(math.pi) if name == "pi" else graph.leaf(name)
         if name == "x":
             return [graph.leaf("x", k) for k in range(self.dim)]
         if match := AXIS.fullmatch(name):
@@ -155,8 +216,8 @@ class _Builder:
 
     def _call(self, name: str, a: np.ndarray, *rest: np.ndarray) -> Any:
         axes, entries = range(self.dim), a.ravel().tolist()
-        if name in graph.FUNCTIONS:
-            return self._each(lambda e: graph.apply(name, e), a)
+        if name in graph.FUNCTIONS or name in graph.LINEAR:
+            return self._each(lambda e: self.apply(name, e), a)
         if name == "sech":
             return self._each(lambda e: graph.divide(graph.ONE, graph.apply("cosh", e)), a)
         if name in ("min", "max"):
@@ -164,7 +225,7 @@ class _Builder:
         if name == "dot":
             return self._dot(a, *rest)
         if name in ("sum", "prod"):
-            return graph.add(*entries) if name == "sum" else _product(entries)
+            return graph.add(*entries) if name == "sum" else graph.product(entries)
         if name == "norm":
             return graph.apply("sqrt", graph.add(*(graph.multiply(e, e) for e in entries)))
         if name == "lap":

@@ -1,0 +1,45 @@
+"""Textbook boundary problems, by marching and by an operator: python bench/boundaries.py [NAME
+...]"""
+
+import statistics
+import sys
+import warnings
+from typing import Any
+
+from common import ROOT, figure, publish, remembered, table
+
+import pyncontrol as pc
+from pyncontrol._cli.references import unseen
+
+sys.path.append(str(ROOT / "tests"))
+import boundary_cases as cases
+
+MEMBERS = 20
+
+
+def cells(case: Any, solution: pc.Solution, errors: list[float]) -> list[str]:
+    estimate = float(solution.error_estimate(case.problem.horizon).median())
+    return [figure(100 * value, 2) for value in (statistics.mean(errors), estimate)]
+
+
+def measure(name: str) -> list[str]:
+    case = cases.case(name)
+    marched = pc.march(case.problem, coefficients=case.member, progress=False)
+    row = cells(case, marched, [cases.error(case, marched, case.member)])
+    g = unseen(case.problem, MEMBERS, 0)
+    g, operator = g["u"] if isinstance(g, dict) else g, pc.train(case.problem, progress=False)
+    solution = operator.solve(coefficients=g.coefficients)
+    members = [{n: float(c[k]) for n, c in g.coefficients.items()} for k in range(MEMBERS)]
+    errors = [cases.error(case, solution, member, k) for k, member in enumerate(members)]
+    still = [cases.error(case, lambda x, t: g(x), member, k) for k, member in enumerate(members)]
+    own = cells(case, solution, errors)
+    return [*row, operator.chart, *own, figure(100 * statistics.mean(still), 2)]
+
+
+warnings.simplefilter("ignore", pc.AccuracyWarning)
+for name in sys.argv[1:] or cases.MAKERS:
+    print(name, remembered("boundaries", {name: measure(name)})[name], flush=True)
+found, each = remembered("boundaries", {}), ["error, %", "Estimate, %"]
+header = ["Problem", f"Marching: {each[0]}", *each[1:], "Chart", f"Operator: {each[0]}", *each[1:]]
+rows = [[name, *found[name]] for name in cases.MAKERS if name in found]
+publish("accuracy.md", "boundaries", table([*header, "Returning g, %"], rows))

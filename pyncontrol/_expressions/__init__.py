@@ -1,0 +1,1 @@
+"""Text to a graph, and a graph to tensors."""

@@ -1,0 +1,136 @@
+"""Whether a problem is well posed, along its computed solution.
+
+Freeze F's factors at a point, and try u = exp(λt + ξn), where n is the distance along a normal and
+λ is large. Each root ξ with a positive real part is a solution that grows towards the boundary, and
+takes one condition there to rule it out. A root near the imaginary axis is a wave that grows at the
+rate λ, however large: the equation then runs backwards.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy.polynomial import polynomial
+from torch import Tensor
+
+from .. import _forms
+from .._domains.base import Side
+from .._problem.dynamics import Dynamics
+from .trajectory import Trajectory
+
+_POINTS, _TIMES = 16, (0.0, 0.3, 0.65, 1.0)  # on each side; shares of the horizon
+_VANISHING = 1e-4  # of a factor's largest value
+_WAVES = 1e4  # across the domain, at the frequency that λ stands for
+_IMAGINARY = 0.01  # the real part of such a root, over its size
+_BACKWARD_SHARE = 0.25  # of the points; fewer may be the solution's own error
+_MOST_FIELDS = 8  # the determinant takes 2^K minors
+BACKWARD = "the equation is ill-posed, as diffusion backwards in time is"
+
+
+def _factors(
+    dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, x: Tensor, normals: Tensor
+) -> np.ndarray:
+    """[B,times,N,K,K,order + 1]: of each field's derivatives along the normals, in each
+    equation."""
+    top, fields = max(_forms.order(form) for _, form in dynamics.needs), dynamics.fields
+    found = x.new_zeros(len(mu), len(_TIMES), len(x), fields, fields, top + 1)
+    read = trajectory.on(x, dynamics.needs)[0]
+    for n, share in enumerate(_TIMES):
+        t = x.new_full((len(mu),), share * dynamics.horizon)
+        values = dynamics.with_data(read(share * dynamics.horizon), x, t, mu)
+        with torch.enable_grad():
+            inputs = [value.clone().requires_grad_() for value in values.values()]
+            rows = dynamics.right_side(dict(zip(values, inputs, strict=True)), x, t, mu).sum((0, 2))
+            for row, total in enumerate(rows + 0 * inputs[0].nan_to_num().sum()):
+                slopes = torch.autograd.grad(
+                    total, inputs, retain_graph=True, materialize_grads=True
+                )
+                for (k, form), slope in zip(values, slopes, strict=True):
+                    along = sum(w * normals[:, list(axes)].prod(1) for axes, w in form)
+                    found[:, n, :, row, k, _forms.order(form)] += slope.nan_to_num(0, 0, 0) * along
+    return found.cpu().numpy()
+
+
+def _roots(factors: np.ndarray, length: float) -> np.ndarray:
+    """Of det(λ - Σ factors[n]·ξⁿ), for factors [K,K,order + 1]."""
+    matrix = -factors * (_WAVES / length) ** np.arange(factors.shape[-1])
+    matrix /= np.abs(matrix).sum() or 1
+    matrix[..., 0] += np.eye(len(matrix))
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> np.ndarray:
+        total = np.zeros(1) if columns else np.ones(1)
+        for n, k in enumerate(columns):
+            term = polynomial.polymul(
+                matrix[-len(columns), k], minor(columns[:n] + columns[n + 1 :])
+            )
+            total = polynomial.polyadd(total, (-1) ** n * term)
+        return total
+
+    return np.roots(minor(tuple(range(len(matrix))))[::-1])
+
+
+def _counts(factors: np.ndarray, length: float) -> np.ndarray:
+    """[..., 2]: the conditions that are needed, and whether it is ill-posed. Points whose factors
+    have the same signs count as one."""
+    flat = factors.reshape(-1, *factors.shape[-3:])
+    signs = np.sign(flat[..., 1:]).reshape(len(flat), -1)
+    _, first, group = np.unique(signs, True, True, axis=0)
+    cosines = [(r := _roots(flat[n], length)).real / np.abs(r) for n in first]
+    found = [((c > _IMAGINARY).sum(), (np.abs(c) <= _IMAGINARY).any()) for c in cosines]
+    return np.array(found)[group.ravel()].reshape(*factors.shape[:-3], 2)
+
+
+def _given(dynamics: Dynamics, side: Side) -> tuple[float, int]:
+    """The conditions that a side has, and the most that it could need."""
+    axis, own = side.place and side.place[0], dynamics.assembly.conditions
+    orders = _forms.orders_along(dynamics.needs, axis)
+    most = sum(math.ceil(order / 2) for order in orders.values())
+    if own and side.place:
+        listed = sum(len(own.by_field[k].get(side.place, ())) for k in orders)
+        return math.inf if axis in own.periodic else listed, most
+    # Under "neumann", every odd derivative vanishes.
+    return {"dirichlet": len(orders), "none": 0}.get(dynamics.model.boundary, math.inf), most
+
+
+@functools.lru_cache(maxsize=8)
+def _doubtful_sides(dynamics: Dynamics) -> tuple[Tensor, list[tuple[Side, float]]]:
+    """Points inside; and the sides that may lack a condition, each with the number that it has."""
+    inside = dynamics.model.domain.measure(None).points(_POINTS, 0).x
+    sides = ((side, *_given(dynamics, side)) for side in dynamics.model.domain.sides(inside))
+    return inside, [(side, given) for side, given, most in sides if given < most]
+
+
+def faults(
+    dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, thorough: bool
+) -> Iterator[tuple[str, Tensor]]:
+    """Each reason, with the members [B] for which it holds. Unless `thorough`, it only looks for
+    missing conditions, which most problems cannot have."""
+    domain, (inside, sides) = dynamics.model.domain, _doubtful_sides(dynamics)
+    if not (sides or thorough) or dynamics.fields > _MOST_FIELDS:
+        return
+    axes = torch.eye(domain.dim).to(inside)[torch.arange(_POINTS, device="cpu") % domain.dim]
+    x, normals = zip((inside, axes), *(side[1:3] for side, _ in sides), strict=True)
+    factors = _factors(dynamics, trajectory, mu, torch.cat(x).to(mu), torch.cat(normals).to(mu))
+    factors[np.abs(factors) < _VANISHING * np.abs(factors).max((1, 2), keepdims=True)] = 0
+    length = min(b - a for a, b in zip(domain.lower, domain.upper, strict=True))
+    first, *counts = np.split(_counts(factors, length), len(x), 2)
+    yield (
+        BACKWARD,
+        torch.from_numpy(
+            first[..., 1].mean((1, 2)) > _BACKWARD_SHARE / min(domain.dim, _POINTS) ** 0.5
+        ),
+    )
+    needed = np.array([count[..., 0].max((1, 2)) for count in counts]).reshape(len(sides), len(mu))
+    lacking = needed > np.array([given for _, given in sides])[:, None]
+    for pattern in (p for p in np.unique(lacking.T, axis=0) if p.any()):
+        members = (pattern == lacking.T).all(1)
+        named = [
+            f"{side.name} needs {row[members].max()} and has {given}"
+            for (side, given), row in itertools.compress(zip(sides, needed, strict=True), pattern)
+        ]
+        listed = ", ".join(named[:4]) + ", …" * (len(named) > 4)
+        yield f"a boundary condition is missing: {listed}", torch.from_numpy(members)

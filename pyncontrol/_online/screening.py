@@ -1,0 +1,22 @@
+"""Looks for what no error estimate can show."""
+
+import torch
+
+from .._numerics.quadrature import Quadrature
+from .._problem.request import Request
+from .._problem.singularities import fault_of, faults_of_g
+from . import posedness
+from .batch import Batch
+
+
+def screen(batch: Batch, request: Request, points: Quadrature, thorough: bool) -> None:
+    """Adds the batch's faults. Unless `thorough`, it leaves out what training has checked."""
+    dynamics, count = batch.dynamics, len(batch.mu)
+    if reason := fault_of(dynamics):
+        batch.add_fault(reason, torch.ones(count, dtype=torch.bool))
+    if thorough or not request.is_member:
+        for reason, holds in faults_of_g(dynamics, request, points, count).items():
+            batch.add_fault(reason, holds)
+    for members, trajectory, *_ in batch.parts:
+        for reason, holds in posedness.faults(dynamics, trajectory, batch.mu[members], thorough):
+            batch.add_fault(reason, holds, members)
