@@ -33,19 +33,22 @@ class Growth:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.certain = dynamics, dynamics.growth_rate is not None
         self._second: list[tuple[tuple[int, ...], float, graph.Node]] = []  # A, if it is free of u
-        self.diffuses = False
+        self.diffuses = self._derived = False
         roots = dynamics.equations.roots
         if self.certain or roots is None or len(roots) > 1 or not dynamics.model.rates:
             return
         try:
-            self.certain = self._derive(roots[0])
+            self._derived = self._derive(roots[0])
         except ArithmeticError:
-            self.certain = False
+            return
+        # Where two materials meet, the derivation leaves out the terms on the plane.
+        self.certain = self._derived and not dynamics.assembly.planes
 
     def _derive(self, root: graph.Node) -> bool:
         model = self.dynamics.model
-        if any(node.op in ("sign", "step") for node in graph.nodes([root])):
-            return False  # F jumps
+        jumps = any(node.op in ("sign", "step") for node in graph.nodes([root]))
+        if jumps and not self.dynamics.assembly.planes:
+            return False
         terms = [(1.0, graph.partial(root, "field", (0, _forms.VALUE)))]
         diffusion: list[tuple[tuple[int, ...], float, graph.Node]] = []
         certain = True
@@ -107,7 +110,7 @@ class Growth:
 
     def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
         """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
-        if self.dynamics.growth_rate is not None or not self.certain:
+        if self.dynamics.growth_rate is not None or not self._derived:
             return torch.full_like(low, self.dynamics.growth_rate or 0.0)
         roots = self._pointwise.roots
         levels = _LEVELS if graph.leaves(roots, "field") else 1

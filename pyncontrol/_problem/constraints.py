@@ -88,7 +88,7 @@ def _mapping(sides: Sides, periodic: set[int], axes: Sequence[Axis], size: int) 
             factors.append(graph.number(2))  # so that it reaches 1
     inputs += [(0, graph.ZERO)] * (size - len(inputs))
     which, nodes = zip(*inputs, strict=True)
-    sealed = all(own is None or min(own) >= 0 for own in rates) and not any(a.kinks for a in axes)
+    sealed = all(own is None or min(own) >= 0 for own in rates)
     return Mapping(
         Box(-1, 1, size), nodes, graph.product(factors), which, rates if sealed else None
     )

@@ -16,7 +16,7 @@ def posed(conditions, text="lap(lap(u))", box=None, boundary="none"):
 
 def derivatives(problem, x, axis):
     """Of φ + u_θ along the axis, up to the third, for a random θ at t = 0.5 and p = 0.25."""
-    dynamics, x = problem._dynamics, torch.tensor([x]).double().requires_grad_()
+    dynamics, x = problem._dynamics, torch.tensor([x], dtype=torch.float64).requires_grad_()
     theta = torch.randn(dynamics.model.num_parameters, generator=seeded()).double() / 2
     u = dynamics.model.evaluate(theta, x)[None, None]
     found = [dynamics.lifted(u, x, torch.tensor([0.5]), torch.tensor([[0.25]])).sum()]

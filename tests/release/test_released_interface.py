@@ -139,3 +139,30 @@ def test_the_commands(problem_file, tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out.endswith(f"{pc.__version__}\n")
+
+
+def test_the_names_after_release_0_1():
+    space, ball = pc.Space(dim=2, centre=0.0, scale=0.5), pc.Ball(dim=2, centre=0.0, radius=2.0)
+    region = pc.Region(box=pc.Box(0, 1), expression="x - 0.5")
+    assert (space.dim, space.centre, space.scale) == (2, (0, 0), (0.5, 0.5))
+    assert (ball.dim, ball.centre, ball.radius) == (2, (0, 0), 2)
+    assert (region.box, region.expression) == (pc.Box(0, 1), "x - 0.5")
+    assert [pc.ResNet(d).num_parameters for d in (space, ball, region)] == [40, 1280, 144]
+    model = pc.ResNet(pc.Box(0, 1), 6, envelope="sine")
+    pde = pc.PDE("-nu*u_xx", parameters={"nu": (0.05, 0.2)})
+    options = {"conditions": {"x": "u = 0"}, "terminal": True}
+    problem = pc.Problem(pde, model, 0.5, pc.Family("a*sin(pi*x)", a=(0.5, 1)), **options)
+    operator, given = (
+        pc.train(problem, chart="encoder", steps=200, **QUIET),
+        {"parameters": {"nu": 0.1}},
+    )
+    assert (operator.chart, model.envelope, problem.terminal) == ("encoder", "sine", True)
+    for solution in (
+        operator.solve(coefficients={"a": 0.8}, **given),
+        pc.march(problem, coefficients={"a": 0.8}, **given, **QUIET),
+    ):
+        assert relative(solution(LINE, 0), 0.8 * SINE * math.exp(-0.05 * math.pi**2)) < 0.02
+        assert solution.estimate_region == "the whole box"
+    theta = torch.rand(18, generator=seeded()).double()
+    q = pc.kernels.gram(model, pde, theta, LINE, **given)[2]
+    assert relative(pc.kernels.residual(model, pde, theta, 0 * theta, LINE, **given)[0], q) < 1e-12

@@ -131,3 +131,37 @@ def test_samples_version_1():
     assert x[3].tolist() == [0.7823253273963928, 0.5978459715843201, 0.4262072443962097]
     assert len(samples) == 5 and relative(samples.p[4], p) < 1e-5
     assert relative(samples[4]["gram"], gram[tuple(torch.tril_indices(10, 10))]) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+def test_operator_version_2():
+    """One has an encoder on all of space, and one has conditions and two materials."""
+    operator = pc.load(DATA / "operator-v2.safetensors")
+    solution = operator.solve(coefficients={"b": 0.3}, parameters={"nu": 0.15})
+    released = [-0.6200119575650732, 0.459509308024967, 0.9125778343269247]
+    assert solution([-1, 0.2, 1.5], 0.37).tolist() == pytest.approx(released, rel=1e-5)
+    assert solution.error_estimate(0.37).item() == pytest.approx(0.1285, rel=1e-2)
+    solution = pc.load(DATA / "operator-v2-conditions.safetensors").solve(coefficients={"a": 0.7})
+    released = [0.14577543304143964, 0.43193024819036285, 0.7127853787190424]
+    assert solution([0.2, 0.5, 1], 0.02).tolist() == pytest.approx(released, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+def test_checkpoint_version_2(tmp_path):
+    """It was interrupted after 100 of its 200 steps."""
+    path = shutil.copy(DATA / "checkpoint-v2.safetensors", tmp_path)
+    stored = pc.load(DATA / "operator-v2.safetensors")
+    options = {"chart": "encoder", "steps": 200, "width": 4, "depth": 1, "progress": False}
+    resumed = pc.train(stored.problem, checkpoint=path, **options)
+    assert resumed.history[:2] == stored.history[:2]
+    assert resumed.history[2]["validation"] < 0.6 * stored.history[1]["validation"]
+
+
+def test_samples_version_2():
+    samples, model = pc.load_samples(DATA / "samples-v2"), pc.ResNet(pc.Space(1), 4)
+    pde, (x, weights) = pc.PDE("nu*u_xx", parameters={"nu": (0.1, 0.2)}), samples.points(4)
+    given = {"weights": weights, "parameters": {"nu": samples[4]["parameters"]}}
+    assert x[3].tolist() == pytest.approx([1.2388886213302612], rel=1e-6)
+    assert (
+        relative(samples.p[4], pc.kernels.gram(model, pde, samples.theta[4], x, **given)[1]) < 1e-5
+    )
