@@ -49,7 +49,7 @@ class Team:
         if self.leader:
             try:
                 outcome[0] = work()
-            except (ValueError, TypeError, OSError) as error:
+            except Exception as error:  # or the others would wait for hours
                 outcome[1] = error
         dist.broadcast_object_list(outcome)
         if outcome[1]:
@@ -68,7 +68,10 @@ def under_torchrun(device: torch.device) -> Iterator[torch.device]:
         yield device
         return
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        local, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+        if local >= count:
+            raise ValueError(f"process {local} of this machine has no GPU; start at most {count}")
+        device = torch.device("cuda", local)
         torch.cuda.set_device(device)
     # The first process fits the anchor alone, and shares of a sampling job end at different times.
     store, rank, size = next(dist.rendezvous("env://", timeout=_PATIENCE))

@@ -114,7 +114,9 @@ def per_axis(dim: int | None, **given: Any) -> list[Tensor]:
 
 
 def ends(domain: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
-    return like.new_tensor(domain.lower), like.new_tensor(domain.upper)
+    """Not by new_tensor, which older releases of torch refuse under torch.func."""
+    lower, upper = torch.tensor((domain.lower, domain.upper), dtype=like.dtype, device=like.device)
+    return lower, upper
 
 
 def sobol(dim: int, count: int, seed: int) -> Tensor:

@@ -94,7 +94,10 @@ class Box(Domain):
     def measure(self, envelope: str | None) -> Measure:
         """Uniform points in many dimensions mostly land where α ≈ 0. So under α each axis follows a
         Beta(a, a) law, with a rising from 1 in the plane through 2 in ten dimensions towards 3, the
-        law of α² itself."""
+        law of α² itself. Under the sine envelope it follows the law of α² from three dimensions
+        on."""
+        if envelope == "sine" and self.dim > 2:
+            return _BoxMeasure(self, None)
         return _BoxMeasure(self, 3 - 3 / self.dim**0.5 if envelope and self.dim > 2 else 1.0)
 
     def describe(self) -> dict[str, Any]:
@@ -102,7 +105,11 @@ class Box(Domain):
 
 
 @functools.cache
-def _beta_quantiles(shape: float) -> Tensor:
+def _quantiles(shape: float | None) -> Tensor:
+    if shape is None:
+        y = np.linspace(0, 1, 64 * _CELLS + 1)
+        shares = y - np.sin(2 * np.pi * y) / (2 * np.pi)
+        return torch.from_numpy(np.interp(y[::64], shares, y))
     return torch.from_numpy(special.betaincinv(shape, shape, np.linspace(0, 1, _CELLS + 1)))
 
 
@@ -111,7 +118,7 @@ class _BoxMeasure(Measure):
     """The uniform measure, sampled from the Beta law of this `shape` along each axis."""
 
     box: Box
-    shape: float
+    shape: float | None  # None for the law 2 sin² πy
 
     def __str__(self) -> str:
         return "the whole box"
@@ -121,7 +128,7 @@ class _BoxMeasure(Measure):
         weights = torch.ones_like(y[:, 0])
         if self.shape != 1:
             # The weights are exact for the piecewise linear quantile function.
-            quantiles, cell = _beta_quantiles(self.shape), (y * _CELLS).long()
+            quantiles, cell = _quantiles(self.shape), (y * _CELLS).long()
             widths = quantiles.diff()[cell]
             y = quantiles[cell] + (y * _CELLS - cell) * widths
             weights = (widths * _CELLS).prod(1)

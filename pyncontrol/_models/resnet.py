@@ -65,7 +65,7 @@ class ResNet(Model):
         elif envelope is not None:
             raise ValueError(f"an envelope is for boundary='dirichlet', not for {boundary!r}")
         _checks.integer("the dimension of a ResNet's domain", box.dim, 1, MOST_DIM)
-        usual = _usual_size(box)
+        usual = _usual_size(box, envelope)
         width = _checks.integer("width", usual[0] if width is None else width, 1, MOST_WIDTH)
         depth = _checks.integer("depth", usual[1] if depth is None else depth, 1, MOST_DEPTH)
         if envelope == "sine" and not isinstance(box, Box):
@@ -201,7 +201,7 @@ class ResNet(Model):
     def narrowed(self, width: int | None = None) -> "ResNet":
         """A default model on a box is wide for the sake of its head. When every parameter moves, a
         few of its neurons do better in far less time."""
-        if width is None and (self.width, self.depth) == _usual_size(self.box):
+        if width is None and (self.width, self.depth) == _usual_size(self.box, self.envelope):
             width = min(self.width, _MOVING_WIDTH)
         kind = self.depth, self.activation, "none" if self.variant else self.boundary
         model = ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
@@ -213,12 +213,13 @@ class ResNet(Model):
         return {"kind": "resnet", **{name: getattr(self, name) for name in names}}
 
 
-def _usual_size(domain: Domain) -> tuple[int, int]:
+def _usual_size(domain: Domain, envelope: str | None) -> tuple[int, int]:
     """Width and depth. On a box the head alone must often span the family, so models are wide while
     that can work. On all of space every parameter moves, and a small model then does best."""
     if not domain.bounded:
         return _SPACE_WIDTH, 1
-    return {1: (48, 1), 2: (256, 1)}.get(domain.dim, (384, 1) if domain.dim <= 6 else (16, 2))
+    many = (32, 1) if envelope == "sine" else (16, 2)  # the first has a simpler function to hold
+    return {1: (48, 1), 2: (256, 1)}.get(domain.dim, (384, 1) if domain.dim <= 6 else many)
 
 
 def rebuild_resnet(description: abc.Mapping[str, Any]) -> ResNet:

@@ -9,7 +9,8 @@ faster. If mode k decays δ_k faster than the first and r has the part r_k in it
 (E²)' ≤ 2(c + σ)E² + Σ r_k² / 2(δ_k + σ). Each interval takes the least of these bounds.
 
 On all of space, r is measured on the points that can reach those asked about, and c is estimated
-along the trajectory.
+along the trajectory. On a bounded domain where c is not known, the estimate is the lesser of those
+for c = 0 and for the `local_growth`.
 """
 
 import bisect
@@ -28,6 +29,7 @@ from .._problem.collocation import enough_points
 from .._problem.dynamics import Dynamics
 from .._runtime import derive_seed
 from .growth import Growth
+from .local_growth import local_growth
 from .trajectory import Trajectory
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -49,7 +51,8 @@ class ResidualNorm:
         self._variates = dynamics.measure.variates(count, derive_seed(0, "estimate")).to(device)
         self.points = x, weights = self.at(dynamics.horizon)  # on which errors are measured
         self.modes, self.gaps = x.new_zeros(0, count), x.new_zeros(1)
-        if self.growth.diffuses and isinstance(model.domain, Box) and model.rates:
+        self.local = bool(model.rates) and not self.growth.certain and not dynamics.assembly.planes
+        if (self.growth.diffuses or self.local) and isinstance(model.domain, Box) and model.rates:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
             modes, eigenvalues = lowest_modes(model.domain, model.rates, x, wanted)
             self.modes, self.gaps = modes * (weights / count), eigenvalues - eigenvalues[0]
@@ -59,12 +62,12 @@ class ResidualNorm:
         return self.dynamics.measure.place(self._variates, t / self.dynamics.horizon)
 
     def spectrum(self, defect: Tensor) -> Tensor:
-        """The square of a residual [B,K,N] by mode, and last all the rest. The quadrature's noise
-        only moves weight to the slower modes, which errs on the safe side."""
+        """The square of a residual [B,K,N] by field and mode, and last all the rest. The
+        quadrature's noise only moves weight to the slower modes, which errs on the safe side."""
         norms = self.points.cautious_norm(defect.flatten(0, 1))
-        total = norms.view(len(defect), -1).square().sum(1, True)
-        slow = (defect[:, 0] @ self.modes.T).square().cumsum(1).minimum(total)
-        return torch.cat([0 * total, slow, total], 1).diff(dim=1)
+        total = norms.view(len(defect), -1, 1).square()
+        slow = (defect @ self.modes.T).square().cumsum(2).minimum(total)
+        return torch.cat([0 * total, slow, total], 2).diff(dim=2)
 
 
 residual_norm = functools.lru_cache(maxsize=8)(ResidualNorm)
@@ -110,7 +113,7 @@ class Estimate:
             starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
         self._edges = [*(times[n] for n in starts), times[-1]]
         low, high = self._whole(0.0).flatten(1).aminmax(dim=1)
-        self._spectra, reactions = [], []
+        self._spectra, reactions, local = [], [], []
         for n in starts:
             spectra = []
             for share in _GAUSS:
@@ -124,33 +127,41 @@ class Estimate:
             low, high = torch.fmin(low, u.amin(1)), torch.fmax(high, u.amax(1))
             if not dynamics.model.domain.bounded and dynamics.growth_rate is None:
                 reactions.append(_reaction(dynamics, values, forcing, defect, x, now, mu))
-        self._rates = reactions or [norm.growth.rate(low, high, mu)] * len(starts)
-        self._gaps, self._bounds = norm.growth.diffusion(mu)[:, None] * norm.gaps, [fit_error]
+            if norm.local and None not in local:
+                local.append(local_growth(dynamics, values, x, now, mu))
+        rates = reactions or [norm.growth.rate(low, high, mu)] * len(starts)
+        self._chains = [[(rate, norm.growth.diffusion(mu)[:, None]) for rate in rates]]
+        if local and None not in local:
+            self._chains.append([growth for growth in local if growth])
+        self._bounds = [fit_error]
         for n in range(len(starts)):
-            self._bounds.append(self._advance(n, self._edges[n + 1]))
+            self._bounds.append(self._least(n, self._edges[n + 1]))
 
     def _whole(self, t: float) -> Tensor:
         dynamics, mu = self._norm.dynamics, self._mu
         plain, now = dynamics.plain(self._read(t)), mu.new_full((len(mu),), t)
         return dynamics.lifted(plain, self._norm.points.x, now, mu)
 
-    def _advance(self, n: int, t: float) -> Tensor:
+    def _least(self, n: int, t: float) -> Tensor:
         """The bound at a time in interval n."""
-        length, start = t - self._edges[n], self._bounds[n]
-        c, spectrum = self._rates[n], self._spectra[n]
+        return functools.reduce(torch.fmin, (self._advance(n, t, *own[n]) for own in self._chains))
+
+    def _advance(self, n: int, t: float, c: Tensor, diffusion: Tensor) -> Tensor:
+        length, start, spectrum = t - self._edges[n], self._bounds[n], self._spectra[n].flatten(1)
         bound = (c * length).exp() * start + _integral(c, length) * spectrum.sum(1).sqrt()
-        if spectrum.shape[1] == 1:
+        if not diffusion.any() or not len(self._norm.modes):
             return bound
+        gaps = (diffusion[..., None] * self._norm.gaps).expand(-1, self._spectra[n].shape[1], -1)
         shift = 2.0 ** torch.arange(*_SHIFTS).to(c) / length
         rates = 2 * (c[:, None] + shift)
-        sources = (spectrum[:, None] @ (0.5 / (self._gaps[..., None] + shift)))[:, 0]
+        sources = (spectrum[:, None] @ (0.5 / (gaps.flatten(1)[..., None] + shift)))[:, 0]
         squares = (rates * length).exp() * start[:, None] ** 2 + _integral(rates, length) * sources
         return bound.minimum(squares.amin(1).sqrt())
 
     def relative(self, t: float) -> Tensor:
         """[B]; infinite for a member that broke down."""
         n = min(bisect.bisect_left(self._edges, t), len(self._spectra)) - 1
-        bound = _MARGIN * (self._advance(n, t) if n >= 0 else self._bounds[0])
+        bound = _MARGIN * (self._least(n, t) if n >= 0 else self._bounds[0])
         size = self._norm.points.mean_square(self._whole(t)).sum(1).sqrt()
         # The true solution's norm is at least ours less the bound, unless that leaves nothing.
         relative = bound / torch.maximum(size - bound, _LEAST_NORM * size).clamp_min(TINY)

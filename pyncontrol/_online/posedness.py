@@ -41,16 +41,10 @@ def _factors(
     for n, share in enumerate(_TIMES):
         t = x.new_full((len(mu),), share * dynamics.horizon)
         values = dynamics.with_data(read(share * dynamics.horizon), x, t, mu)
-        with torch.enable_grad():
-            inputs = [value.clone().requires_grad_() for value in values.values()]
-            rows = dynamics.right_side(dict(zip(values, inputs, strict=True)), x, t, mu).sum((0, 2))
-            for row, total in enumerate(rows + 0 * inputs[0].nan_to_num().sum()):
-                slopes = torch.autograd.grad(
-                    total, inputs, retain_graph=True, materialize_grads=True
-                )
-                for (k, form), slope in zip(values, slopes, strict=True):
-                    along = sum(w * normals[:, list(axes)].prod(1) for axes, w in form)
-                    found[:, n, :, row, k, _forms.order(form)] += slope.nan_to_num(0, 0, 0) * along
+        for row, factors in enumerate(dynamics.factors(values, x, t, mu)):
+            for (k, form), factor in factors.items():
+                along = sum(w * normals[:, list(axes)].prod(1) for axes, w in form)
+                found[:, n, :, row, k, _forms.order(form)] += factor * along
     return found.cpu().numpy()
 
 

@@ -76,6 +76,24 @@ class Dynamics:
         parts = self.equations.evaluate(values, x, t.to(x)[:, None], self.parameters_in(mu.to(x)))
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
+    def factors(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> list[Values]:
+        """For each equation, F's derivatives in those values, point by point; 0 where not
+        finite."""
+        with torch.enable_grad():
+            inputs = {
+                need: value.detach().clone().requires_grad_() for need, value in values.items()
+            }
+            totals = (
+                self.right_side(inputs, x, t, mu).sum((0, 2)) + 0 * inputs[0, _forms.VALUE].sum()
+            )
+            rows = [
+                torch.autograd.grad(total, [*inputs.values()], None, True, materialize_grads=True)
+                for total in totals
+            ]
+        return [
+            {n: s.nan_to_num(0, 0, 0) for n, s in zip(values, row, strict=True)} for row in rows
+        ]
+
     def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
         forcing = self.right_side(self.with_data(values, x, t, mu), x, t, mu)

@@ -14,6 +14,8 @@ from ._compiled import Targets
 from ._mapped import backend_of
 from ._operators import readable
 
+_DTYPES, _CPU = (torch.float32, torch.float64), torch.device("cpu")
+
 
 class Arguments:
     """The call's tensors, with a batch axis on θ and v. `fields` is K, and θ holds K·m entries."""
@@ -28,22 +30,20 @@ class Arguments:
         **optional: Any,
     ) -> None:
         check_model(model)
-        given = {"theta": theta, "x": x} | {k: v for k, v in optional.items() if v is not None}
-        tensors = {name: _checks.tensor(name, value) for name, value in given.items()}
-        theta, x = tensors["theta"], tensors["x"]
+        theta, x = _checks.tensor("theta", theta), _checks.tensor("x", x)
+        tensors, dtype, device = {"theta": theta, "x": x}, theta.dtype, theta.device
+        for name, value in optional.items():
+            if value is not None:
+                tensors[name] = _checks.tensor(name, value)
         for name, value in tensors.items():
-            if value.dtype not in (torch.float32, torch.float64):
-                raise TypeError(f"{name} has dtype {value.dtype}; kernels take float32 or float64")
-            if value.dtype != theta.dtype:
-                raise TypeError(
-                    f"theta is {theta.dtype} but {name} is {value.dtype}; use one dtype"
-                )
-            if value.device != theta.device:
-                raise ValueError(
-                    f"theta is on {theta.device} but {name} is on {value.device}; use one device"
-                )
+            if value.dtype is not dtype or dtype not in _DTYPES:
+                if value.dtype not in _DTYPES:
+                    raise TypeError(f"{name} has dtype {value.dtype}; kernels take float32 or float64")
+                raise TypeError(f"theta is {dtype} but {name} is {value.dtype}; use one dtype")
+            if value.device != device:
+                raise ValueError(f"theta is on {device} but {name} is on {value.device}; use one device")
         _check_shapes(model, fields, tensors)
-        self.backend = backend_of(model, _is_native(model, theta.device, backend))
+        self.backend = backend_of(model, _is_native(isinstance(model, ResNet), device, backend))
         self.single, self.fields = theta.ndim == 1, fields
         v = tensors.get("v", theta)
         self.theta, self.v, self.x = (theta[None], v[None], x) if self.single else (theta, v, x)
@@ -70,7 +70,7 @@ def fields_of(pde: Any) -> int:
 
 def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None:
     theta, x = tensors["theta"], tensors["x"]
-    m, dim = model.num_parameters, model.domain.dim
+    m, dim = model.num_parameters, len(model.box.lower)
     if theta.ndim not in (1, 2):
         raise ValueError(f"theta must have shape [m] or [B, m], but has {list(theta.shape)}")
     if theta.shape[-1] != fields * m:
@@ -97,11 +97,13 @@ def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None
             raise ValueError("weights must not be negative or NaN")
 
 
-def _is_native(model: Model, device: torch.device, backend: str) -> bool:
+def _is_native(resnet: bool, device: torch.device, backend: str) -> bool:
+    if backend == "auto" and device == _CPU:
+        return resnet
     _checks.choice("backend", backend, ("auto", "cpu", "cuda", "torch"))
-    if backend == "torch" or (backend == "auto" and not isinstance(model, ResNet)):
+    if backend == "torch" or (backend == "auto" and not resnet):
         return False
-    if not isinstance(model, ResNet):
+    if not resnet:
         raise ValueError(f"backend {backend!r} serves only pc.ResNet; use backend='torch'")
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"there are no kernels for the device {device}; use backend='torch'")

@@ -105,4 +105,4 @@ def _evaluate(model: Any, pde: PDE, backend: Any, tensors: Mapping[str, Tensor])
         return Jet(read, x, time)
 
     found = statement_of(pde)(*[jet(own) for own in theta.chunk(len(pde.fields), 1)])  # type: ignore[operator]
-    return [_tensor(part) for part in (found if isinstance(found, tuple | list) else [found])]
+    return [_tensor(part) for part in (found if isinstance(found, (tuple, list)) else [found])]

@@ -21,7 +21,7 @@ from ._memory import check_memory, new_result
 KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback")
 INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine")
 _INTERFACE = 3
-_NO_COTANGENTS = (None,) * 4
+_CPU = torch.device("cpu")
 
 
 def _tuples(value: Any) -> Any:
@@ -71,7 +71,8 @@ def simd_levels() -> tuple[str, ...]:
 
 def simd_level() -> str:
     """The best that the processor has, unless PYNCONTROL_SIMD names another."""
-    wanted = os.environ.get("PYNCONTROL_SIMD") or simd_levels()[0]
+    if not (wanted := os.environ.get("PYNCONTROL_SIMD")):
+        return simd_levels()[0]
     return _checks.choice("On this processor, PYNCONTROL_SIMD", wanted, simd_levels())
 
 
@@ -87,7 +88,7 @@ class Call(NamedTuple):
 
 
 def launch(call: Call, device: torch.device) -> None:
-    if device.type == "cuda":
+    if device != _CPU and device.type == "cuda":
         from . import _cuda
 
         _cuda.launch(call, device)
@@ -118,40 +119,15 @@ def _program(steps: tuple[Step, ...], dim: int, sums: int, dtype: torch.dtype) -
     return torch.tensor(steps, dtype=dtype, device="cpu")
 
 
-def _run(
-    kernel: str,
-    spec: Spec,
-    theta: Tensor,
-    x: Tensor,
-    outputs: Sequence[Tensor | None],
-    target: Tensor | None = None,
-    weights: Tensor | None = None,
-    velocity: Tensor | None = None,
-    cotangents: Sequence[Tensor | None] = _NO_COTANGENTS,
-) -> None:
-    model, dtype, device = spec.model, theta.dtype, theta.device
-    batch, count, m, dim = theta.shape[0], x.shape[-2], model.num_parameters, model.box.dim
-    if not batch or not count:
-        return
-    if kernel in ("gram", "residual") and target is None and not (spec.steps and theta.is_cpu):
-        raise ValueError(f"{kernel} needs the values of F")
-    # The public functions have explained any mistake of the user's; this guards against ours.
-    inputs: list[Tensor | None] = []
-    points = (count, dim) if x.ndim == 2 else (batch, count, dim)
-    shapes: list[tuple[int, ...]] = [(batch, m), points, (batch, count)]
-    shapes += [(count,), (batch, m), (batch, count), (batch, dim, count)]
-    shapes += [(batch, len(spec.sums), count), (batch, count)]
-    for given, shape in zip(
-        (theta, x, target, weights, velocity, *cotangents), shapes, strict=True
-    ):
-        if given is not None:
-            if (given.shape, given.dtype, given.device) != (shape, dtype, device):
-                raise ValueError(f"{kernel} got {given.dtype} {list(given.shape)} for {shape}")
-            if given.is_neg() or not given.is_contiguous():
-                given = given.detach().resolve_neg().contiguous()
-        inputs.append(given)
-    table = _table(spec.sums, dim, dtype, device) if spec.sums else None
-    program = _program(spec.steps, dim, len(spec.sums), dtype) if spec.steps else None
+@functools.lru_cache(maxsize=256)
+def _plan(
+    kernel: str, spec: Spec, batch: int, points: torch.Size, dtype: torch.dtype, device: torch.device
+) -> tuple[tuple[int, ...], list[Any], list[tuple[int, tuple[int, ...]]]]:
+    """A call's sizes; its inputs that the spec fixes; and each other input's place and shape."""
+    model, count, sums = spec.model, points[-2], len(spec.sums)
+    m, dim = model.num_parameters, model.box.dim
+    table = _table(spec.sums, dim, dtype, device) if sums else None
+    program = _program(spec.steps, dim, sums, dtype) if spec.steps else None
     sizes = (
         KERNELS.index(kernel),
         {torch.float32: 0, torch.float64: 1}[dtype],
@@ -162,19 +138,45 @@ def _run(
         ACTIVATIONS.index(model.activation),
         batch,
         count,
-        int(x.ndim == 2),
+        int(len(points) == 2),
         0 if table is None else table.shape[0],
-        len(spec.sums),
+        sums,
         len(spec.steps),
     )
-    inputs = [
-        _box_array(model, dtype, device),
-        *inputs[:2],
-        table,
-        *inputs[2:5],
-        program,
-        *inputs[5:],
-    ]
+    shapes: list[tuple[int, ...]] = [(batch, m), (batch, count, dim)[len(points) == 2 :]]
+    shapes += [(batch, count), (count,), (batch, m), (batch, count), (batch, dim, count)]
+    shapes += [(batch, sums, count), (batch, count)]
+    fixed = [_box_array(model, dtype, device), None, None, table, *[None] * 3, program, *[None] * 4]
+    return sizes, fixed, list(zip((1, 2, 4, 5, 6, 8, 9, 10, 11), shapes, strict=True))
+
+
+def _run(
+    kernel: str,
+    spec: Spec,
+    theta: Tensor,
+    x: Tensor,
+    outputs: Sequence[Tensor | None],
+    target: Tensor | None = None,
+    weights: Tensor | None = None,
+    velocity: Tensor | None = None,
+    cotangents: Sequence[Tensor | None] = (),
+) -> None:
+    dtype, device, batch, points = theta.dtype, theta.device, theta.shape[0], x.shape
+    if not batch or not points[-2]:
+        return
+    if kernel in ("gram", "residual") and target is None and not (spec.steps and theta.is_cpu):
+        raise ValueError(f"{kernel} needs the values of F")
+    sizes, fixed, places = _plan(kernel, spec, batch, points, dtype, device)
+    inputs = fixed.copy()
+    # The public functions have explained any mistake of the user's; this guards against ours.
+    for n, given in enumerate((theta, x, target, weights, velocity, *cotangents)):
+        if given is not None:
+            place, shape = places[n]
+            if given.shape != shape or given.dtype is not dtype or given.device != device:
+                raise ValueError(f"{kernel} got {given.dtype} {list(given.shape)} for {shape}")
+            if given.is_neg() or not given.is_contiguous():
+                given = given.detach().resolve_neg().contiguous()
+            inputs[place] = given
     launch(Call(sizes, inputs, [*outputs, None, None][:3]), device)
 
 
@@ -190,7 +192,7 @@ def jet_shapes(spec: Spec, batch: int, count: int, v: Tensor | None) -> list[tup
 def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor, ...]:
     """The value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and J·v [B,N].
     Those not asked for are empty."""
-    results = [theta.new_empty(shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)]
+    results = [theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)]
     _run("jet", spec, theta, x, _unless_empty(results[:3]))
     if v is not None:
         _run("tangent", Spec(spec.model), theta, x, results[3:], velocity=v)

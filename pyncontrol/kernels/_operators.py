@@ -16,7 +16,7 @@ from . import _native
 from ._native import Spec
 
 _library = torch.library.Library("pyncontrol", "FRAGMENT")
-_PLAIN = (Tensor, torch.nn.Parameter)
+_PLAIN = {Tensor, torch.nn.Parameter, type(None)}
 Results = tuple[Tensor, ...]
 
 
@@ -27,15 +27,19 @@ def transformed() -> bool:
 
 def tracked(*tensors: Tensor | None) -> bool:
     """Whether a derivative may be asked for in any of them."""
-    given = [t for t in tensors if t is not None]
-    if transformed() or (torch.is_grad_enabled() and any(t.requires_grad for t in given)):
+    if transformed():
         return True
-    return any(forward_ad.unpack_dual(t).tangent is not None for t in given)
+    if torch.is_grad_enabled():
+        for t in tensors:
+            if t is not None and t.requires_grad:
+                return True
+    return forward_ad._current_level >= 0 and any(
+        t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors
+    )
 
 
 def _traced(tensors: tuple[Tensor | None, ...]) -> bool:
-    fake = any(t is not None and type(t) not in _PLAIN for t in tensors)
-    return fake or torch._C._len_torch_dispatch_stack() > 0
+    return not _PLAIN.issuperset(map(type, tensors)) or torch._C._len_torch_dispatch_stack() > 0
 
 
 def readable(tensor: Tensor) -> bool:
@@ -80,9 +84,10 @@ class Kernel:
         self._function: Any = type(self.name, (torch.autograd.Function,), members)
 
     def __call__(self, spec: Spec, *tensors: Tensor | None) -> Results:
-        if transformed() or (tracked(*tensors) and not _traced(tensors)):
+        traced = _traced(tensors)
+        if tracked(*tensors) and (not traced or transformed()):
             return self._function.apply(*tensors, spec)
-        return self._forward(*tensors, spec)
+        return self._forward(*tensors, spec) if traced else self._native(spec, *tensors)
 
     def _forward(self, *arguments: Any) -> Results:
         *tensors, spec = arguments
