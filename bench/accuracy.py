@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import held_out
 import numpy as np
+import sine_heat
 import torch
 from common import figure, hardware, publish, published_rows, remembered, table
 
@@ -24,6 +25,7 @@ from pyncontrol._offline.galerkin import Galerkin
 
 SEEDS = (0, 1, 2)
 CASES = references.CASES | held_out.CASES
+CASES["sine modes"] = references.Case(sine_heat.problem, sine_heat.exact)
 
 
 class Row(NamedTuple):
@@ -66,7 +68,7 @@ TABLES = {
     "paper": [
         Row("transport", "default", seeds=SEEDS),
         Row("heat", "default", seeds=SEEDS),
-        *(Row("heat", "default", dim=dim) for dim in (20, 50, 100)),
+        Row("sine modes", "default"),
         Row("allen-cahn", "default", seeds=SEEDS),
         Row("allen-cahn", "head, then the trunk too", {"chart": "full", "steps": 300}),
     ],
@@ -77,6 +79,7 @@ TABLES = {
         Row("heat", "V on all of θ", {"chart": "full"}, SEEDS),
         Row("heat", NETWORK, {"warm_start": False}),
         Row("heat", "paper's recipe", paper("heat", steps=600, trajectories=8)),
+        *(Row("heat", "default", dim=dim) for dim in (20, 50, 100)),
         Row("allen-cahn", GALERKIN),
         Row("allen-cahn", MARCH, seeds=SEEDS),
         Row("allen-cahn", "V on all of θ", {"chart": "full"}, shape=(10, 3)),

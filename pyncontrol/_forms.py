@@ -19,7 +19,6 @@ def derivative(*axes: int) -> Form:
     return ((tuple(sorted(axes)), 1.0),)
 
 
-
 def laplacian(dim: int) -> Form:
     return tuple(((k, k), 1.0) for k in range(dim))
 

@@ -5,7 +5,12 @@ import ast
 from helpers import ROOT
 
 FOREIGN = {"_replace", "_asdict", "_getframe", "_parse_optional"}  # of the standard library
-FOREIGN |= {"_C", "_are_functorch_transforms_active", "_len_torch_dispatch_stack", "_current_level"}  # of torch
+FOREIGN |= {
+    "_C",
+    "_are_functorch_transforms_active",
+    "_len_torch_dispatch_stack",
+    "_current_level",
+}  # of torch
 
 
 def trespasses(source):

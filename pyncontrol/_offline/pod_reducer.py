@@ -58,6 +58,10 @@ def reduce_by_pod(
     dynamics, seed, (space, error) = collocation.dynamics, collocation.seed, fit
     if error > POOR_FIT or space.shortfall > _POOR_SHORTFALL + _MAGNIFIED * error:
         remedy = "" if dynamics.family else " a pc.Family, whose coefficients an encoder can read,"
+        if dynamics.model.head_size < (dim := dynamics.model.domain.dim):
+            remedy = (
+                f" since one narrower than its {dim} dimensions is blind to some of them,{remedy}"
+            )
         warn(
             f"one trunk of {dynamics.model} holds the family poorly: its fit error is {error:.1%}, "
             f"and the PDE may add {space.shortfall:.0%}. Use a wider model,{remedy} or pc.march"

@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import _checks
 from .._online.operator import Operator
-from .._online.reduced import SCREENED, ReducedModel
+from .._online.reduced import HOPELESS, SCREENED, ReducedModel
 from .._online.screening import screen
 from .._parallel import Team, under_torchrun
 from .._problem.collocation import Collocation
@@ -32,7 +32,6 @@ from .theta_reducer import reduce_as_the_paper
 
 # Members on which a trained operator is judged. An encoder's errors vary the most.
 _JUDGED = {"head": 8, "full": 8, "encoder": 64}
-_HOPELESS = 1e9  # stands for an infinite estimate, which JSON cannot hold
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
@@ -136,11 +135,11 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         batch = reduced.solve(request, None, reduced.integrator)
     screen(batch, request, reduced.collocation.points, True)
     if batch.faults:
-        reduced.doubt = _HOPELESS
+        reduced.doubt = HOPELESS
         warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")
         return
     batch.flagged.clear()
-    doubts = batch.doubt(SCREENED).nan_to_num(_HOPELESS, _HOPELESS)
+    doubts = batch.doubt(SCREENED).nan_to_num(HOPELESS, HOPELESS)
     reduced.doubt = float(doubts.max())
     if (doubts > 1).double().mean() > 1 / 2:
         worst = float(batch.worst_estimate().median())

@@ -153,7 +153,9 @@ class Batch:
         """Adds each reason to those of the `members`, by default all, whose condition holds."""
         for reason, holds in conditions.items():
             rows = holds.nonzero()[:, 0]
-            for n in (rows if members is None else members[rows.to(members.device)]).tolist():
+            for n in map(
+                int, (rows if members is None else members[rows.to(members.device)]).cpu()
+            ):
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 
     def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:

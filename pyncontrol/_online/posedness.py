@@ -22,7 +22,9 @@ from .._problem.dynamics import Dynamics
 from .trajectory import Trajectory
 
 _POINTS, _TIMES = 16, (0.0, 0.3, 0.65, 1.0)  # on each side; shares of the horizon
-_VANISHING = 1e-4  # of a factor's largest value
+# Of a factor's largest value: what counts as 0 on a side; and inside, where a diffusion that
+# vanishes with u may take the sign of its error.
+_VANISHING, _NOISE = 1e-4, 0.02
 _WAVES = 1e4  # across the domain, at the frequency that λ stands for
 _IMAGINARY = 0.01  # the real part of such a root, over its size
 _BACKWARD_SHARE = 0.25  # of the points; fewer may be the solution's own error
@@ -109,7 +111,9 @@ def faults(
     axes = torch.eye(domain.dim).to(inside)[torch.arange(_POINTS, device="cpu") % domain.dim]
     x, normals = zip((inside, axes), *(side[1:3] for side, _ in sides), strict=True)
     factors = _factors(dynamics, trajectory, mu, torch.cat(x).to(mu), torch.cat(normals).to(mu))
-    factors[np.abs(factors) < _VANISHING * np.abs(factors).max((1, 2), keepdims=True)] = 0
+    sizes, within = np.abs(factors).max((1, 2), keepdims=True), factors[:, :, :_POINTS]
+    factors[np.abs(factors) < _VANISHING * sizes] = 0
+    within[np.abs(within) < _NOISE * sizes] = 0
     length = min(b - a for a, b in zip(domain.lower, domain.upper, strict=True))
     first, *counts = np.split(_counts(factors, length), len(x), 2)
     yield (

@@ -46,6 +46,7 @@ _KINDS: dict[str, tuple[Any, Any]] = {
 _REFINEMENTS = (1, 4, 16)  # times the steps, for members that RK4 has not yet resolved
 _RETRIED, _FLAGGED = 2 * RESOLVED, {"rk4": 10 * RESOLVED, "euler": 1.0}  # step errors
 SCREENED = 0.75  # the doubt in training above which every solve looks for doubtful members
+HOPELESS = 1e9  # stands for an infinite doubt, which JSON cannot hold
 _GROUP = 1024  # members rolled out together
 _THETA_POINTS = 256  # at which a θ that needs no fit is checked
 
@@ -120,7 +121,7 @@ class ReducedModel:
         """An encoder's error varies widely over its family, so each member is checked. On a linear
         chart it does not, and members are checked only if training found the estimates large."""
         if has_equations(self.problem):
-            screen(batch, request, self.collocation.points, self.doubt > SCREENED)
+            screen(batch, request, self.collocation.points, self.doubt >= HOPELESS)
             if self.chart.kind == "encoder" or self.doubt > SCREENED:
                 batch.flag({DOUBTFUL: batch.doubt() > 1})
         elif self.doubt > 1:

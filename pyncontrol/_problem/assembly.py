@@ -99,7 +99,7 @@ def _check_count(pde: PDE, equations: Equations, box: Box, conditions: Condition
     for name, sides in zip(components_of(pde), conditions.by_field, strict=True):
         for place, listed in sides.items():
             top = _forms.orders_along(equations.needs, place[0])
-            if len(listed) > 1 and sum(top.values()) <= 2:
+            if len(listed) > 1 and 0 < sum(top.values()) <= 2:
                 raise ValueError(
                     f"at {box.side_name(*place)}, {listed[0].text!r} and {listed[1].text!r} "
                     f"contradict each other: this equation takes one condition on {name} there"

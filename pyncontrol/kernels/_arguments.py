@@ -38,10 +38,14 @@ class Arguments:
         for name, value in tensors.items():
             if value.dtype is not dtype or dtype not in _DTYPES:
                 if value.dtype not in _DTYPES:
-                    raise TypeError(f"{name} has dtype {value.dtype}; kernels take float32 or float64")
+                    raise TypeError(
+                        f"{name} has dtype {value.dtype}; kernels take float32 or float64"
+                    )
                 raise TypeError(f"theta is {dtype} but {name} is {value.dtype}; use one dtype")
             if value.device != device:
-                raise ValueError(f"theta is on {device} but {name} is on {value.device}; use one device")
+                raise ValueError(
+                    f"theta is on {device} but {name} is on {value.device}; use one device"
+                )
         _check_shapes(model, fields, tensors)
         self.backend = backend_of(model, _is_native(isinstance(model, ResNet), device, backend))
         self.single, self.fields = theta.ndim == 1, fields

@@ -121,7 +121,12 @@ def _program(steps: tuple[Step, ...], dim: int, sums: int, dtype: torch.dtype) -
 
 @functools.lru_cache(maxsize=256)
 def _plan(
-    kernel: str, spec: Spec, batch: int, points: torch.Size, dtype: torch.dtype, device: torch.device
+    kernel: str,
+    spec: Spec,
+    batch: int,
+    points: torch.Size,
+    dtype: torch.dtype,
+    device: torch.device,
 ) -> tuple[tuple[int, ...], list[Any], list[tuple[int, tuple[int, ...]]]]:
     """A call's sizes; its inputs that the spec fixes; and each other input's place and shape."""
     model, count, sums = spec.model, points[-2], len(spec.sums)
@@ -192,7 +197,9 @@ def jet_shapes(spec: Spec, batch: int, count: int, v: Tensor | None) -> list[tup
 def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor, ...]:
     """The value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and J·v [B,N].
     Those not asked for are empty."""
-    results = [theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)]
+    results = [
+        theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)
+    ]
     _run("jet", spec, theta, x, _unless_empty(results[:3]))
     if v is not None:
         _run("tangent", Spec(spec.model), theta, x, results[3:], velocity=v)

@@ -33,7 +33,7 @@ def front(x, t, n, b, nu):
 
 @pytest.fixture(scope="module")
 def fronts():
-    return pc.train(front_problem(), steps=700, progress=False)
+    return pc.train(front_problem(), steps=1000, progress=False)
 
 
 @pytest.fixture(scope="module")

@@ -48,6 +48,16 @@ def test_samples_are_the_kernels_results(tmp_path, device):
     assert len(samples.theta.unique(dim=0)) == len(list(samples)) == 300
 
 
+def test_points_follow_a_problems_conditions(tmp_path):
+    """They make the model a Dirichlet one, whose points are weighted in three dimensions."""
+    pde, box, conditions = pc.PDE("lap(u)"), pc.Box(0, 1, 3), {f"x{k}": "u = 0" for k in (1, 2, 3)}
+    problem = pc.Problem(pde, pc.ResNet(box, 3, boundary="none"), 1.0, conditions=conditions)
+    samples = pc.sample(problem, tmp_path, count=1, points=32, sampler="cube", progress=False)
+    x, weights = samples.points(0, problem.model)
+    p = pc.kernels.gram(pc.ResNet(box, 3), pde, samples.theta[0], x, weights=weights)[1]
+    assert relative(samples.p[0], p) < 1e-5
+
+
 def test_theta_fills_the_cube_or_the_balls(tmp_path):
     cube = sample(tmp_path / "cube", sampler="cube").theta
     assert 0.99 < cube.abs().max() <= 1 and cube.std().item() == pytest.approx(3**-0.5, rel=0.05)

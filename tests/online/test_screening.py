@@ -60,6 +60,7 @@ def test_a_fault_is_named(problem, g, message):
     [
         (posed("-u_x", "none", conditions={"x=0": "u = 0"}), "x"),
         (posed("-u*u_x", "none"), "x - 0.5"),
+        (posed("lap(u^2)", horizon=1e-9), "sin(pi*x)^8 - 0.003*sin(pi*x)"),
         (posed("x*(1 - x)*u_xx", "none"), "x^2"),
         (posed("-u_xx - u_xxxx - u*u_x", "periodic"), "sin(2*pi*x)"),
         (posed("lap(u^3 - u - 0.01*lap(u))", "neumann"), "cos(pi*x)"),

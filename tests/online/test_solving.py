@@ -140,6 +140,20 @@ def test_growth_rates(equation, boundary, rate):
     assert growth.rate(*ends, ends[:1, :0]).item() == pytest.approx(rate or 0, abs=1e-9)
 
 
+def test_an_indicator_follows_a_system_that_decays():
+    text, family = (
+        "u_t = u_xx - 3*u + v; v_t = v_xx - 3*v",
+        pc.Family({"u": "0", "v": "a*sin(pi*x)"}, a=(1, 2)),
+    )
+    problem = pc.Problem(pc.PDE(text), pc.ResNet(pc.Box(0, 1), 8), 0.6, family)
+    solution = pc.train(problem, progress=False).solve(coefficients={"a": 1})
+    v = math.exp(-0.6 * (math.pi**2 + 3)) * (math.pi * LINE[:, 0]).sin()
+    error = relative(
+        torch.stack([solution(LINE, 0.6, field=f) for f in "uv"]), torch.stack([0.6 * v, v])
+    )
+    assert solution.estimate_kind == "indicator" and error < solution.error_estimate(0.6) < 0.05
+
+
 def test_a_stated_growth_rate_makes_a_bound():
     for rate, kind in ((None, "indicator"), (-0.9, "bound")):
         problem = line_problem(lambda j: 0.1 * j.laplacian, growth_rate=rate)

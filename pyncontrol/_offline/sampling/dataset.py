@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._models.base import Model
 from ..._problem.description import rebuild
+from ..._problem.problem import dynamics_of
 from ..._runtime import fork_safe
 from .layout import Shards
 
@@ -60,7 +61,8 @@ class SampleSet(torch.utils.data.Dataset):
 
     def points(self, index: int, model: Model | None = None) -> tuple[Tensor, Tensor]:
         """The points [N,d] and weights [N] of a sample. Give the model if it is a module."""
-        model = model or rebuild(self._shards.manifest["problem"], self._folder).model
+        if model is None or "conditions" in self._shards.manifest["problem"]:
+            model = dynamics_of(rebuild(self._shards.manifest["problem"], self._folder)).model
         x, weights = self._shards.measure(model).points(
             self._settings.points, int(self[index]["points_seed"])
         )
