@@ -117,7 +117,8 @@ class Ranges:
         if not known:
             return torch.zeros(count, dtype=torch.bool, device="cpu")
         matrix = stack(known, values, count).detach()
-        low, high = matrix.new_tensor([self.ends[label] for label in known]).T
+        ends = [self.ends[label] for label in known]
+        low, high = torch.tensor(ends, dtype=matrix.dtype, device=matrix.device).T
         slack = _SLACK * torch.maximum(low.abs(), high.abs())
         return ((matrix < low - slack) | (matrix > high + slack)).any(1)
 

@@ -105,6 +105,11 @@ def test_what_points_miss_in_the_problem(problem, message):
     assert found is None if message is None else message in found
 
 
+def test_a_module_may_meet_its_conditions_by_itself():
+    model = pc.ModuleModel(torch.nn.Linear(1, 1, bias=False), pc.Box(0, 1), boundary="none")
+    assert not solved(pc.Problem(pc.PDE("-u_x"), model, 1e-3), "x")[0]._batch.faults
+
+
 def test_an_operator_flags_it_too(tmp_path):
     problem = posed("-u_x", "none", horizon=0.1, initials=pc.Family("a*x", a=(1, 2)))
     with pytest.warns(pc.AccuracyWarning, match="x=0 needs 1"):
