@@ -47,11 +47,12 @@ target_compile_definitions(_pyncontrol PRIVATE
 set_source_files_properties(csrc/module.cpp PROPERTIES COMPILE_OPTIONS -O1)  # glue, slow to build
 
 # The portable level links first, so that an inline function emitted twice keeps its plain copy.
+# No jump tables: virtual machines often switch off the prediction of indirect branches.
 function(add_simd_level name)
   add_library(${name} OBJECT csrc/cpu/kernels.cpp)
   target_compile_definitions(${name} PRIVATE PNC_ISA=${name})
   target_compile_options(${name} PRIVATE
-    $<$<CONFIG:Release>:-O2> -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})
+    $<$<CONFIG:Release>:-O2> -Wall -Wextra -ffp-contract=fast -fno-math-errno -fno-jump-tables ${ARGN})
   target_link_libraries(_pyncontrol PRIVATE ${name})
 endfunction()
 add_simd_level(portable)

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "cpu/dispatch.hpp"
+#include "cuda/plan.hpp"
 #if defined(PNC_CUDA_ARCHITECTURES)
 #include "cuda/launch.hpp"
 #endif
@@ -46,7 +47,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 3;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("interface") = 4;  // raise it, here and in _native.py, when a call's form changes
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
     std::vector<std::string> names;
@@ -65,16 +66,34 @@ PYBIND11_MODULE(_pyncontrol, module) {
          int threads) { find_level(simd).flow(make_flow(sizes, addresses), threads); },
       Unlocked());
   module.def(
+      "run_soap",
+      [](const std::vector<std::array<std::uintptr_t, 8>>& table, const std::array<float, 5>& n,
+         const std::string& simd, int threads) {
+        std::vector<pnc::cpu::SoapMatrix> matrices;
+        for (const auto& row : table) {
+          const auto p = [&](int i) { return reinterpret_cast<float*>(row[i]); };
+          matrices.push_back({int(row[0]), int(row[1]), p(2), p(3), p(4), p(5), p(6), p(7)});
+        }
+        find_level(simd).soap({matrices.data(), int(table.size()), n[0], n[1], n[2], n[3], n[4]},
+                              threads);
+      },
+      Unlocked());
+  module.def(
       "burn",
       [](const std::string& simd, bool float64, pnc::Index rounds, int threads) {
         return find_level(simd).burn(float64, rounds, threads);
       },
       Unlocked());
+  module.def("plan_cuda", [](const Sizes& sizes, const std::array<int, 3>& limits) {
+    const pnc::cuda::Plan plan(make_call(sizes, {}), {limits[0], limits[1], limits[2]});
+    return py::make_tuple(plan.workspace_bytes, plan.width, plan.on_chip, plan.part.width,
+                          plan.threads, plan.shared_bytes);
+  });
 #if defined(PNC_CUDA_ARCHITECTURES)
   module.attr("cuda_architectures") = PNC_CUDA_ARCHITECTURES;
-  module.def("plan_cuda", [](const Sizes& sizes, int device) {
-    const auto plan = pnc::cuda::describe(make_call(sizes, {}), device);
-    return py::make_tuple(plan.workspace_bytes, plan.width, plan.on_chip);
+  module.def("cuda_limits", [](int device) {
+    const auto limits = pnc::cuda::limits_of(device);
+    return py::make_tuple(limits.multiprocessors, limits.shared_bytes, limits.grid);
   });
   module.def(
       "run_cuda",

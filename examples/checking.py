@@ -28,10 +28,14 @@ def check(solution: pc.Solution, exact: Exact, limit: float) -> None:
     for t in np.linspace(0, horizon, 11).tolist():
         truth = exact(x, t)
         errors.append(((solution(x, t) - truth).norm(dim=-1) / truth.norm(dim=-1)).mean())
-    worst, estimate = torch.stack(errors).max(), solution.error_estimate(horizon).mean()
+    conclude(solution, torch.stack(errors).max(), limit)
+
+
+def conclude(solution: pc.Solution, worst: torch.Tensor, limit: float) -> None:
+    estimate = solution.error_estimate(solution.problem.horizon).mean()
     print(f"error {100 * worst:.2g} %; {solution.estimate_kind} {100 * estimate:.2g} %")
     if not worst <= limit:
-        sys.exit(f"the error is over {limit:.0%}")
+        sys.exit(f"the error is over {limit:.1%}")
 
 
 def on_a_grid(

@@ -12,6 +12,7 @@ from ._domains.box import Box
 from ._domains.region import Region
 from ._domains.space import Space
 from ._equations.pde import PDE
+from ._models.mixture import GaussianMixture
 from ._models.module import ModuleModel
 from ._models.resnet import ResNet
 from ._offline.sampling.dataset import load_samples
@@ -31,6 +32,7 @@ __all__ = [
     "Ball",
     "Box",
     "Family",
+    "GaussianMixture",
     "ModuleModel",
     "Operator",
     "Problem",

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from . import _checks
+
 T = TypeVar("T")
 _PATIENCE = datetime.timedelta(hours=12)
 _jobs = itertools.count()
@@ -58,8 +60,10 @@ class Team:
 
 
 @contextlib.contextmanager
-def under_torchrun(device: torch.device) -> Iterator[torch.device]:
-    """Joins torchrun's processes, if it started this one: by NCCL on GPUs, and else by gloo."""
+def under_torchrun(wanted: Any) -> Iterator[torch.device]:
+    """Joins torchrun's processes, if it started this one: by NCCL on GPUs, and else by gloo.
+    Each takes the GPU of its local rank, unless the `wanted` device names one."""
+    device = _checks.device(wanted)
     if (
         int(os.environ.get("WORLD_SIZE", "1")) == 1
         or "RANK" not in os.environ
@@ -67,11 +71,12 @@ def under_torchrun(device: torch.device) -> Iterator[torch.device]:
     ):
         yield device
         return
-    if device.type == "cuda":
+    if device.type == "cuda" and torch.device(wanted).index is None:
         local, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
         if local >= count:
             raise ValueError(f"process {local} of this machine has no GPU; start at most {count}")
         device = torch.device("cuda", local)
+    if device.type == "cuda":
         torch.cuda.set_device(device)
     # The first process fits the anchor alone, and shares of a sampling job end at different times.
     store, rank, size = next(dist.rendezvous("env://", timeout=_PATIENCE))

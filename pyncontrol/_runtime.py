@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from ._devices import on_cpu_by_default
+
 P = ParamSpec("P")
 R = TypeVar("R")
 _FORKED_WITHOUT_EXEC = 0x40  # among the flags of a Linux process
@@ -90,15 +92,20 @@ def no_gradients() -> Iterator[None]:
         yield
 
 
+def differentiable_entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """Marks a public call that is safe in a forked child, and under any default device."""
+    return fork_safe(on_cpu_by_default(function))
+
+
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """Marks a public call that is safe in a forked child and records no gradients."""
+    """The same, for one that records no gradients."""
 
     @functools.wraps(function)
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
         with no_gradients():
             return function(*args, **kwargs)
 
-    return fork_safe(plain)
+    return differentiable_entry_point(plain)
 
 
 def untraced(function: Callable[P, R]) -> Callable[P, R]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import _checks
+from ._devices import on_cpu_by_default
 from ._domains.box import Box
 from ._equations.pde import PDE
 from ._models.resnet import ResNet
@@ -46,7 +47,7 @@ def allen_cahn(dim: int = 2) -> Problem:
 
 
 def _uniform(generator: torch.Generator | None, *shape: int) -> Tensor:
-    return 2 * torch.rand(shape, generator=generator, dtype=torch.float64) - 1
+    return 2 * torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu") - 1
 
 
 def _uniform_theta(model: ResNet, count: int, generator: torch.Generator | None = None) -> Any:
@@ -66,6 +67,7 @@ class _SineModes:
 
 
 class _Chebyshev:
+    @on_cpu_by_default
     def __init__(self, count: int, generator: torch.Generator | None = None) -> None:
         terms = torch.randint(1, 37, (count, 1), generator=generator)
         degrees = torch.randint(49, (count, 36), generator=generator)

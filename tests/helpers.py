@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 import pyncontrol as pc
+from pyncontrol._equations.pde import bind
 
 ROOT = Path(__file__).parents[1]
 LINE = torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
@@ -34,9 +35,8 @@ def relative(found, expected):
 def kernel_inputs(model, batch, count, dtype=torch.float64, shared=True, seed=0):
     """theta, v, x and weights. They are exact in float32, so the oracle sees the same numbers."""
     rng, dim = seeded(seed), model.box.dim
-    theta, v = (
-        torch.randn(2, batch, model.num_parameters, generator=rng) / max(model.width, dim) ** 0.5
-    )
+    size = max(model.kernel_shape.width, dim)
+    theta, v = torch.randn(2, batch, model.num_parameters, generator=rng) / size**0.5
     y = torch.rand((count, dim) if shared else (batch, count, dim), generator=rng)
     y = y if dim < 20 else 0.3 + 0.4 * y  # else α² is too small for float32
     lower, upper = torch.tensor([model.box.lower, model.box.upper])
@@ -66,9 +66,33 @@ def all_gradients(model, pde, theta, v, x, weights, backend="auto"):
     return dict(zip(("theta", "v", "x"), torch.autograd.grad(total, inputs), strict=True))
 
 
+def loss_gradients(model, pde, theta, v, x, weights, backend="auto", **given):
+    """`residual`, and its loss's gradients in θ and v alone, which a CPU finds in the same pass."""
+    inputs = [part.detach().requires_grad_() for part in (theta, v)]
+    loss, slope = pc.kernels.residual(
+        model, pde, *inputs, x, weights=weights, backend=backend, **given
+    )
+    factors = torch.arange(1, len(loss) + 1).to(loss)
+    found = loss.detach(), slope.detach(), *torch.autograd.grad(loss @ factors, inputs)
+    return dict(zip(("loss", "slope", "theta", "v"), found, strict=True))
+
+
+def high_forms(dim):
+    """Of every order, mixed and not; and a full matrix of second derivatives."""
+    last = f"x{dim}"
+    text = (
+        f"u_x1x1x1 + u*u_x1{last}{last} + x1*lap(lap(u)) + u_x1*u_x1x1{last * 3} + u^2*u_{last * 6}"
+    )
+    matrix = torch.randn(dim, dim, generator=seeded())
+    pde = pc.PDE(f"{text} + div(dot(A, grad(u)))", constants={"A": matrix})
+    return [form for _, form in bind(pde, pc.ResNet(pc.Box(0, 1, dim))).needs]
+
+
 def model_of(kind, dim, width, depth, activation="tanh"):
     """On a domain whose axes all differ."""
     lower, upper = [-0.5 * k for k in range(dim)], [1 + 0.25 * k for k in range(dim)]
+    if kind == "mixture":
+        return pc.GaussianMixture(pc.Space(dim, lower, [0.2 * u for u in upper]), width)
     if kind == "space":
         return pc.ResNet(pc.Space(dim, lower, upper), width, depth, activation)
     options = {"envelope": kind} if kind == "sine" else {"boundary": kind}
@@ -90,9 +114,7 @@ def rich_pde(model, rational=False):
     evaluate a rational F themselves."""
     last = f"x{model.box.dim}"
     text = f"u*u_x1 - {'u^3/(2 + u^2) + 0.3' if rational else 'sin(u)'} + x1*u_{last}"
-    return pc.PDE(
-        text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * (model.activation == "tanh")
-    )
+    return pc.PDE(text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * model.smooth)
 
 
 def line_problem(equation="0.1*u_xx", width=12, horizon=0.5, **options):

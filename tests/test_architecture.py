@@ -10,6 +10,8 @@ FOREIGN |= {
     "_are_functorch_transforms_active",
     "_len_torch_dispatch_stack",
     "_current_level",
+    "_version",
+    "_len_torch_function_stack",
 }  # of torch
 
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/flow_call.hpp"
+#include "cpu/soap_call.hpp"
 #include "model/call.hpp"
 
 namespace pnc::cpu {
@@ -10,6 +11,7 @@ struct Level {
   const char* name;
   void (*run)(const Call& call, int threads);
   void (*flow)(const Flow& call, int threads);
+  void (*soap)(const Soap& call, int threads);
   // Runs multiply-adds at the processor's peak rate, and returns how many flops they were.
   double (*burn)(bool float64, Index rounds, int threads);
 };

@@ -60,14 +60,15 @@ struct Equations {
 template <class L>
 class Assembler {
   using V = typename L::V;
-  V* const results;
   Jets<L> jets;
 
  public:
+  V* results;  // of the formula's steps, at the last lane
+
   static int scratch(const Call& call) { return call.steps + Jets<L>::scratch(call); }
 
   Assembler(const Call& call, const Passes<L>& passes, const Segment& segment, V* scratch)
-      : results(scratch), jets(call, passes, segment, scratch + call.steps) {}
+      : jets(call, passes, segment, scratch + call.steps), results(scratch) {}
 
   const Staged<L>& member() const { return jets.member; }
 
@@ -97,7 +98,7 @@ class Assembler {
     if (call.shape.periodic())
       jet.pull_back_to_shifts(factors + kept.input, jet.state + jet.at.pulled,
                               factors + kept.shift);
-    return {jet.alpha, evaluate<L>(member.formula, call.steps, jet, jets.seconds, results)};
+    return {jet.alpha, evaluate_formula<L>(call, member, first, jet, jets.seconds, results)};
   }
 };
 

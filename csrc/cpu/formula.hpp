@@ -1,7 +1,8 @@
 // F as a short program over the jet, so that one sweep of the network serves both F and J.
 #pragma once
 
-#include "model/shape.hpp"
+#include "cpu/lanes.hpp"
+#include "model/call.hpp"
 
 namespace pnc::PNC_ISA {
 
@@ -16,24 +17,27 @@ enum class Operation : int {
   add,       // result a + c * result b
   multiply,  // result a * result b
   divide,    // result a / result b
+  given,     // row a of the target
 };
 
-// `jet` has run backward(). `results` has room for one vector per step.
+// At the points from `first`, where `jet` has its derivatives. `results` has a vector per step.
 template <class L, class Jet>
-PNC_INLINE typename L::V evaluate(const typename L::T* step, int steps, const Jet& jet,
-                                  const typename L::V* seconds, typename L::V* results) {
+PNC_INLINE typename L::V evaluate_formula(const Call& call, const Member<typename L::T>& member,
+                                          Index first, const Jet& jet, const typename L::V* seconds,
+                                          typename L::V* results) {
   typename L::V last{};
-  for (int n = 0; n < steps; results[n++] = last, step += 4) {
+  const auto* step = member.formula;
+  for (int n = 0, steps = call.steps; n < steps; results[n++] = last, step += 4) {
     const int a = int(step[1]), b = int(step[2]);
     switch (Operation(int(step[0]))) {
       case Operation::number:
         last = L::splat(step[3]);
         break;
       case Operation::x:
-        last = jet.state[jet.at.x + a];
+        last = jet.coordinate(a);
         break;
       case Operation::value:
-        last = jet.alpha * jet.output;
+        last = jet.whole();
         break;
       case Operation::first:
         last = jet.first(a);
@@ -53,9 +57,76 @@ PNC_INLINE typename L::V evaluate(const typename L::T* step, int steps, const Je
       case Operation::divide:
         last = results[a] / results[b];
         break;
+      case Operation::given: {
+        // Lanes past the last point repeat it, so that they are finite if it is.
+        const auto* row = member.target + a * call.points;
+        last = L::load(row + first, call.points - first);
+        for (Index i = call.points - first; i < L::kCount; ++i) last[i] = row[call.points - 1];
+        break;
+      }
     }
   }
   return last;
+}
+
+// The weights of the jet's entries and of J v in a pullback, at one lane.
+template <class L>
+struct Seeds {
+  using V = typename L::V;
+  V of_value, of_tangent;
+  V *of_first, *of_second;
+
+  PNC_INLINE V value() const { return of_value; }
+  PNC_INLINE V first(int k) const { return of_first[k]; }
+  PNC_INLINE V second(int sum) const { return of_second[sum]; }
+  PNC_INLINE V tangent() const { return of_tangent; }
+};
+
+// Sets those of the jet to F's derivatives times `weight`. The steps' adjoints follow `results`.
+template <class L>
+__attribute__((noinline)) void pull_back_formula(const Call& call, const typename L::T* formula,
+                                                 typename L::V* results, typename L::V weight,
+                                                 Seeds<L>& seeds) {
+  using V = typename L::V;
+  V* const adjoints = results + call.steps;
+  for (int n = 0; n < call.steps; ++n) adjoints[n] = V{};
+  for (int k = 0; k < call.shape.dim; ++k) seeds.of_first[k] = V{};
+  for (int sum = 0; sum < call.sums; ++sum) seeds.of_second[sum] = V{};
+  seeds.of_value = V{};
+  adjoints[call.steps - 1] = weight;
+  for (int n = call.steps - 1; n >= 0; --n) {
+    const auto* step = formula + 4 * n;
+    const int a = int(step[1]), b = int(step[2]);
+    const V own = adjoints[n];
+    switch (Operation(int(step[0]))) {
+      case Operation::value:
+        seeds.of_value += own;
+        break;
+      case Operation::first:
+        seeds.of_first[a] += own;
+        break;
+      case Operation::second:
+        seeds.of_second[a] += own;
+        break;
+      case Operation::scale:
+        adjoints[a] += step[3] * own;
+        break;
+      case Operation::add:
+        adjoints[a] += own;
+        adjoints[b] += step[3] * own;
+        break;
+      case Operation::multiply:
+        adjoints[a] += own * results[b];
+        adjoints[b] += own * results[a];
+        break;
+      case Operation::divide:
+        adjoints[a] += own / results[b];
+        adjoints[b] -= own * results[n] / results[b];
+        break;
+      default:
+        break;
+    }
+  }
 }
 
 }  // namespace pnc::PNC_ISA

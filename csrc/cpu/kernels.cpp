@@ -2,9 +2,14 @@
 #include "cpu/dispatch.hpp"
 #include "cpu/flow.hpp"
 #include "cpu/gram.hpp"
+#include "cpu/loss.hpp"
+#include "cpu/mixture.hpp"
 #include "cpu/pointwise.hpp"
 #include "cpu/pullback.hpp"
 #include "cpu/residual.hpp"
+#include "cpu/shallow_loss.hpp"
+#include "cpu/soap.hpp"
+#include "cpu/taylor.hpp"
 
 namespace pnc::PNC_ISA {
 namespace {
@@ -24,11 +29,25 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
       return TangentKernel<L>{call, passes}.run(threads);
     case Kernel::pullback:
       return PullbackKernel<L>{call}.run(threads);
+    case Kernel::taylor:
+      return TaylorKernel<L>{call}.run(threads);
+    case Kernel::loss:
+      if (ShallowLoss<L>::suits(call))
+        return LossKernel<L, ShallowLoss<L>>{call, nullptr}.run(threads);
+      return LossKernel<L, NetworkLoss<L>>{call, &passes}.run(threads);
   }
 }
 
 template <class L>
+void run_mixture(const Call& call, int threads) {
+  if (call.kernel == Kernel::loss) return LossKernel<L, MixtureLoss<L>>{call, nullptr}.run(threads);
+  if (call.kernel == Kernel::pullback) return MixturePullbackKernel<L>{call}.run(threads);
+  MixtureKernel<L>{call}.run(threads);
+}
+
+template <class L>
 void run_width(const Call& call, int threads) {
+  if (call.shape.mixture()) return run_mixture<L>(call, threads);
   switch (call.shape.width) {
     case 8:
       return run_kernel(call, PassesOf<L, 8>(), threads);
@@ -74,6 +93,8 @@ void flow(const cpu::Flow& call, int threads) {
   call.float64 ? FlowKernel<Lanes<double>>::run(call, threads)
                : FlowKernel<Lanes<float>>::run(call, threads);
 }
+
+void soap(const cpu::Soap& call, int threads) { SoapKernel::run(call, threads); }
 
 double burn(bool float64, Index rounds, int threads) {
   return float64 ? burn_lanes<Lanes<double>>(rounds, threads)

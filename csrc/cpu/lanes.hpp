@@ -115,6 +115,12 @@ struct Lanes {
   }
 
   static PNC_INLINE V sqrt(V v) {
+#if defined(__AVX2__)
+    if constexpr (kSingle) {
+      asm("vsqrtps %0, %0" : "+v"(v));
+      return v;
+    }
+#endif
     for (int i = 0; i < kCount; ++i) v[i] = kSingle ? __builtin_sqrtf(v[i]) : __builtin_sqrt(v[i]);
     return v;
   }
@@ -161,6 +167,15 @@ struct Lanes {
     PNC_UNROLL
     for (int i = 0; i < N; ++i)
       x[i] = ((half[i] - T(0.5)) * sum[i] + r[i]) / ((half[i] + T(0.5)) * sum[i] - r[i]);
+  }
+
+  // By the same quotient for 2^r. It is 0 or infinite where it would not be a normal number.
+  static PNC_INLINE V exp(V x) {
+    const V limit = splat(kSingle ? 87 : 708), y = clamp(x, limit);
+    constexpr T rate = T(1 / kLog2), biased = kRound + (kSingle ? 127 : 1023);
+    const V rounded = y * rate + biased, r = y * rate - (rounded - biased), c = cotangent(r * r);
+    const V result = (V)((Bits)rounded << kMantissa) * ((c + r) / (c - r));
+    return x < -limit ? V{} : x > limit ? splat(T(__builtin_inf())) : result;
   }
 
   // The cosine and sine of 2 pi t. The reduction is in half turns, so it is exact.

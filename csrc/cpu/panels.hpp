@@ -37,15 +37,16 @@ struct Panels {
     }
   }
 
-  // out = in M for `count` rows, which lie those steps apart; with `add`, out += in M.
+  // out = in M for `count` rows, which lie those steps apart; with `add`, out += in M. The entries
+  // of a row of `in` lie `apart`.
   __attribute__((noinline)) void multiply(int count, const T* in, Index in_step, T* out,
-                                          Index out_step, bool add) const {
+                                          Index out_step, bool add, Index apart = 1) const {
     for (int j = 0; j < columns; j += kColumns) {
       const V* panel = entries + Index(j / kColumns) * rows * kVectors;
       for (int i = 0, blocks = int(ceil_div(count, kRows)); blocks; --blocks) {
         const int size = int(ceil_div(count - i, blocks));
-        block<kRows>(size, panel, in + i * in_step, in_step, out + i * out_step + j, out_step,
-                     columns - j, add);
+        block<kRows>(size, panel, in + i * in_step, in_step, apart, out + i * out_step + j,
+                     out_step, columns - j, add);
         i += size;
       }
     }
@@ -53,12 +54,13 @@ struct Panels {
 
  private:
   template <int Rows>
-  PNC_INLINE void block(int size, const V* panel, const T* in, Index in_step, T* out,
+  PNC_INLINE void block(int size, const V* panel, const T* in, Index in_step, Index apart, T* out,
                         Index out_step, int left, bool add) const {
     if constexpr (Rows > 1)
-      if (size < Rows) return block<Rows - 1>(size, panel, in, in_step, out, out_step, left, add);
+      if (size < Rows)
+        return block<Rows - 1>(size, panel, in, in_step, apart, out, out_step, left, add);
     V sum[Rows][kVectors] = {};
-    for (const T* end = in + rows; in < end; ++in, panel += kVectors) {
+    for (const V* end = panel + rows * kVectors; panel < end; in += apart, panel += kVectors) {
       PNC_UNROLL
       for (int r = 0; r < Rows; ++r) {
         const V entry = L::splat(in[r * in_step]);

@@ -41,6 +41,15 @@ PNC_INLINE typename L::V load_weights(const typename L::T* weights, Index first,
   return ones;
 }
 
+// Reads a lane of cotangents. Those past the last point get 0, and so add nothing.
+template <class L>
+struct LoadSome {
+  Index left;
+  PNC_INLINE typename L::V operator()(const typename L::T* from) const {
+    return L::load(from, left);
+  }
+};
+
 // A member of the batch, with the copies of theta and the velocity that forward sweeps read.
 template <class L>
 struct Staged : Member<typename L::T> {

@@ -50,13 +50,19 @@ struct Slope {
     const FactorSlots at(shape);
     for (int k = 0; k < at.blocks(shape); ++k) {
       const Block block = at.block(shape, k);
-      in_parts<kRows>(block.rows, [&](int i, auto rows) PNC_LAMBDA {
-        in_parts<kColumns>(block.columns, [&](int j, auto columns) PNC_LAMBDA {
-          add_part<rows, columns>(run, block.left + i, block.right + j,
-                                  totals + block.offset + i * block.columns + j, block.columns);
-        });
-      });
+      add_block(run, block, totals, block.columns);
     }
+  }
+
+  // Adds the sums over a run of one block's products, whose rows lie `row_step` apart in `to`.
+  static __attribute__((noinline)) void add_block(const Run<V> run, const Block block, V* to,
+                                                  int row_step) {
+    in_parts<kRows>(block.rows, [&](int i, auto rows) PNC_LAMBDA {
+      in_parts<kColumns>(block.columns, [&](int j, auto columns) PNC_LAMBDA {
+        add_part<rows, columns>(run, block.left + i, block.right + j,
+                                to + block.offset + i * row_step + j, row_step);
+      });
+    });
   }
 
   // Leaves the sums over all lanes at the start of `totals`, as size() numbers.

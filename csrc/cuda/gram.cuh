@@ -8,30 +8,13 @@
 
 namespace pnc::cuda {
 
-template <class T>
-struct GramTile {
-  static constexpr int kSide = 16, kThreads = kSide * kSide;  // the block, as a square
-  static constexpr int kOwned = sizeof(T) == 4 ? 8 : 4;       // a thread sums kOwned^2 entries
-  static constexpr int kSize = kSide * kOwned;
-  static constexpr int kStep = 32;
-  static constexpr int kStride = kSize + 1;  // odd, as a warp stores down a column
-  // Two strips [point][column], then the two slots of each of their columns.
-  static constexpr int kSharedBytes =
-      2 * kStep * kStride * sizeof(T) + 2 * kSize * sizeof(Pair<int>);
-
-  static PNC_INLINE Index count(const Shape& shape) {
-    const Index side = ceil_div(shape.parameters() + 1, kSize);
-    return side * (side + 1) / 2;
-  }
-
-  // Tiles are numbered along the rows of the triangle.
-  static PNC_INLINE Pair<int> position(Index tile) {
-    Index row = Index((::sqrtf(8.0f * float(tile) + 1.0f) - 1.0f) / 2.0f);
-    while (row * (row + 1) / 2 > tile) --row;
-    while ((row + 1) * (row + 2) / 2 <= tile) ++row;
-    return {int(row), int(tile - row * (row + 1) / 2)};
-  }
-};
+// Tiles are numbered along the rows of the triangle.
+__device__ __forceinline__ Pair<int> tile_position(Index tile) {
+  Index row = Index((::sqrtf(8.0f * float(tile) + 1.0f) - 1.0f) / 2.0f);
+  while (row * (row + 1) / 2 > tile) --row;
+  while ((row + 1) * (row + 2) / 2 <= tile) ++row;
+  return {int(row), int(tile - row * (row + 1) / 2)};
+}
 
 // Stores entry (i, j), with j <= i, of the mean of A^T A.
 template <class T>
@@ -63,7 +46,7 @@ __global__ void __launch_bounds__(GramTile<T>::kThreads, 1) gram_kernel(const La
 
   for (Index task = blockIdx.x; task < call.batch * launch.splits * tiles; task += gridDim.x) {
     const Index b = task / tiles / launch.splits, split = task / tiles % launch.splits;
-    const Pair<int> tile = Tile::position(task % tiles);
+    const Pair<int> tile = tile_position(task % tiles);
     const T* factors = static_cast<const T*>(launch.factors) + b * at.factors * call.points;
     for (int c = threadIdx.x; c < 2 * kSize; c += Tile::kThreads)
       entries[c] = at.entry(call.shape, (c < kSize ? tile.a : tile.b) * kSize + c % kSize);
@@ -126,7 +109,7 @@ __global__ void gram_finish_kernel(const Launch launch) {
     const T* partial = static_cast<const T*>(launch.partial) + b * launch.splits * size + within;
     T sum = 0;
     for (Index split = 0; split < launch.splits; ++split) sum += partial[split * size];
-    const Pair<int> tile = Tile::position(within / (kSize * kSize));
+    const Pair<int> tile = tile_position(within / (kSize * kSize));
     store_gram(call, b, tile.a * kSize + within / kSize % kSize, tile.b * kSize + within % kSize,
                sum);
   }

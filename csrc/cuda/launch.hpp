@@ -1,22 +1,14 @@
-// The CUDA back end, as the host sees it.
+// The CUDA back end, as the host sees it. Its functions throw std::runtime_error if CUDA refuses.
 #pragma once
 
-#include <cstddef>
-
-#include "model/call.hpp"
+#include "cuda/plan.hpp"
 
 namespace pnc::cuda {
 
-struct Description {
-  std::size_t workspace_bytes;
-  int width;     // the variant's compile-time width, or 0
-  bool on_chip;  // whether its weights and slots lie in shared memory
-};
+Limits limits_of(int device);
 
-// What `run` will need and use. It reads the call's sizes, not its pointers.
-Description describe(const Call& call, int device);
-
-// Queues the call on the stream and returns. Throws std::runtime_error if a launch is refused.
+// Queues the call on the stream and returns. It leaves `device` as the thread's current one:
+// going back to another would make a context there, so that is left to torch's own guard.
 void run(const Call& call, void* workspace, int device, void* stream);
 
 }  // namespace pnc::cuda

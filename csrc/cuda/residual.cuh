@@ -1,9 +1,9 @@
 // The residual kernel. For each run of points, a thread first takes a point and finds its weighted
 // residual; then it takes parameters, and sums their entries of J against those residuals.
+// If the model goes by parts, the tangent kernel has first summed J v over them.
 #pragma once
 
 #include "cuda/thread.cuh"
-#include "model/factors.hpp"
 
 namespace pnc::cuda {
 
@@ -23,39 +23,48 @@ template <class T, int W, bool OnChip>
 __global__ void __launch_bounds__(kMostThreads, 1) residual_kernel(const Launch launch) {
   const Call& call = launch.call;
   const BlockMemory<T, OnChip> memory(launch);
-  const FactorSlots at(call.shape);
+  const FactorSlots at(launch.part);
   const int m = call.shape.parameters();
+  const bool by_parts = launch.part.width < call.shape.width;
   for (Index task = blockIdx.x; task < call.batch * launch.splits; task += gridDim.x) {
     const Member<T> member(call, task / launch.splits);
-    const T* theta = memory.stage(member.theta, m, 0);
-    const T* velocity = memory.stage(member.velocity, m, 1);
+    const T* moved = static_cast<const T*>(launch.factors) + task / launch.splits * call.points;
     T* partial = static_cast<T*>(launch.partial) + task * (m + 1);
-    const Index start = task % launch.splits * blockDim.x;
+    for (int p = threadIdx.x; p < m; p += blockDim.x) partial[p] = 0;
     T loss = 0;
-    for (Index first = start; first < call.points; first += launch.splits * blockDim.x) {
-      memory.load_points(at.x, member.x, call.shape.dim, first, call.points);
-      __syncthreads();  // the weights and points are in place
-      const Index n = first + threadIdx.x;
-      if (n < call.points) {
-        const FactorPass<Thread<T>, W> pass(call.shape, member.box, theta, theta, memory.mine());
-        pass.run(pass.alpha());
-        const T r = (member.velocity ? pass.dot(velocity) : T(0)) - member.target[n];
-        const T weighted = member.weights ? member.weights[n] * r : r;
-        memory.mine()[at.extra] = weighted;
-        loss += weighted * r;
+    PNC_ROLLED
+    for (Part part(launch); part.exists(); part.next()) {
+      const T* theta = memory.stage(member.theta, part, 0);
+      const T* velocity = by_parts ? nullptr : memory.stage(member.velocity, part, 1);
+      for (Index first = task % launch.splits * blockDim.x; first < call.points;
+           first += launch.splits * blockDim.x) {
+        memory.load_points(at.x, member.x, call.shape.dim, first, call.points);
+        __syncthreads();  // the weights and points are in place
+        const Index n = first + threadIdx.x;
+        if (n < call.points) {
+          const FactorPass<Thread<T>, W> pass(part.shape, member.box, theta, theta, memory.mine());
+          pass.run(pass.alpha());
+          const T r = (velocity          ? pass.dot(velocity)
+                       : member.velocity ? moved[n]
+                                         : T(0)) -
+                      member.target[n];
+          const T weighted = member.weights ? member.weights[n] * r : r;
+          memory.mine()[at.extra] = weighted;
+          if (!part.first) loss += weighted * r;
+        }
+        __syncthreads();  // every point's factors and residual are in place
+        const int count = int(lesser(blockDim.x, call.points - first));
+        const T* residuals = memory.slots + at.extra * memory.stride;
+        for (int p = threadIdx.x; p < part.shape.parameters(); p += blockDim.x) {
+          const Pair<int> entry = at.entry(part.shape, p);
+          const T* left = memory.slots + entry.a * memory.stride;
+          const T* right = memory.slots + entry.b * memory.stride;
+          T sum = 0;
+          for (int k = 0; k < count; ++k) sum += left[k] * right[k] * residuals[k];
+          if (const int place = part.place(p); place >= 0) partial[place] += sum;
+        }
+        // No barrier here: the next points and weights go where this phase does not read.
       }
-      __syncthreads();  // every point's factors and residual are in place
-      const int count = int(lesser(blockDim.x, call.points - first));
-      const T* residuals = memory.slots + at.extra * memory.stride;
-      for (int p = threadIdx.x; p < m; p += blockDim.x) {
-        const Pair<int> entry = at.entry(call.shape, p);
-        const T* left = memory.slots + entry.a * memory.stride;
-        const T* right = memory.slots + entry.b * memory.stride;
-        T sum = 0;
-        for (int k = 0; k < count; ++k) sum += left[k] * right[k] * residuals[k];
-        partial[p] = first == start ? sum : partial[p] + sum;
-      }
-      // No barrier here: the next points go to slots that this phase does not read.
     }
     loss = block_sum(loss, memory.reduction);
     if (threadIdx.x == 0) partial[m] = loss;

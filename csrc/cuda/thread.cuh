@@ -3,13 +3,11 @@
 
 #include <cuda_runtime.h>
 
-#include "model/call.hpp"
+#include "cuda/plan.hpp"
 
 extern __shared__ __align__(16) unsigned char pnc_shared[];
 
 namespace pnc::cuda {
-
-constexpr int kWarp = 32, kMostThreads = 128;
 
 // One point per thread. Slots are stored [slot][thread], so a warp reads adjacent words.
 template <class Scalar>
@@ -33,6 +31,9 @@ struct Thread {
     for (int i = 0; i < N; ++i) x[i] = sizeof(T) == 4 ? T(::tanhf(float(x[i]))) : T(::tanh(x[i]));
   }
 
+  static PNC_INLINE float exp(float x) { return ::expf(x); }
+  static PNC_INLINE double exp(double x) { return ::exp(x); }
+
   static PNC_INLINE void turn(float t, float& cosine, float& sine) {
     sincospif(2 * t, &sine, &cosine);
   }
@@ -45,15 +46,46 @@ struct Thread {
 // of the points; blocks take tasks in a grid-stride loop, so no size can outgrow the grid.
 struct Launch {
   Call call;
+  Shape part;  // of the model, that a block holds at a time
   Index splits;
   int slots;      // per thread
+  bool staged;    // whether the weights are copied to shared memory
   void* spill;    // off chip: [block][slot][thread]
-  void* factors;  // gram: [member][slot][point]
+  void* factors;  // gram: [member][slot][point]; residual by parts: J v, [member][point]
   void* partial;  // gram: [member][split][tile][row][column]; residual: [member][split][m + 1]
 };
 
+// Some neurons of a model of one layer, as a narrow model of their own; or else the whole model.
+// The last part is filled up with neurons whose weights are 0.
+struct Part {
+  Shape shape;
+  int first, whole_width;  // its first neuron, and how many the model has
+
+  __device__ explicit Part(const Launch& launch)
+      : shape(launch.part), first(0), whole_width(launch.call.shape.width) {}
+  __device__ bool exists() const { return first < whole_width; }
+  __device__ void next() { first += shape.width; }
+  __device__ bool has(int neuron) const { return first + neuron < whole_width; }
+
+  // Where its parameter p lies among the model's, or -1. All parts share the shifts.
+  __device__ int place(int p) const {
+    const int w = shape.width, inputs = shape.inputs();
+    if (w == whole_width) return p;
+    if (p < w * inputs) return has(p / inputs) ? first * inputs + p : -1;
+    const int vector = p / w - inputs, neuron = p % w;  // the bias, and then the head
+    if (vector > 1) return p + (whole_width - w) * (inputs + 2);
+    return has(neuron) ? whole_width * (inputs + vector) + first + neuron : -1;
+  }
+
+  // For a result that is a sum over the parts.
+  template <class T>
+  __device__ void add(T& to, T value) const {
+    to = first ? to + value : value;
+  }
+};
+
 // A block's weights and slots. On chip, shared memory holds one word per warp for reductions, then
-// the slots, then `copies` parameter vectors. Off chip it holds only the first.
+// the slots, then `copies` parameter vectors. Off chip the slots are left out.
 //
 // The slots' stride is odd, so that threads which read different slots of one point, as the
 // residual's second phase does, fall on different banks.
@@ -61,22 +93,28 @@ template <class T, bool OnChip>
 struct BlockMemory {
   T *reduction, *slots, *copies;
   int stride;
+  bool staged;
 
-  __device__ explicit BlockMemory(const Launch& launch) : stride(int(blockDim.x) + OnChip) {
+  __device__ explicit BlockMemory(const Launch& launch)
+      : stride(int(blockDim.x) + OnChip), staged(OnChip || launch.staged) {
     reduction = reinterpret_cast<T*>(pnc_shared);
     slots = OnChip ? reduction + kMostThreads / kWarp
                    : static_cast<T*>(launch.spill) + Index(blockIdx.x) * launch.slots * stride;
-    copies = slots + launch.slots * stride;
+    copies = reduction + kMostThreads / kWarp + (OnChip ? launch.slots * stride : 0);
   }
 
   __device__ typename Thread<T>::State mine() const { return {slots + threadIdx.x, stride}; }
 
-  // Returns where to read a parameter vector. The caller puts a barrier before and after.
-  __device__ const T* stage(const T* from, int count, int copy) const {
-    if (!OnChip) return from;
+  // Returns where to read a part of a parameter vector. The caller puts a barrier before and after.
+  __device__ const T* stage(const T* from, const Part& part, int copy) const {
+    if (!from || !staged) return from;
+    const int count = part.shape.parameters();
     T* to = copies + copy * count;
     PNC_ROLLED
-    for (int p = threadIdx.x; p < count; p += blockDim.x) to[p] = from ? from[p] : T(0);
+    for (int p = threadIdx.x; p < count; p += blockDim.x) {
+      const int place = part.place(p);
+      to[p] = place < 0 ? T(0) : from[place];
+    }
     return to;
   }
 

@@ -5,7 +5,7 @@
 
 namespace pnc {
 
-enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback };
+enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss };
 
 // All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
 //
@@ -16,6 +16,10 @@ enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback };
 //   residual   loss [B]        slope [B,m]
 //   tangent    J v [B,N]
 //   pullback   null            in theta [B,m]              in x [B,d,N] or null
+//   taylor     [B,sums,N], or   [B,sums,width,N]
+//   loss       loss [B]        half its gradient [B,m]     slope [B,m]
+//
+// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss.
 struct Call {
   Kernel kernel;
   bool float64;
@@ -23,13 +27,15 @@ struct Call {
   Index batch, points;
   bool shared_points;
   int terms, sums, steps;
+  int rows, order;  // of the target; and the highest in a Taylor table
 
   const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
   const void* theta;     // [B,m]
   const void* x;         // [N,d] if shared_points, else [B,N,d]
-  const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum
-  const void* target;    // [B,N]: the values of F; or null on a CPU, with a formula
-  const void* weights;   // [N] or null
+  const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum.
+                         // For taylor it is [terms,3+d], as model/taylor.hpp reads it
+  const void* target;    // [B,rows,N]: the values of F; or with a formula, those that it is given
+  const void* weights;   // [N], or [B,N] for loss; or null
   const void* velocity;  // [B,m]
   const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
   // The pullback's weights of the jet's three results and of J v, each in that result's shape.
@@ -40,7 +46,7 @@ struct Call {
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 13, kCallPointers = 15;
+constexpr int kCallSizes = 15, kCallPointers = 15;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
@@ -54,6 +60,8 @@ inline Call unpack_call(const Index* n, void* const* p) {
               int(n[10]),
               int(n[11]),
               int(n[12]),
+              int(n[13]),
+              int(n[14]),
               p[0],
               p[1],
               p[2],
@@ -76,7 +84,7 @@ struct Member {
         theta(at(c.theta, b * c.shape.parameters())),
         x(at(c.x, c.shared_points ? 0 : b * c.points * c.shape.dim)),
         table(at(c.table, 0)),
-        target(at(c.target, b * c.points)),
+        target(at(c.target, b * c.rows * c.points)),
         weights(at(c.weights, 0)),
         velocity(at(c.velocity, b * c.shape.parameters())),
         formula(at(c.formula, 0)) {}

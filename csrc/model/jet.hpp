@@ -106,6 +106,9 @@ struct JetPass : Network<L, W> {
     }
   }
 
+  PNC_INLINE V coordinate(int k) const { return state[at.x + k]; }
+  PNC_INLINE V whole() const { return alpha * output; }
+
   // The derivative of u along axis k.
   PNC_INLINE V first(int k) const {
     if (!shape.enveloped()) return output_first(k);

@@ -1,4 +1,4 @@
-// The sizes of a ResNet, and where each of its parts lies in the flat parameter vector.
+// The sizes of a model, and where each of its parts lies in the flat parameter vector.
 #pragma once
 
 #include <cstdint>
@@ -25,8 +25,8 @@ namespace pnc {
 using Index = std::int64_t;
 
 // `space` is `none` with the mean square of the inputs as one more. `sine` is `dirichlet` with the
-// factors sin(pi y) in alpha.
-enum class Boundary : int { dirichlet, periodic, none, neumann, space, sine };
+// factors sin(pi y) in alpha. `mixture` is no ResNet, but `width` Gaussians.
+enum class Boundary : int { dirichlet, periodic, none, neumann, space, sine, mixture };
 enum class Activation : int { tanh, relu };
 
 // Counts within one model fit an int: the largest has 4 million parameters. Anything that is
@@ -37,6 +37,7 @@ struct Shape {
   Activation activation;
 
   PNC_INLINE bool periodic() const { return boundary == Boundary::periodic; }
+  PNC_INLINE bool mixture() const { return boundary == Boundary::mixture; }
   PNC_INLINE bool sine() const { return boundary == Boundary::sine; }
   PNC_INLINE bool enveloped() const { return boundary == Boundary::dirichlet || sine(); }
   PNC_INLINE bool linear_input() const { return enveloped() || boundary == Boundary::none; }
@@ -51,7 +52,10 @@ struct Shape {
   }
   PNC_INLINE int head() const { return offset(depth); }
   PNC_INLINE int shift() const { return head() + width; }
-  PNC_INLINE int parameters() const { return shift() + (periodic() ? dim : 0); }
+  PNC_INLINE int component_size() const { return (dim + 1) * (dim + 2) / 2; }
+  PNC_INLINE int parameters() const {
+    return mixture() ? width * component_size() : shift() + (periodic() ? dim : 0);
+  }
 };
 
 PNC_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }

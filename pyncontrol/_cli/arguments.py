@@ -109,5 +109,6 @@ def parser() -> argparse.ArgumentParser:
     add("--velocity", action="store_true", help="keep the v that solves Gv = p")
     add("--trajectory-steps", type=int, metavar="N", help="write marched trajectories of N steps")
 
-    command("doctor", doctor.run, "show the build, and check each back end")
+    add = command("doctor", doctor.run, "show the build, and check each back end")
+    add("--benchmark", action="store_true", help="also time the kernels and try a short training")
     return top

@@ -14,6 +14,8 @@ from .._domains.region import Region
 from .._domains.space import Space
 from .._equations.pde import PDE
 from .._expressions.build import check_constants, evaluate_number
+from .._models.base import Model
+from .._models.mixture import GaussianMixture
 from .._models.resnet import ResNet
 from .._offline.recipe import CHOICES, OPTIONS
 from .._problem.data_files import read_samples
@@ -37,7 +39,7 @@ _TABLES: dict[str, Collection[str] | None] = {
         "boundary",
         "boundary_data",
     ),
-    "model": ("width", "depth", "activation", "envelope"),
+    "model": ("width", "depth", "activation", "envelope", "components"),
     "initials": ("expression", "coefficients", "file"),
     "train": ("seed", "preset", *OPTIONS),
 }
@@ -138,6 +140,15 @@ def _domain(table: dict[str, Any]) -> Domain:
     return Region(box, table["region"]) if "region" in table else box
 
 
+def _model(domain: Any, boundary: str | None, table: dict[str, Any]) -> Model:
+    """A number of components states a Gaussian mixture."""
+    if "components" not in table:
+        return ResNet(domain, boundary=boundary, **table)
+    if len(table) > 1 or boundary not in (None, "none"):
+        raise ValueError("[model] takes components alone, for a density on all of space")
+    return GaussianMixture(domain, table["components"])
+
+
 def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
     if not table:
         return None
@@ -160,7 +171,7 @@ def read_problem(path: Path) -> ProblemFile:
         pde = PDE(top["pde"], constants=top["constants"], parameters=top["parameters"])
         problem = Problem(
             pde,
-            ResNet(box, boundary=domain.get("boundary"), **top["model"]),
+            _model(box, domain.get("boundary"), top["model"]),
             top["horizon"],
             _family(top["initials"], path.parent, pde, box.dim),
             boundary_data=domain.get("boundary_data"),

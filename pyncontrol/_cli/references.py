@@ -90,6 +90,8 @@ CASES = PAPER | {
     "fronts": Case(nonlinear_cases.fronts, nonlinear_cases.fronts_exact),
     "basket": Case(nonlinear_cases.basket, nonlinear_cases.basket_exact),
     "hjb": Case(nonlinear_cases.hjb, nonlinear_cases.hjb_exact),
+    "control": Case(nonlinear_cases.control, nonlinear_cases.control_exact),
+    "reaction": Case(nonlinear_cases.reaction, nonlinear_cases.reaction_exact),
 }
 
 

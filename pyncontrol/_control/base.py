@@ -9,7 +9,7 @@ from torch import Tensor
 from .._forms import Form
 from .._models.base import Model
 from .._numerics.integrators import Rollout, Velocity, roll_out
-from .._problem.collocation import Collocation, InitialValues
+from .._problem.collocation import Collocation, Guess, InitialValues
 from .._problem.request import Request
 from .._storage.container import Packed
 
@@ -18,16 +18,34 @@ class Fitted(NamedTuple):
     s: Tensor  # [B,size]
     error: Tensor  # [B]: absolute, on points that the fit did not see
     coefficients: Tensor | None = None  # [B,C]: the family's, if s follows from them
+    by_band: Tensor | None = None  # [B,bands]: the error on each band of a measure that moves
 
 
-class Chart(abc.ABC):
-    """θ = anchor + P·s: the model's parameters [B,K,m] from a state s [B,size]."""
+class Coordinates(abc.ABC):
+    """Give the model's parameters θ [B,K,m] from a state s [B,size]."""
 
     model: Model
     fields: int
+
+    @abc.abstractmethod
+    def theta(self, s: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def tangent(self, s: Tensor, v: Tensor) -> Tensor:
+        """The velocity of θ, for that of s."""
+
+    def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
+        """If u is linear in s: the forms [size/K,N] of the functions that s combines."""
+        return None
+
+
+class Chart(Coordinates):
+    """θ = anchor + P·s, with a way to find the state of an initial value."""
+
     size: int
     anchor: Tensor
     kind: str  # the value of `train`'s option `chart` that gives it
+    guess: Guess | None = None
 
     @abc.abstractmethod
     def push(self, s: Tensor) -> Tensor:
@@ -35,6 +53,9 @@ class Chart(abc.ABC):
 
     def theta(self, s: Tensor) -> Tensor:
         return self.anchor.to(s) + self.push(s)
+
+    def tangent(self, s: Tensor, v: Tensor) -> Tensor:
+        return self.push(v)
 
     @abc.abstractmethod
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
@@ -49,10 +70,6 @@ class Chart(abc.ABC):
         self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
     ) -> Tensor:
         """`fitted.s` again, as a differentiable function of μ and of what the request states."""
-
-    def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
-        """If u is linear in s: the forms [size/K,N] of the functions that s combines."""
-        return None
 
     @abc.abstractmethod
     def pack(self) -> Packed: ...

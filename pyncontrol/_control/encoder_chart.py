@@ -18,8 +18,8 @@ from .gated import GatedNetwork, Sizes
 from .scaling import Scaling
 
 _CANDIDATES, _STARTS = 1024, 3  # random members, and the nearest of them that a fit starts from
-_FIT_POINTS, _ITERATIONS, _PATIENCE = 1024, 40, 3
-_OVERHANG = 1.05  # a fitted coefficient may pass the end of its range by this factor
+_FIT_POINTS, ITERATIONS, PATIENCE = 1024, 40, 3
+OVERHANG = 1.05  # a fitted coefficient may pass the end of its range by this factor
 _FIT_VALUES = 1 << 23  # in flight
 
 
@@ -55,7 +55,18 @@ class EncoderChart(Chart, torch.nn.Module):
     def push(self, s: Tensor) -> Tensor:
         return (s @ (self.basis.to(s) * self.scale.flatten().to(s))).unflatten(1, self.scale.shape)
 
+    def placed(self, rows: Tensor, count: int) -> Tensor:
+        """`theta` of the first so many rows and `push` of the rest, in one product."""
+        scale, start = self.scale.to(rows).flatten(), self.start.to(rows).flatten()
+        matrix = torch.cat([self.basis, (self.offset + start / scale)[None]]) * scale
+        ones = torch.arange(len(rows), device=rows.device)[:, None] < count
+        return (torch.cat([rows, ones], 1) @ matrix).unflatten(1, self.scale.shape)
+
     def encode(self, coefficients: Tensor, mu: Tensor) -> Tensor:
+        return self.inner_start(coefficients, mu)
+
+    def inner_start(self, coefficients: Tensor, mu: Tensor) -> Tensor:
+        """The part of that state which the field's network moves."""
         extra = self.encoder.sizes.inputs - coefficients.shape[1]
         return self.encoder(
             self._scaling(torch.cat([coefficients, mu[:, mu.shape[1] - extra :]], 1))
@@ -74,16 +85,19 @@ class EncoderChart(Chart, torch.nn.Module):
         s = self.encode(c, initial.mu)
         pairs = zip(self.theta(s).unbind(1), initial.fields, strict=True)
         errors = [self._error(k, *pair, c.shape[1]) for k, pair in enumerate(pairs)]
-        return Fitted(s, torch.stack(errors).norm(dim=0), c)
+        found = torch.stack(torch.broadcast_tensors(*errors)).norm(dim=0)
+        return Fitted(s, found[:, 0], c, found[:, 1:] if found.shape[1] > 1 else None)
 
     def _error(self, k: int, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
+        """[B,1] over all the points; followed by that on each band, if they have any."""
         value = self._dynamics.backend.of_field(k).value
         if data.check_points is not None and data.check_values is not None:
             misses = value(theta, data.check_points.x) - data.check_values
-            return data.check_points.cautious_norm(misses)
+            bands = self._dynamics.measure.band_norms(data.check_points, misses)
+            return torch.stack([data.check_points.cautious_norm(misses), *bands], 1)
         # Generalised cross-validation: the fit has used up that many of the samples.
         left = max(0.0, 1 - unknowns / (self.fields * len(data.points.x)))
-        return data.points.cautious_norm(value(theta, data.points.x) - data.values) / left
+        return data.points.cautious_norm(value(theta, data.points.x) - data.values)[:, None] / left
 
     def _search(self, initial: InitialValues, seed: int) -> Tensor:
         """The coefficients whose encoded members come closest to these initial values."""
@@ -102,19 +116,16 @@ class EncoderChart(Chart, torch.nn.Module):
                 [root * backend.of_field(k).value(t, x) for k, (t, (x, root, _)) in pairs], 1
             )
 
-        shape, rng = (_CANDIDATES, len(family.labels)), generator(seed, "candidates")
-        pool = (
-            2 * torch.rand(shape, generator=rng, dtype=torch.float64, device="cpu").to(targets) - 1
-        )
+        pool = candidates(len(family.labels), seed).to(targets)
         distances = torch.cdist(targets, values(pool, initial.mu.mean(0).expand(_CANDIDATES, -1)))
         starts = pool[distances.nan_to_num(torch.inf).topk(_STARTS, largest=False).indices]
 
         def misses(unit: Tensor, runs: Tensor) -> Tensor:
             return values(unit, initial.mu[runs // _STARTS]) - targets[runs // _STARTS]
 
-        problem = Differences(misses, torch.zeros_like(pool[0], dtype=torch.long), _OVERHANG)
+        problem = Differences(misses, torch.zeros(pool.shape[1], dtype=torch.long), OVERHANG)
         first = Iterate.at(problem, starts.flatten(0, 1), COLD)
-        found = minimise(problem, first, _ITERATIONS, 0.0, patience=_PATIENCE)
+        found = minimise(problem, first, ITERATIONS, 0.0, patience=PATIENCE)
         best = found.cost.view(count, -1).argmin(1) + _STARTS * torch.arange(count).to(
             targets.device
         )
@@ -140,6 +151,12 @@ class EncoderChart(Chart, torch.nn.Module):
         chart = cls(dynamics, start, scale, sizes, torch.Generator()).to(start.device)
         chart.load_state_dict(tensors)
         return chart
+
+
+def candidates(size: int, seed: int) -> Tensor:
+    """Scaled coefficients of random members."""
+    rng = generator(seed, "candidates")
+    return 2 * torch.rand(_CANDIDATES, size, generator=rng, dtype=torch.float64, device="cpu") - 1
 
 
 def encoder_ranges(dynamics: Dynamics) -> list[tuple[float, float]]:

@@ -29,11 +29,9 @@ _MATRIX_ENTRIES = 1 << 22  # of the members that are fitted together
 _HELD_OUT = 8  # one in this many samples is kept back to measure the fit
 
 
-def head_blocks(model: Model, fields: int, device: torch.device) -> Tensor:
+def head_blocks(model: Model, fields: int) -> Tensor:
     """Numbers each field's trunk and head, for `block_scale`."""
-    blocks = 2 * torch.arange(fields, device=device)[:, None].repeat(1, model.num_parameters)
-    blocks[:, model.head] += 1
-    return blocks.flatten()
+    return (2 * torch.arange(fields)[:, None] + model.scale_groups()).flatten()
 
 
 def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> RidgePath:
@@ -95,7 +93,7 @@ class _Refinement:
 
     def __init__(self, model: Model, points: Quadrature, values: Tensor, ridge: Tensor) -> None:
         self.model, self.points, self.values, self.ridge = model, points, values, ridge
-        self.backend, self.blocks = backend_of(model), head_blocks(model, 1, values.device)
+        self.backend, self.blocks = backend_of(model), head_blocks(model, 1)
 
     def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
         return self.backend.value(theta, self.points.x) - self.values[members]
@@ -113,7 +111,7 @@ class _Refinement:
     def linearise(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         x, weights = self.points
         gram, slope, _ = self.backend.gram(theta, x, self._misses(theta, members), weights)
-        ridge = self.ridge[members, None] * (self.blocks % 2)
+        ridge = self.ridge[members, None] * (self.blocks % 2).to(theta)
         return gram + ridge.diag_embed(), slope + ridge * theta
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import gelu, linear
 
-from .._numerics.integrators import Velocity
+from .._numerics.integrators import Rollout, Velocity, visit
 from .._numerics.polynomials import chebyshev, monomials
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed, under
@@ -16,6 +16,7 @@ from .pointwise import PointwiseNetwork, working_dtype
 from .scaling import Scaling
 
 _GAIN = 16.0  # with it, Adam's steps in the output's bias and weights matter alike at any width
+_MOST_PROPAGATED = 1 << 20  # numbers in the matrix of an affine rollout
 _BIAS = 0.3  # the spread of the first biases
 
 
@@ -57,6 +58,8 @@ class GalerkinField(Field):
     ) -> None:
         super().__init__()
         self.layout, self.local = layout, pointwise  # its name in the files
+        self._idle: tuple[Any, bool] = None, False
+        self._propagator: tuple[Any, ...] = (None,)
         self.scaling = Scaling(list(dynamics.parameters.ends.values()))
         powers = torch.tensor(layout.powers, dtype=torch.float64, device="cpu")
         self.register_buffer("powers", powers, persistent=False)
@@ -132,7 +135,38 @@ class GalerkinField(Field):
         return self.fitted(s, t, mu) + self.network(s, t, mu)
 
     def velocity(self) -> Velocity:
-        return self if self.exit.any() or self.exit_bias.any() else self.fitted
+        return self.fitted if self._is_idle() else self
+
+    def _is_idle(self) -> bool:
+        """Whether the gated network is 0. Looking would wait for a GPU, so that is done only after
+        its weights have changed."""
+        if self._idle[0] != (versions := (self.exit._version, self.exit_bias._version)):
+            self._idle = versions, not (self.exit.any() or self.exit_bias.any())
+        return self._idle[1]
+
+    def roll_out(
+        self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
+    ) -> Rollout:
+        """If V is affine then so is the whole rollout, which is then one product."""
+        size = s.shape[1] + mu.shape[1]
+        plain = not (self.local or len(self.powers)) and self._is_idle()
+        if not plain or 3 * steps * size**2 > _MOST_PROPAGATED:
+            return super().roll_out(s, mu, horizon, steps, integrator)
+        if self._propagator[0] != (key := (horizon, steps, integrator)):
+            with torch.no_grad():
+                units = torch.eye(size + 1, size, dtype=s.dtype, device=s.device)
+                first, given = units.split([s.shape[1], mu.shape[1]], 1)
+                images = torch.stack(
+                    visit(self.fitted, first, given, horizon, steps, integrator)
+                ).movedim(2, 0)
+                self._propagator = (
+                    key,
+                    images[:-1].flatten(1) - images[-1].flatten(),
+                    images[-1].flatten(),
+                )
+        found = torch.addmm(self._propagator[2], torch.cat([s, mu], 1), self._propagator[1])
+        states, slopes, errors = found.view(len(s), 3, steps + 1, -1).permute(1, 2, 0, 3)
+        return Rollout.equal_steps(horizon, states, slopes, errors.detach().norm(dim=2).sum(0))
 
     def pack(self) -> Packed:
         content = {"layout": self.layout._asdict(), "local": self.local and self.local.spec}

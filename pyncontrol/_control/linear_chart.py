@@ -1,5 +1,6 @@
 """The charts in which a field's coordinates are its head, and perhaps its trunk, one by one."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,9 +42,10 @@ class LinearChart(Chart):
         self.size = fields * (self.rank + (len(self._trunk) if trunk_scale else 0))
         self.kind = "full" if trunk_scale else "head"
         self._projections: dict[Collocation, tuple[RidgePath, Tensor]] = {}
+        self._bases: tuple[Tensor | None, dict[Form, Tensor]] = None, {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_projections": {}}
+        return vars(self) | {"_projections": {}, "_bases": (None, {})}
 
     @classmethod
     def identity(cls, model: Model, fields: int, anchor: Tensor) -> "LinearChart":
@@ -67,10 +69,14 @@ class LinearChart(Chart):
             theta[..., self._trunk] = self.trunk_scale * parts[..., self.rank :]
         return theta
 
+    @functools.cached_property
+    def _inverse(self) -> Tensor:
+        return torch.linalg.inv(self.basis)
+
     def coordinates(self, theta: Tensor) -> Tensor:
         """The inverse of `theta`, on a full chart."""
         moved = theta - self.anchor
-        head = moved[..., self.model.head] @ torch.linalg.inv(self.basis).T
+        head = moved[..., self.model.head] @ self._inverse.T
         return torch.cat([head, moved[..., self._trunk] / self.trunk_scale], -1).flatten(1)
 
     def from_heads(self, heads: Tensor) -> Tensor:
@@ -81,8 +87,14 @@ class LinearChart(Chart):
     def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
         if self.full:
             return None
-        raw = backend_of(self.model).features(self.anchor, x, forms)
-        return {form: self.basis.T @ part for form, part in zip(forms, raw, strict=True)}
+        # Only estimates ask for derivatives, and they come back with the same tensor of points.
+        known = self._bases[1] if self._bases[0] is x else {}
+        if missing := [form for form in forms if form not in known]:
+            raw = backend_of(self.model).features(self.anchor, x, missing)
+            known = known | {f: self.basis.T @ part for f, part in zip(missing, raw, strict=True)}
+        if len(forms) > 1:
+            self._bases = x, known
+        return known
 
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """A linear fit of the head if the chart has an anchor, and else one of all of θ."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import CPU
 from .._expressions import graph
 from .._numerics.quadrature import Quadrature
 from .base import ROUNDING, Domain, Measure, Side, per_axis, sobol
@@ -61,9 +62,9 @@ class _BallMeasure(Measure):
     def __str__(self) -> str:
         return "the whole ball"
 
-    def variates(self, count: int, seed: int) -> Quadrature:
+    def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
         ball, dim = self.ball, self.ball.dim
-        z = torch.special.ndtri(sobol(dim, count, seed))
+        z = torch.special.ndtri(sobol(dim, count, seed, device))
         r = torch.special.gammainc(z.new_tensor(dim / 2), z.square().sum(1) / 2) ** (1 / self.power)
         x = z.new_tensor(ball.centre) + ball.radius * r[:, None] * torch.nn.functional.normalize(z)
         return Quadrature(x, dim / self.power * r ** (dim - self.power))

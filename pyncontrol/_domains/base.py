@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import CPU, on_cpu_by_default, sent
 from .._expressions import graph
+from .._numerics.grading import Grading
 from .._numerics.quadrature import Quadrature
 
 _MOST_DIM = 1 << 14  # Sobol points have little more
@@ -29,18 +31,32 @@ class Measure(abc.ABC):
     has passed. At the share 1 they are those on which errors are measured."""
 
     moves = False
+    grading = Grading()  # that suits how fast the points spread
 
     @abc.abstractmethod
-    def variates(self, count: int, seed: int) -> Quadrature:
-        """The random part of the points, in float64 on the CPU. Sample sets regenerate their points
+    def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
+        """The random part of the points, in float64. Sample sets regenerate their points
         from a seed through this, so a change to it needs a new version of their format."""
 
-    def place(self, variates: Quadrature, share: Tensor | float) -> Quadrature:
-        """The points for variates [N,d] at one share, or for [B,N,d] at shares [B]."""
+    def place(
+        self, variates: Quadrature, share: Tensor | float, lags: Tensor | None = None
+    ) -> Quadrature:
+        """The points for variates [N,d] at one share, or for [B,N,d] at shares [B]. If they move,
+        each has a lag from 0 to 1: at 0 it serves the answers of that time, and at 1 those of the
+        horizon."""
         return variates
 
-    def points(self, count: int, seed: int, share: float = 0.0) -> Quadrature:
-        return self.place(self.variates(count, seed), share)
+    def points(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
+        """At the start."""
+        return self.place(self.variates(count, seed, device), 0.0)
+
+    def band_norms(self, points: Quadrature, values: Tensor) -> list[Tensor]:
+        """If the points move: the cautious norms [B] of values [B,N] on each band of lags."""
+        return []
+
+    def band(self, share: float, later: float) -> int:
+        """The band, at one share, that serves the answers at a later one."""
+        return 0
 
     def excludes(self, x: Tensor, share: float) -> Tensor:
         """Which of the points [N,d] of the domain lie far from any that it would give."""
@@ -114,17 +130,25 @@ def per_axis(dim: int | None, **given: Any) -> list[Tensor]:
 
 
 def ends(domain: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Not by new_tensor, which older releases of torch refuse under torch.func."""
-    lower, upper = torch.tensor((domain.lower, domain.upper), dtype=like.dtype, device=like.device)
+    lower, upper = sent((domain.lower, domain.upper), like)
     return lower, upper
 
 
-def sobol(dim: int, count: int, seed: int) -> Tensor:
-    """Scrambled Sobol points in the open unit cube, in float64."""
+@on_cpu_by_default
+def sobol(dim: int, count: int, seed: int, device: torch.device = CPU) -> Tensor:
+    """torch's scrambled Sobol points, in float64 and in the open unit cube. Only the scrambling is
+    done on the CPU: in Gray's code, each run of 2^k points mirrors those before it, but for one
+    direction number."""
     engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
-    # Through float32, which the engine uses for its first point if that is the default dtype.
-    y = engine.draw(count, dtype=torch.float64).float().double()
-    return y.clamp(_FLOAT32_STEP, 1 - _FLOAT32_STEP)
+    numbers = (
+        torch.cat([engine.shift[None], engine.sobolstate.T]).int().to(device, non_blocking=True)
+    )
+    points = numbers[:1].repeat(count, 1)
+    for bit in range((count - 1).bit_length() if count else 0):
+        size = min(half := 1 << bit, count - half)
+        points[half : half + size] = points[half - size : half].flip(0) ^ numbers[1 + bit]
+    # Through float32, as the engine's own first point goes.
+    return (points.float().double() / 2**engine.MAXBIT).clamp_(_FLOAT32_STEP, 1 - _FLOAT32_STEP)
 
 
 def points_inside(domain: Domain, name: str, points: Any) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._devices import CPU
 from .._expressions import graph
 from .._numerics.quadrature import Quadrature
 from .base import ROUNDING, Domain, Measure, Side, ends, per_axis, sobol
@@ -105,12 +106,14 @@ class Box(Domain):
 
 
 @functools.cache
-def _quantiles(shape: float | None) -> Tensor:
+def _quantiles(shape: float | None, device: torch.device) -> Tensor:
     if shape is None:
         y = np.linspace(0, 1, 64 * _CELLS + 1)
         shares = y - np.sin(2 * np.pi * y) / (2 * np.pi)
-        return torch.from_numpy(np.interp(y[::64], shares, y))
-    return torch.from_numpy(special.betaincinv(shape, shape, np.linspace(0, 1, _CELLS + 1)))
+        return torch.from_numpy(np.interp(y[::64], shares, y)).to(device)
+    return torch.from_numpy(special.betaincinv(shape, shape, np.linspace(0, 1, _CELLS + 1))).to(
+        device
+    )
 
 
 @dataclass(frozen=True)
@@ -123,12 +126,12 @@ class _BoxMeasure(Measure):
     def __str__(self) -> str:
         return "the whole box"
 
-    def variates(self, count: int, seed: int) -> Quadrature:
-        y = sobol(self.box.dim, count, seed)
+    def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
+        y = sobol(self.box.dim, count, seed, device)
         weights = torch.ones_like(y[:, 0])
         if self.shape != 1:
             # The weights are exact for the piecewise linear quantile function.
-            quantiles, cell = _quantiles(self.shape), (y * _CELLS).long()
+            quantiles, cell = _quantiles(self.shape, device), (y * _CELLS).long()
             widths = quantiles.diff()[cell]
             y = quantiles[cell] + (y * _CELLS - cell) * widths
             weights = (widths * _CELLS).prod(1)

@@ -54,12 +54,15 @@ def lowest_modes(
         value, index, first = heapq.heappop(heap)
         found.append((value, index))
         for k in range(first, len(table)):
-            raised = (*index[:k], index[k] + 1, *index[k + 1 :])
-            heapq.heappush(heap, (value + table[k][index[k] + 1] - table[k][index[k]], raised, k))
-    indices = torch.tensor([index for _, index in found[:count]], device=x.device)
-    modes = x.new_ones(count, len(x))
-    for k, (y, wanted) in enumerate(zip(((x - lower) / (upper - lower)).T, indices.T, strict=True)):
-        used = slice(int(wanted.max()) + 1)
-        waves = (frequencies[k, used, None] * y - phases[k, used, None]).cos()
-        modes *= (waves / squares[k, used, None].sqrt())[wanted]
+            higher = (*index[:k], index[k] + 1, *index[k + 1 :])
+            heapq.heappush(heap, (value + table[k][index[k] + 1] - table[k][index[k]], higher, k))
+    indices = torch.tensor([index for _, index in found[:count]], device="cpu")
+    used, y = slice(int(indices.max()) + 1), ((x - lower) / (upper - lower)).T[:, None]
+    waves = (frequencies[:, used, None] * y - phases[:, used, None]).cos()
+    waves /= squares[:, used, None].sqrt()
+    # A mode is the first, which has no zero inside, times a ratio for each of its few raised axes.
+    ratios, modes = (waves / waves[:, :1]).nan_to_num(1, 1, 1), waves[:, 0].prod(0).repeat(count, 1)
+    raised, axes = indices.topk(int((indices > 0).sum(1).max()))
+    for axis, index in zip(axes.T.to(x.device), raised.T.to(x.device), strict=True):
+        modes *= ratios[axis, index]
     return modes, x.new_tensor([value for value, _ in found])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import CPU, on_cpu_by_default
 from .._expressions import graph
 from .._expressions.build import build
 from .._expressions.syntax import Syntax
@@ -59,6 +60,7 @@ class Region(Domain):
     box: Box
     expression: str
 
+    @on_cpu_by_default
     def __init__(self, box: Box, expression: str) -> None:
         _checks.instance("box", box, Box, "a pc.Box")
         syntax = Syntax(expression, (), ())
@@ -137,6 +139,6 @@ class _RegionMeasure(Measure):
     def __str__(self) -> str:
         return "the whole region"
 
-    def variates(self, count: int, seed: int) -> Quadrature:
-        x = self.region.draw(count, seed)
+    def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
+        x = self.region.draw(count, seed).to(device)
         return Quadrature(x, torch.ones_like(x[:, 0]))

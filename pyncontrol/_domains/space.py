@@ -1,5 +1,6 @@
 """All of R^d."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,9 @@ from scipy import special
 from torch import Tensor
 
 from .. import _checks
+from .._devices import CPU
 from .._expressions import graph
+from .._numerics.grading import Grading
 from .._numerics.quadrature import Quadrature
 from .base import Domain, Measure, Side, per_axis, sobol
 
@@ -18,6 +21,7 @@ FRAME = 3.0  # scales from the centre, to which models scale their input and plo
 # is left, since the final time matters most, and the others cover the earlier times.
 _LAG_STRETCH = 1.5
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of points
+_BANDS = 4  # of the lags below 1
 _RARE = 1e-9  # the chance that a point drawn from a measure counts as far from it
 
 
@@ -69,21 +73,46 @@ def _short(values: tuple[float, ...]) -> str:
     return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
 
 
+def _lags(count: int, device: torch.device) -> Tensor:
+    order = torch.arange(count, dtype=torch.float64, device=device)
+    return (_LAG_STRETCH * (order * _GOLDEN % 1)).clamp_max(1)
+
+
+@functools.lru_cache(maxsize=16)
+def _bands(count: int, device: torch.device) -> list[Tensor]:
+    """The points of each; the last is of the lag 1."""
+    numbers = (_BANDS * _lags(count, CPU)).floor()
+    return [(numbers == n).nonzero()[:, 0].to(device) for n in range(_BANDS + 1)]
+
+
 class GaussianMeasure(Measure):
     """The points that influence those asked about: mean + scale·(spread·z) @ axes, for normal z.
 
     Row n of `means` and `spreads` [L,d] is the Gaussian that they fill after n/(L - 1) of the
     horizon, and row 0 the one asked about. `axes` [d,d] is a rotation, or None for no rotation.
+    `kappa` grades the lags, so that the narrow Gaussians get their share of the points.
     """
 
     def __init__(
-        self, scale: Tensor, means: Tensor, spreads: Tensor, axes: Tensor | None = None
+        self,
+        scale: Tensor,
+        means: Tensor,
+        spreads: Tensor,
+        axes: Tensor | None = None,
+        kappa: Tensor | float = 0.0,
     ) -> None:
+        self.grading = Grading(float(kappa))
         self.scale, self.means, self.spreads, self.axes = scale, means, spreads, axes
         self.moves, self._copies = len(means) > 1, dict[tuple[Any, ...], list[Any]]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GaussianMeasure, (self.scale, self.means, self.spreads, self.axes)
+        return GaussianMeasure, (
+            self.scale,
+            self.means,
+            self.spreads,
+            self.axes,
+            self.grading.kappa,
+        )
 
     def _like(self, x: Tensor) -> list[Any]:
         key = x.device, x.dtype
@@ -92,18 +121,19 @@ class GaussianMeasure(Measure):
             self._copies[key] = [part if part is None else part.to(x) for part in parts]
         return self._copies[key]
 
-    def variates(self, count: int, seed: int) -> Quadrature:
-        y = sobol(self.means.shape[1], count, seed)
+    def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
+        y = sobol(self.means.shape[1], count, seed, device)
         return Quadrature(torch.special.ndtri(y), torch.ones_like(y[:, 0]))
 
-    def place(self, variates: Quadrature, share: Tensor | float) -> Quadrature:
+    def place(
+        self, variates: Quadrature, share: Tensor | float, lags: Tensor | None = None
+    ) -> Quadrature:
         z, last, (scale, means, spreads, axes) = (
             variates.x,
             len(self.means) - 1,
             self._like(variates.x),
         )
-        order = torch.arange(z.shape[-2], dtype=torch.float64, device=z.device)
-        lags = (_LAG_STRETCH * (order * _GOLDEN % 1)).clamp_max(1).to(z)
+        lags = self.grading(_lags(z.shape[-2], z.device) if lags is None else lags).to(z)
         position = lags * (1 - (share[..., None] if isinstance(share, Tensor) else share)) * last
         # Linear interpolation, as a product with the rows' hat functions.
         hats = (1 - (position[..., None] - torch.arange(last + 1, device=z.device)).abs()).relu_()
@@ -111,6 +141,16 @@ class GaussianMeasure(Measure):
         return variates._replace(
             x=torch.addcmul(hats @ means, spread if axes is None else spread @ axes, scale)
         )
+
+    def band_norms(self, points: Quadrature, values: Tensor) -> list[Tensor]:
+        return [
+            Quadrature(points.x[own], points.weights[own]).cautious_norm(values[:, own])
+            for own in (_bands(len(points.x), values.device) if self.moves else ())
+        ]
+
+    def band(self, share: float, later: float) -> int:
+        lag = self.grading.inverse((later - share) / (1 - share)) if later < 1 else 1
+        return min(int(_BANDS * lag), _BANDS)
 
     def excludes(self, x: Tensor, share: float) -> Tensor:
         (scale, means, spreads, axes), least = self._like(x), torch.full_like(x[:, 0], math.inf)
@@ -127,4 +167,27 @@ class GaussianMeasure(Measure):
 
     def pack(self) -> dict[str, Tensor]:
         parts = {"scale": self.scale, "means": self.means, "spreads": self.spreads}
+        if self.grading.kappa:
+            parts["kappa"] = self.scale.new_tensor(self.grading.kappa)
         return parts if self.axes is None else parts | {"axes": self.axes}
+
+
+class WholeSpace(GaussianMeasure):
+    """For a density, whose own points follow it. These only probe F and tell functions apart."""
+
+    def __init__(self, space: Space) -> None:
+        asked = space.measure(None)
+        super().__init__(asked.scale, asked.means, asked.spreads)
+        self._space = space
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WholeSpace, (self._space,)
+
+    def __str__(self) -> str:
+        return f"all of R^{self._space.dim}"
+
+    def excludes(self, x: Tensor, share: float) -> Tensor:
+        return Measure.excludes(self, x, share)
+
+    def pack(self) -> dict[str, Tensor]:
+        return {}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
+from .._devices import adapted, on_cpu_by_default
 from .._domains.base import ends
 from .._expressions import complex_parts, graph
 from .._expressions.build import build, check_constants
@@ -121,6 +122,7 @@ class PDE:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_bound": {}}
 
+    @on_cpu_by_default
     def _from_function(self, model: Model) -> Equations:
         """Calls the function once on stand-in values, to learn what it reads."""
         needs: list[Need] = []
@@ -155,22 +157,16 @@ class PDE:
         time: Callable[[], Tensor],
         shape: torch.Size,
     ) -> list[Tensor]:
-        def attempt(dtype: torch.dtype) -> Any:
+        def attempt(device: torch.device, dtype: torch.dtype) -> Any:
             def jet(k: int) -> Jet:
                 def read_form(form: Form) -> Tensor:
-                    return read((k, form)).to(dtype)
+                    return read((k, form)).to(device, dtype)
 
-                return Jet(read_form, x.to(dtype), lambda: time().to(dtype))
+                return Jet(read_form, x.to(device, dtype), lambda: time().to(device, dtype))
 
             return self._equation(*map(jet, range(len(self.fields))))  # type: ignore[operator]
 
-        try:
-            result = attempt(x.dtype)
-        except RuntimeError as error:  # its own tensors may be of the other precision
-            try:
-                result = attempt(torch.float32 if x.dtype == torch.float64 else torch.float64)
-            except RuntimeError:
-                raise error from None
+        result = adapted(attempt, x)
         parts = list(result) if isinstance(result, tuple | list) else [result]
         if len(parts) != len(self.fields):
             raise ValueError(f"the PDE's function gave {len(parts)} results for {self.fields}")

@@ -221,7 +221,12 @@ class _Builder:
         if name == "sech":
             return self._each(lambda e: graph.divide(graph.ONE, graph.apply("cosh", e)), a)
         if name in ("min", "max"):
-            return self._each(lambda p, q: _extreme(0.5 if name == "max" else -0.5, p, q), a, *rest)
+            half = 0.5 if name == "max" else -0.5
+            return (
+                self._each(lambda *row: _extreme(half, row), a, *rest)
+                if rest
+                else _extreme(half, entries)
+            )
         if name == "dot":
             return self._dot(a, *rest)
         if name in ("sum", "prod"):
@@ -242,6 +247,9 @@ class _Builder:
         return gradient if name == "grad" else [[self._along(g, k) for k in axes] for g in gradient]
 
 
-def _extreme(half: float, a: Node, b: Node) -> Node:
+def _extreme(half: float, parts: Sequence[Node]) -> Node:
+    if not (middle := len(parts) // 2):
+        return parts[0]
+    a, b = _extreme(half, parts[:middle]), _extreme(half, parts[middle:])
     gap = graph.apply("abs", graph.add(a, graph.negate(b)))
     return graph.combine([(0.5, a), (0.5, b), (half, gap)])

@@ -116,7 +116,11 @@ def power(a: Node, b: Node) -> Node:
 
 def apply(op: str, *args: Node) -> Node:
     if all(a.op == "number" for a in args):
-        return number(float(_RULES[op](*(torch.tensor(a.data, dtype=torch.float64) for a in args))))
+        return number(
+            float(
+                _RULES[op](*(torch.tensor(a.data, dtype=torch.float64, device="cpu") for a in args))
+            )
+        )
     return Node(op, args)
 
 

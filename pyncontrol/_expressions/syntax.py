@@ -19,6 +19,7 @@ ARITY = {
     **dict.fromkeys(["sum", "prod", "norm"], 1),
     **dict.fromkeys(["dot", "min", "max"], 2),
 }
+_OF_ENTRIES = (("min", 1), ("max", 1))  # these also take one vector
 # A user's own names may hide these functions, and the imaginary unit.
 _LATER = {"where": 3, **dict.fromkeys(LINEAR, 1)}
 IMAGINARY = "i"
@@ -169,7 +170,7 @@ class Syntax:
             name, children, arity = node.func.id, node.args, ARITY | _LATER
             if name not in arity:
                 self.fail(node, f"unknown function {name!r}. {_checks.suggestion(name, arity)}")
-            if len(children) != arity[name]:
+            if len(children) != arity[name] and (name, len(children)) not in _OF_ENTRIES:
                 self.fail(node, f"{name} takes {arity[name]} argument(s), not {len(children)}")
         elif isinstance(node, ast.Name):
             self._check_name(node)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,16 @@ from .._domains.modes import RATES, Rates
 from .mapping import Mapping
 
 BOUNDARIES = ("dirichlet", "periodic", "none", "neumann")
+
+
+class KernelShape(NamedTuple):
+    """A model as csrc/model/shape.hpp knows it."""
+
+    dim: int
+    width: int
+    depth: int
+    kind: str
+    activation: str
 
 
 class Model(abc.ABC):
@@ -30,6 +40,7 @@ class Model(abc.ABC):
     # If it has the form E·N(Ξ): one for all fields, or one for each. Under a problem's own
     # conditions, `boundary` is then "mixed".
     mappings: tuple[Mapping, ...] = ()
+    kernel_shape: KernelShape  # if the native kernels serve it
     variant = ""  # tells those conditions apart
 
     @abc.abstractmethod
@@ -44,10 +55,11 @@ class Model(abc.ABC):
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
         """Values of θ [m], in float64, to start a fit from; the smoothest first."""
 
-    @abc.abstractmethod
     def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A θ [m] with a zero head to train all parameters from, for points spread like x; and how
         far each must move [m] to change a function of size 1 by about as much."""
+        first = next(self.starts(generator))
+        return self.with_heads(first, first.new_zeros(self.head_size)), torch.ones_like(first)
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -91,6 +103,12 @@ class Model(abc.ABC):
         result[..., self.head] = heads
         return result
 
+    def scale_groups(self) -> Tensor:
+        """[m]: numbers the parameters that share a scale. The head's number is odd."""
+        groups = torch.zeros(self.num_parameters, dtype=torch.long)
+        groups[self.head] = 1
+        return groups
+
     def trunk_indices(self, device: torch.device) -> Tensor:
         every = torch.arange(self.num_parameters, device=device)
         return torch.cat([every[: self.head.start], every[self.head.stop :]])
@@ -126,5 +144,5 @@ def check_boundary_kind(domain: Any, boundary: str | None) -> str:
 
 
 def check_model(model: Any) -> None:
-    hint = "a pc.ResNet, or a torch.nn.Module wrapped as pc.ModuleModel(module, box)"
+    hint = "a pc.ResNet, a pc.GaussianMixture, or a torch.nn.Module as pc.ModuleModel(module, box)"
     _checks.instance("model", model, Model, hint)

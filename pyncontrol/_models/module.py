@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import on_cpu_by_default
 from .._domains.base import Domain, ends
 from .base import Model, check_boundary_kind
 
@@ -23,6 +24,7 @@ class ModuleModel(Model):
     (cos 2πy, sin 2πy), where y is x scaled to the unit box. The module is copied, in eval mode.
     """
 
+    @on_cpu_by_default
     def __init__(self, module: torch.nn.Module, box: Domain, boundary: str | None = None) -> None:
         _checks.instance("module", module, torch.nn.Module, "a torch.nn.Module")
         self.box, self.boundary = box, check_boundary_kind(box, boundary)
@@ -83,10 +85,6 @@ class ModuleModel(Model):
         """The module's own weights, and multiples of them: default ones are nearly linear."""
         for factor in (1.0, 2.0, 4.0):
             yield self._theta * factor
-
-    def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        theta = self.with_heads(self._theta, self._theta.new_zeros(self.head_size))
-        return theta, torch.ones_like(theta)
 
     def describe(self) -> dict[str, Any]:
         shapes = {name: list(shape) for name, shape in self._shapes.items()}

@@ -14,13 +14,15 @@ from .. import _checks
 from .._domains.base import Domain, ends
 from .._domains.box import Box
 from .._domains.kinds import rebuild_domain
-from .base import Model, check_boundary_kind
+from .base import KernelShape, Model, check_boundary_kind
 from .mapping import Mapping, domain_mapping
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
 ENVELOPES = ("quadratic", "sine")  # α's factors: 4y(1 - y), or sin πy
 _SPACE_WIDTH, _MOVING_WIDTH = 8, 16  # when every parameter moves: on all of space, and on a box
 _FIRST_SPREAD, _FIRST_BIAS = 0.1, 0.7  # in a typical θ, whose neurons start nearly flat
+_RADII = 0.02, 0.9  # the quantiles of the squared radius between which its neurons lie
+_RADIAL_SIZE = 0.5  # by which that input moves a neuron, where the neuron lies
 MOST_DIM, MOST_WIDTH, MOST_DEPTH = 128, 512, 16
 _HIDDEN_GAIN, _HIDDEN_BIAS = 0.7, 0.3  # hidden layers start mildly nonlinear
 _OFF_AXIS = 0.01  # the weight of an aligned neuron's other axes, so that they can grow
@@ -88,12 +90,14 @@ class ResNet(Model):
         width, periodic = self.width, self.boundary == "periodic"
         frame = mappings[0].frame if mappings else self.box
         inputs = 2 * frame.dim if periodic else frame.dim + (not frame.bounded)
+        kind = self.envelope or (self.boundary if frame.bounded else "space")
         head = width * (inputs + 1) + (self.depth - 1) * width * (width + 1)
         vars(self).update(
             mappings=mappings,
             core=ResNet(frame, width, self.depth, self.activation, "none") if mappings else None,
             num_parameters=head + width + (frame.dim if periodic else 0),
             _inputs=inputs,
+            kernel_shape=KernelShape(frame.dim, width, self.depth, kind, self.activation),
             head=slice(head, head + width),
         )
 
@@ -191,8 +195,16 @@ class ResNet(Model):
         (sizes, _), *others = self.layers(scale)
         # Each input is measured by its own size, and together they move a neuron by about 1.
         sizes /= inputs.square().mean(0).sqrt() * inputs.shape[1] ** 0.5
+        centres = inputs.mean(0).repeat(self.width, 1)
+        if (
+            not self.domain.bounded
+        ):  # the squared radius may span decades, so neurons share those out
+            levels = (torch.arange(self.width).to(inputs) + 0.5) / self.width
+            low, high = inputs[:, -1].quantile(inputs.new_tensor(_RADII)).log()
+            centres[:, -1] = torch.lerp(low, high, levels).exp()
+            sizes[:, -1] = _RADIAL_SIZE / centres[:, -1]
         matrix.normal_(0, _FIRST_SPREAD, generator=generator).mul_(sizes)
-        bias.normal_(0, _FIRST_BIAS, generator=generator).sub_(matrix @ inputs.mean(0))
+        bias.normal_(0, _FIRST_BIAS, generator=generator).sub_((matrix * centres).sum(1))
         self._start_hidden(hidden, generator)
         for sizes, _ in others:
             sizes /= self.width**0.5

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .grading import Grading
 from .least_squares import TINY
 
 Velocity = Callable[[Tensor, Tensor, Tensor], Tensor]  # of s [B,n], t [B] and μ [B,C]
@@ -25,6 +26,7 @@ class Rollout(NamedTuple):
     states: Tensor  # [T,B,n]
     velocities: Tensor  # [T,B,n]
     step_error: Tensor  # [B]: the steps' own error estimates, summed, relative to the state
+    grading: Grading = Grading()  # if it has one, the steps are equal before it
 
     @classmethod
     def equal_steps(
@@ -36,22 +38,34 @@ class Rollout(NamedTuple):
             times, states, slopes, errors / states.detach().norm(dim=2).amax(0).clamp_min(TINY)
         )
 
+    def graded(self, grading: Grading, horizon: float) -> "Rollout":
+        """From equal steps over [0,1], to those steps under the grading and up to the horizon."""
+        places = torch.linspace(
+            0, 1, len(self.times), dtype=self.states.dtype, device=self.states.device
+        )
+        velocities = self.velocities / (horizon * grading.slope(places))[:, None, None]
+        times = [*(horizon * grading(r) for r in self.times[:-1]), horizon]
+        return self._replace(times=times, velocities=velocities, grading=grading)
+
     def members(self, chosen: Tensor) -> "Rollout":
         states, velocities = self.states[:, chosen], self.velocities[:, chosen]
-        return Rollout(self.times, states, velocities, self.step_error[chosen])
+        return Rollout(self.times, states, velocities, self.step_error[chosen], self.grading)
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
         """s and ds/dt [B,n], by cubic Hermite interpolation. Past the last time s is NaN."""
-        times, states, slopes, _ = self
+        times, states, slopes, _, grading = self
         if t == 0 or t > times[-1]:
             return states[0] * (1 if t == 0 else math.nan), slopes[0]
         n = interval(times, t)
-        h = times[n + 1] - times[n]
-        r, chord = (t - times[n]) / h, (states[n + 1] - states[n]) / h
-        square = 3 * chord - 2 * slopes[n] - slopes[n + 1]
-        cube = slopes[n] + slopes[n + 1] - 2 * chord
-        s = states[n] + h * r * (slopes[n] + r * (square + r * cube))
-        return s, slopes[n] + r * (2 * square + 3 * r * cube)
+        # In the time before the grading, on a scale from 0 to 1.
+        places = [grading.inverse(time / times[-1]) for time in (times[n], times[n + 1], t)]
+        first, last, here = (times[-1] * grading.slope(place) for place in places)
+        h = places[1] - places[0]
+        r, chord = (places[2] - places[0]) / h, (states[n + 1] - states[n]) / h
+        before, after = first * slopes[n], last * slopes[n + 1]
+        square, cube = 3 * chord - 2 * before - after, before + after - 2 * chord
+        s = states[n] + h * r * (before + r * (square + r * cube))
+        return s, (before + r * (2 * square + 3 * r * cube)) / here
 
 
 def advance(
@@ -71,14 +85,21 @@ def advance(
     return new, final, (final - fourth) * (h / 6)  # against the embedded third-order step
 
 
+def visit(
+    velocity: Velocity, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
+) -> list[Tensor]:
+    """The states, V at them, and the error estimates of the steps that end there; each [T,B,n]."""
+    zero = s.new_zeros(len(s))
+    visited = [(s, velocity(s, zero, mu), torch.zeros_like(s))]
+    for t in (horizon * n / steps for n in range(steps)):
+        visited.append(
+            advance(velocity, *visited[-1][:2], zero + t, horizon / steps, mu, integrator)
+        )
+    return [torch.stack(column) for column in zip(*visited, strict=True)]
+
+
 def roll_out(
     velocity: Velocity, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str = "rk4"
 ) -> Rollout:
-    zero = s.new_zeros(len(s))
-    visited, errors = [(s, velocity(s, zero, mu))], zero
-    for t in (horizon * n / steps for n in range(steps)):
-        s, slope, error = advance(velocity, *visited[-1], zero + t, horizon / steps, mu, integrator)
-        visited.append((s, slope))
-        errors = errors + error.detach().norm(dim=1)
-    states, slopes = map(torch.stack, zip(*visited, strict=True))
-    return Rollout.equal_steps(horizon, states, slopes, errors)
+    states, slopes, errors = visit(velocity, s, mu, horizon, steps, integrator)
+    return Rollout.equal_steps(horizon, states, slopes, errors.detach().norm(dim=2).sum(0))

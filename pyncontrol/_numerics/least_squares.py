@@ -90,3 +90,10 @@ def row_products(rows: Tensor, leaf: int = 128) -> Tensor:
     corner = bottom @ top.T
     upper, lower = [row_products(top), corner.T], [corner, row_products(bottom)]
     return torch.cat([torch.cat(upper, 1), torch.cat(lower, 1)])
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """All the left singular vectors, and the values. It runs on the CPU, since the default driver
+    on a GPU loses the small values of an ill-conditioned matrix."""
+    vectors, values, _ = torch.linalg.svd(matrix.cpu())
+    return vectors.to(matrix.device), values.to(matrix.device)

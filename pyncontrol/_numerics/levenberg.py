@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,8 @@ _STEP = 1e-5  # of a central difference in float64
 class LeastSquares(Protocol):
     """Unknowns are [B,n], for the `members` [B] of the batch that are still active."""
 
-    blocks: Tensor  # [n]: numbers the groups of unknowns that share a scale; odd ones are linear
+    # [n], on the CPU: numbers the groups of unknowns that share a scale. Odd ones are linear.
+    blocks: Tensor
 
     def evaluate(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         """The unknowns and their cost. Linear ones may be replaced by their best values (variable
@@ -44,7 +46,10 @@ class Differences:
         return unknowns, self.misses(unknowns, members).square().sum(1)
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        steps, size = _STEP * torch.eye(len(self.blocks)).to(unknowns), len(self.blocks)
+        steps, size = (
+            _STEP * torch.eye(len(self.blocks), device=unknowns.device).to(unknowns),
+            len(self.blocks),
+        )
         probes = unknowns[:, None] + torch.cat([steps, -steps, 0 * steps[:1]])
         found = self.misses(probes.flatten(0, 1), members.repeat_interleave(2 * size + 1))
         ahead, behind, here = found.unflatten(0, probes.shape[:2]).split(size, 1)
@@ -56,6 +61,8 @@ class Differences:
 
 
 class Iterate(NamedTuple):
+    """The cost and the damping may be on the CPU, which spares a wait."""
+
     unknowns: Tensor  # [B,n]
     cost: Tensor  # [B]
     damping: Tensor  # [B], relative to the Gauss–Newton matrix's diagonal
@@ -73,9 +80,9 @@ def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
     Damping by it makes a fit independent of the data's amplitude, which scales the trunk's
     columns and not the head's. Unlike the plain diagonal, it leaves a dead neuron damped.
     """
-    member = torch.nn.functional.one_hot(blocks).to(matrix)
-    means = matrix.diagonal(dim1=1, dim2=2) @ member / member.sum(0).clamp_min(1)
-    return means[:, blocks].clamp_min(TINY)
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    member = torch.nn.functional.one_hot(blocks).to(matrix.device, matrix.dtype, non_blocking=True)
+    return (diagonal @ member / member.sum(0).clamp_min(1) @ member.T).clamp_min(TINY)
 
 
 def minimise(
@@ -89,34 +96,47 @@ def minimise(
     tick: Callable[[], object] = lambda: None,
 ) -> Iterate:
     """Lowers each member's cost until it meets the goal, or until `patience` iterations lower it by
-    less than the share `gain`."""
-    unknowns, value, damping = (part.clone() for part in start)
-    active, history, linear = value > goal, [value.clone()], problem.blocks % 2 == 1
+    less than the share `gain`. The host steers it, and waits for the device once a trial."""
+    unknowns, device = start.unknowns.clone(), start.unknowns.device
+    value, damping = (part.cpu().numpy().copy() for part in start[1:])
+    goals = goal.cpu().numpy() if isinstance(goal, Tensor) else goal
+    active, history = value > goals, [value.copy()]
+    linear = (problem.blocks % 2 == 1).to(device, non_blocking=True)
+
+    def sent(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(device, non_blocking=True)
+
     for _ in range(iterations):
-        members = active.nonzero()[:, 0]
-        if not len(members):
+        if not len(members := active.nonzero()[0]):
             break
-        matrix, slope = problem.linearise(unknowns[members], members)
+        matrix, slope = problem.linearise(unknowns[sent(members)], sent(members))
         scale = block_scale(matrix, problem.blocks)
         for _ in range(_TRIES):
-            ridge = torch.where(linear, _LINEAR_DAMPING, damping[members, None]) * scale
+            rows = sent(members)
+            ridge = torch.where(linear, _LINEAR_DAMPING, sent(damping[members, None])) * scale
             system = NormalEquations(matrix, ridge, semidefinite=False)
             step = system.solve(-slope[..., None])[..., 0].nan_to_num(0, 0, 0)
-            trial, cost = problem.evaluate(unknowns[members] + step, members)
-            drop = value[members] - cost
-            better = (drop > 0) & ~system.failed
+            trial, costs = problem.evaluate(unknowns[rows] + step, rows)
+            found = (
+                costs.masked_fill(system.failed, math.inf),
+                (step * (ridge * step - slope)).sum(1),
+            )
+            cost, predicted = torch.stack(found).cpu().numpy()
+            better = cost < value[members]
             # Nielsen's rule: damp less the closer the drop is to the one predicted.
-            ratio = drop / (step * (ridge * step - slope)).sum(1)
-            change = torch.where(better, (1 - (2 * ratio - 1) ** 3).clamp_min(_LOWER), _RAISE)
-            damping[members] = (damping[members] * change).clamp(_LEAST_DAMPING, _MOST_DAMPING)
-            unknowns[members[better]] = trial[better]
+            with np.errstate(all="ignore"):
+                lower = np.fmax(1 - (2 * (value[members] - cost) / predicted - 1) ** 3, _LOWER)
+            change = np.where(better, lower, _RAISE)
+            damping[members] = (damping[members] * change).clip(_LEAST_DAMPING, _MOST_DAMPING)
+            unknowns[rows] = torch.where(sent(better[:, None]), trial, unknowns[rows])
             value[members[better]] = cost[better]
             if better.all():
                 break
-            members, matrix, slope, scale = (a[~better] for a in (members, matrix, slope, scale))
-        history.append(value.clone())
-        active &= value > goal
+            members, left = members[~better], sent((~better).nonzero()[0])
+            matrix, slope, scale = matrix[left], slope[left], scale[left]
+        history.append(value.copy())
+        active &= value > goals
         if len(history) > patience:
             active &= value < (1 - gain) * history[-1 - patience]
         tick()
-    return Iterate(unknowns, value, damping)
+    return Iterate(unknowns, *(torch.from_numpy(a).to(start.cost.device) for a in (value, damping)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,14 +34,20 @@ def chebyshev(scaled: Tensor, terms: int) -> Tensor:
     return (scaled.clamp(-1, 1).acos()[:, None] * degrees).cos()
 
 
-def hermite(shares: Tensor, steps: int, horizon: float) -> Tensor:
+def chebyshev_slopes(terms: int) -> Tensor:
+    """[terms,terms]: the values of those polynomials times this are their slopes."""
+    slopes = np.polynomial.chebyshev.chebder(np.eye(terms))
+    return torch.from_numpy(np.pad(slopes, ((0, terms - len(slopes)), (0, 0))))
+
+
+def hermite(shares: Tensor, steps: int) -> Tensor:
     """The weights [B,2T,2(steps+1)] of cubic Hermite interpolation, for the values and then the
-    slopes at shares [B,T] of the horizon. They act on each knot's value and change per horizon."""
+    slopes at shares [B,T] of [0,1]. They act on each knot's value and slope."""
     offset = shares[..., None] * steps - torch.arange(steps + 1, device=shares.device)
     rest = (1 - offset.abs()).relu()
     values = torch.stack([rest**2 * (3 - 2 * rest), rest**2 * offset / steps], -1)
     slopes = torch.stack([-6 * steps * rest * offset, rest * (3 * rest - 2)], -1)
-    return torch.cat([values, slopes / horizon], 1).flatten(2)
+    return torch.cat([values, slopes], 1).flatten(2)
 
 
 def monomials(scaled: Tensor, powers: Tensor) -> Tensor:

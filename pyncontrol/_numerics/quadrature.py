@@ -9,7 +9,8 @@ _STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
 
 
 class Quadrature(NamedTuple):
-    """Points [N,d] and weights [N]: mean(weights * f(x)) estimates the mean of f."""
+    """Points [N,d] and weights [N]: mean(weights * f(x)) estimates the mean of f. Points that
+    follow B densities are [B,N,d], with weights [B,N]."""
 
     x: Tensor
     weights: Tensor
@@ -22,6 +23,8 @@ class Quadrature(NamedTuple):
 
     def mean_square(self, values: Tensor) -> Tensor:
         """Over the last axis."""
+        if self.weights.ndim == 2:
+            return (values.square() * self.weights).mean(-1)
         return values.square() @ self.weights / len(self.weights)
 
     def cautious_norm(self, values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The anchor: one trunk whose features span a whole set of functions, with a head for each."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ class _Projection:
             targets,
         )
         self.trunk = model.trunk_indices(targets.device)
-        self.blocks = torch.zeros_like(self.trunk)
+        self.blocks = torch.zeros(len(self.trunk), dtype=torch.long)
         self._rng = generator(seed, "sketch")
 
     def whole(self, trunk: Tensor) -> Tensor:
@@ -100,11 +101,20 @@ class _Projection:
         if len(heads) > _SKETCH:  # the matrix is quadratic in the heads, so random sums will do
             signs = 2 * torch.randint(2, (_SKETCH, len(heads)), generator=self._rng).to(heads) - 1
             thetas = model.with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
-        grams = self.backend.gram(thetas, x, misses[: len(thetas)], weights)[0]
-        block = grams[0, head, head]
-        factor = NormalEquations(block, self.ridge * block.diagonal().mean()).factor
-        absorbed = torch.linalg.solve_triangular(factor, grams[:, head], upper=False).flatten(0, 1)
-        matrix = torch.addmm(grams.sum(0), absorbed.T, absorbed, alpha=-1)
+        # The matrix only steers the steps, so each head takes its own run of the points. It stays
+        # in float64: the small remainders of the projection are what a good fit moves along.
+        runs = max(1, min(len(thetas), len(x) // model.num_parameters))
+        size = len(x) // runs
+        matrix = x.new_zeros(model.num_parameters, model.num_parameters)
+        for n, theta in enumerate(thetas.split(1)):
+            at, own = self.points.part(n % runs * size, size)
+            gram = self.backend.gram(theta, at, own[None], own)[0][0]
+            block = gram[head, head]
+            factor = NormalEquations(block, self.ridge * block.diagonal().mean()).factor
+            absorbed = torch.linalg.solve_triangular(factor, gram[head], upper=False)
+            matrix.add_(gram).addmm_(absorbed.T, absorbed, alpha=-1)
+        if head.stop == len(matrix):
+            return matrix[: head.start, : head.start], slope[: head.start]
         return matrix[self.trunk][:, self.trunk], slope[self.trunk]
 
 
@@ -121,11 +131,12 @@ def fit_anchor(
 ) -> Anchor:
     """Fits a trunk to the rows of values [M,N], spending about `flops` on it.
 
-    If that leaves the starts as they are, `drift` joins the error in choosing among them.
+    `drift` joins the error in choosing between the result and the starts as they are: a fit that is
+    a little closer may be far rougher, which a high derivative magnifies.
     """
     targets = pod_rows(values, points, 2 * model.head_size)
     problem = _Projection(model, points, targets, seed, ridge)
-    state = Iterate.at(
+    state = unmoved = Iterate.at(
         problem, torch.stack(starts)[:, problem.trunk], COLD if len(starts) > 1 else WARM
     )
     rows = min(len(targets), _SKETCH) * len(points.x)
@@ -138,6 +149,12 @@ def fit_anchor(
                 best = state.cost.argsort()[:count]
                 state = Iterate(*(part[best] for part in state))
                 state = minimise(problem, state, steps, GOAL**2, patience=_TRIAL, tick=bar.update)
-    ranked = [(float(c) ** 0.5, problem.whole(t)) for t, c, _ in zip(*state, strict=True)]
-    theta = min(ranked, key=lambda pair: pair[0] + (drift(pair[1]) if len(ranked) > 1 else 0))[1]
+    trunks = (
+        torch.cat([state.unknowns, unmoved.unknowns]) if state is not unmoved else state.unknowns
+    )
+    errors = (torch.cat([state.cost, unmoved.cost])[: len(trunks)] ** 0.5).tolist()
+    least, theta = math.inf, problem.whole(trunks[0])
+    for error, trunk in sorted(zip(errors, trunks, strict=True), key=lambda pair: pair[0]):
+        if error < least and (score := error + drift(problem.whole(trunk))) < least:
+            least, theta = score, problem.whole(trunk)
     return Anchor(theta, float(linear_fit(model, theta, points).misfit(targets).sum()) ** 0.5)

@@ -10,7 +10,7 @@ from .._online.marching import Method, march_one
 from .._problem.collocation import Collocation, InitialValues
 from .._runtime import derive_seed, generator, progress_bar
 from . import anchor_lbfgs
-from .anchor import GOAL, RIDGE, SMALL_MEMBER, Anchor, fit_anchor
+from .anchor import GOAL, RIDGE, SMALL_MEMBER, Anchor, fit_anchor, pod_rows
 from .pod_basis import PODBasis, pod_basis
 
 _FLOPS = 6.1e11  # for one stage of fitting the trunk, at effort 1: 60 iterations on heat's model
@@ -214,4 +214,9 @@ def family_basis(
             )
             if fresh.error < anchor.error:
                 anchor, space, stages = fresh, other, _STAGES - 1
-    return space, anchor.error
+    if not later:
+        return space, anchor.error
+    # The anchor's own error is then mostly that of the states moved on, which may break a
+    # condition.
+    rows = pod_rows(_rows(values), points, 2 * model.head_size)
+    return space, float(linear_fit(model, anchor.theta, points).misfit(rows).sum()) ** 0.5

@@ -25,15 +25,16 @@ def pack(setup: Setup, state: Progress, identity: Mapping[str, Any]) -> Packed:
     for prefix, part in zip(_PREFIXES, (setup.extras, state.best, state.optimiser), strict=True):
         tensors |= prefixed(prefix, part)
     content |= {"identity": identity, "recipe": dataclasses.asdict(setup.recipe)}
+    # On the CPU, or a process that gets them would make a context on the first one's GPU.
+    tensors = {name: value.cpu() for name, value in tensors.items()}
     return tensors, content | {"history": state.history, "finished": state.finished}
 
 
 def unpack(packed: Packed, problem: Problem, device: torch.device) -> tuple[Setup, Progress]:
     tensors, content = packed
-    extras, best, optimiser = (
-        {name: value.to(device) for name, value in under(prefix, tensors).items()}
-        for prefix in _PREFIXES
-    )
+    extras, best, optimiser = (under(prefix, tensors) for prefix in _PREFIXES)
+    # The optimiser moves its own state, and keeps its counts where they take no wait to read.
+    extras, best = ({name: t.to(device) for name, t in part.items()} for part in (extras, best))
     reduced = ReducedModel.unpack(tensors, content, problem, device)
     state = Progress(reduced.history, best, optimiser, content["finished"])
     return Setup(reduced, Recipe(**content["recipe"]), extras), state

@@ -10,12 +10,14 @@ import math
 
 import torch
 
+from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
 from .._parallel import Team
 from .._problem.collocation import Collocation, InitialValues
 from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
-from .encoder import ThroughRollout, reduce_by_encoder
+from .density import reduce_densities
+from .encoder import OnMeasure, reduce_by_encoder
 from .loop import Loop, Progress
 from .pod_reducer import HeadFit, fit_head, reduce_by_pod
 from .recipe import Recipe
@@ -26,6 +28,8 @@ _MEMBERS = 256  # of the family, that a reducer sees at least
 _ACCURATE = 0.02  # the head's figures are residuals, several times the error that they cause
 # An encoder's loss then falls at least as the root of its steps, unless it has hardly begun to.
 _TRIAL_STEPS, _HOPELESS = 300, 0.5
+# Against a head that is already fitted: that loss may level off, and training takes far longer.
+_HANDICAP = 3
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
 
 
@@ -47,17 +51,19 @@ def _encoder_error(
     collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
 ) -> float:
     """What a short trial lets one expect of the whole of training."""
-    whole = recipe.steps_for(ThroughRollout.default_steps)
-    if (steps := min(_TRIAL_STEPS, whole // 2)) < ThroughRollout.warm_up:
+    whole = recipe.steps_for(OnMeasure.default_steps)
+    if (steps := min(_TRIAL_STEPS, whole // 2)) < OnMeasure.warm_up:
         return math.inf
     setup = reduce_by_encoder(collocation, members, dataclasses.replace(recipe, steps=steps))
-    loop = Loop(ThroughRollout(setup), Progress(), Team(alone=True))
+    loop = Loop(OnMeasure(setup), Progress(), Team(alone=True))
     loss = loop.trial("trying an encoder", progress)
     return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
 
 
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     model, dynamics = collocation.model, collocation.dynamics
+    if isinstance(model, GaussianMixture):
+        return reduce_densities(collocation, recipe)
     members = collocation.draw(
         max(_MEMBERS, model.head_size), generator(collocation.seed, "members")
     )
@@ -91,7 +97,7 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
         f"the linear head leaves {'at least ' * (head is None)}{min(linear, 1):.2%} of the family"
     )
     found += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
-    if head is not None and not encoder < linear:
+    if head is not None and not _HANDICAP * encoder < linear:
         say(f"training on the linear head (chart='head'): {found}", progress)
         return reduce_by_pod(collocation, members, recipe, head)
     say(f"training an encoder, with every parameter moving (chart='encoder'): {found}", progress)

@@ -1,52 +1,44 @@
-"""Training an encoder together with the field, with the gradient passing through the rollout."""
+"""Training an encoder together with the field, for a network of which every parameter moves."""
 
-import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .. import _forms
 from .._control.ellipsoid import Ellipsoid
 from .._control.encoder_chart import EncoderChart, encoder_ranges
 from .._control.fitting import NOTHING, unit_size
 from .._control.gated import Sizes
 from .._control.gated_field import GatedField
-from .._equations.ranges import by_label, stack
-from .._numerics.polynomials import hermite
 from .._numerics.quadrature import Quadrature
-from .._numerics.soap import SOAP
 from .._online.reduced import ReducedModel
 from .._problem.collocation import FEW_POINTS, Collocation, InitialValues, power_of_two
-from .._problem.dynamics import by_field
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
-from .loop import Loss, Objective
 from .recipe import Recipe
 from .setup import Setup, settle
+from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
 
-_STATE = 24  # directions of the chart, beside one for each of the encoder's inputs
 _HEAD_SIZE = 8  # at which a head moves as far as the function; wider ones move less
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_TURNOVER = 3, 8, 1.5  # of the rollout
-_FIT_WEIGHT = 3.0  # of the misfit at t = 0 beside the residual, since it acts for the longest
-_SMALL_MEMBER = 0.05  # of the mean square: added to a member's own, by which its loss is divided
-_LEAST_LOSS = 1e-16  # keeps the gradient of its root finite
-_VARIATES = 1 << 15  # of a round
-_POOL = 8  # batches of points and times, which a round's steps take in turn
-_REGION_MEMBERS = 512
+_SMALL_MEMBER = 0.005  # of the mean square: added to a member's own, by which its loss is divided
+_BANDS = 4  # of the lags
+_VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that members choose from
 
 
 def _rollout_steps(collocation: Collocation, members: InitialValues) -> int:
-    """By how often F at t = 0 would turn a typical member over, before the horizon."""
+    """By how often F at t = 0 would turn a typical member over, before the horizon; and at least
+    so that graded steps grow by no more than e."""
     dynamics, points = collocation.dynamics, collocation.points.part(0, FEW_POINTS)
     assert members.coefficients is not None
     program = family_program(collocation.problem, dynamics.needs)
     values = program(points.x, members.coefficients)
     forcing = dynamics.right_side(values, points.x, 0 * members.norm, members.mu)
     rates = points.mean_square(forcing).sum(1).sqrt() / (members.norm + NOTHING)
-    wanted = _STEPS_PER_TURNOVER * dynamics.horizon * float(rates.nan_to_num(0).median())
+    grading, turnovers = dynamics.measure.grading, dynamics.horizon * rates.nan_to_num(0).median()
+    wanted = max(_STEPS_PER_TURNOVER * float(turnovers) * grading.slope(0.0), grading.kappa)
     return math.ceil(min(max(wanted, _LEAST_STEPS), _MOST_STEPS))
 
 
@@ -68,7 +60,7 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     if not collocation.dynamics.family:
         raise ValueError("chart='encoder' needs a pc.Family, whose coefficients it reads")
     steps, sizes = _rollout_steps(collocation, members), _field_sizes(collocation, members)
-    recipe = settle(recipe, width=64, depth=3, batch=32, learning_rate=1e-2, rollout_steps=steps)
+    recipe = settle(recipe, **NETWORKS, rollout_steps=steps)
     assert recipe.width and recipe.depth and recipe.rollout_steps
     dynamics = dynamics_of(problem, collocation.model.narrowed())
     collocation = Collocation(problem, seed, device, dynamics=dynamics)
@@ -78,117 +70,72 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     share = (_HEAD_SIZE / max(model.head_size, 1)) ** 0.5
     scale[:, model.head] *= share * sizes[:, None] / unit_size(model, points)
     inputs, shape = len(encoder_ranges(dynamics)), (recipe.width, recipe.depth)
-    size = _STATE + inputs
+    size = state_size(inputs)
     chart = EncoderChart(dynamics, start, scale, Sizes(inputs, size, *shape), rng).to(device)
-    field = GatedField(dynamics, Sizes(size + 1 + dynamics.mu_size, size, *shape), rng).to(device)
+    field = GatedField(
+        dynamics,
+        Sizes(size + 1 + dynamics.mu_size, size, *shape),
+        rng,
+        dynamics.measure.grading.kappa,
+    ).to(device)
     region = Ellipsoid(*start.new_ones(2, size + dynamics.mu_size))  # until training has ended
     reduced = ReducedModel(collocation, chart, field, region, recipe.rollout_steps, "rk4")
     square = torch.maximum(members.norm.square().mean(), sizes.square().max())
     return Setup(reduced, recipe, {"square": square})
 
 
-class _Draw(NamedTuple):
-    """Members, each with points at t = 0 and at one time within each of the rollout's S steps."""
-
-    coefficients: Tensor  # [B,C]
-    mu: Tensor
-    g: Tensor  # [B,K,N], less the boundary data
-    square: Tensor  # [B]: against which a member's loss is measured
-    first_x: Tensor  # [B,N,d]
-    first_weights: Tensor  # [B,N]
-    x: Tensor  # [B,S,N,d]
-    weights: Tensor  # [B,S,N]
-    t: Tensor  # [B,S]
-    blend: Tensor  # [B,2S,2(S+1)]: from the rollout's knots to s, and then s', at those times
-
-
-class ThroughRollout(Objective):
-    """The mean over members of √(3‖u - g‖² + T²‖∂u/∂t - F‖²), relative to ‖g‖.
-
-    ∂u/∂t is that of the interpolated rollout, so the loss also covers its steps. The root makes the
-    loss a relative error, and keeps its gradient from fading as it falls.
-    """
-
-    default_steps, warm_up, clip = 8000, 100, 1.0
+class OnMeasure(ThroughRollout):
+    """Its points come from the problem's measure. If that moves, they form two groups with a loss
+    each: those that serve the answers at the horizon, and those that serve earlier ones. So a sharp
+    start, which is hard to follow and soon forgotten, costs the horizon little accuracy."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        chart, field = self.reduced.chart, self.reduced.field
-        assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
-        self.chart, self.field, self.device = chart, field, chart.start.device
-        self.module = torch.nn.ModuleDict({"chart": chart, "field": field})
-        self._needs = tuple((k, _forms.VALUE) for k in range(self.dynamics.fields))
-        self._family = family_program(self.reduced.problem, self._needs)
         self._floor = _SMALL_MEMBER * float(setup.extras["square"])
 
-    def optimiser(self) -> torch.optim.Optimizer:
-        return SOAP(self.module.parameters())
+    def points(self, times: Times, seed: int) -> Sequence[Tensor]:
+        measure, (size, steps) = self.dynamics.measure, times.t.shape
+        groups = 1 + measure.moves
+        count = max(self.recipe.points // (2 * groups), 1)  # for each group and time
+        runs = max(_VARIATES // power_of_two(count), _LEAST_RUNS)
+        variates = measure.variates(runs * count, derive_seed(seed, "points"), self.device)
+        z, w = (part.unflatten(0, (runs, count)) for part in variates.to(torch.float32))
+        shape, rng = (size, steps + 1, groups), generator(seed, "runs")
+        picks = torch.randint(runs, shape, generator=rng, device="cpu").to(self.device)
+        lags = z.new_ones(groups, count)
+        lags[1:] = (torch.arange(count, device=self.device) + 0.5) / count
+        shares = pad(times.t / self.dynamics.horizon, (1, 0))[..., None]
+        x, weights = measure.place(Quadrature(z[picks], w[picks]), shares, lags)
+        return [a[:, when].contiguous() for when in (0, slice(1, None)) for a in (x, weights)]
 
-    def decay(self, share: float) -> float:
-        return 1 - share
+    def prepare(
+        self, coefficients: Tensor, mu: Tensor, times: Times, points: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        dynamics, (size, groups) = self.dynamics, points[0].shape[:2]
+        x, weights = (part.flatten(0, 1) for part in points[:2])
+        c, mu = (part.repeat_interleave(groups, 0) for part in (coefficients, mu))
+        g = dynamics.plain(self.family(x, c))
+        squares = (g.square().sum(1) * weights).view(size, groups, -1)
+        sizes = squares.mean(2, True).expand_as(squares).clone()
+        if groups > 1:  # g's size may change with the lag, and so may that of the answers
+            bands = squares[:, 1].tensor_split(min(_BANDS, squares.shape[2]), 1)
+            sizes[:, 1] = torch.cat([band.mean(1, True).expand_as(band) for band in bands], 1)
+        sizes += self._floor
+        g = g - dynamics.lifted(torch.zeros_like(g), x, torch.zeros_like(g[:, 0, 0]), mu)
+        first, later = points[1] / sizes, points[3] / sizes[:, None]
+        return g.unflatten(0, (size, groups)), points[0], first, points[2], later
 
-    def is_done(self, history: list[dict[str, float]]) -> bool:
-        return False
-
-    def _members(self, shares: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients and μ at shares [B, C+P] of their ranges."""
-        ends = self.dynamics.family.ends | self.dynamics.parameters.ends
-        low, high = shares.new_tensor(list(ends.values())).T
-        values = torch.lerp(low, high, shares)
-        mu = stack(self.dynamics.mu_labels, by_label(list(ends), values), len(values))
-        return values[:, : len(self.dynamics.family.labels)], mu
-
-    def _random_shares(self, count: int, rng: torch.Generator) -> Tensor:
-        size = len(self.dynamics.family.labels) + len(self.dynamics.parameters.labels)
-        return torch.rand(count, size, generator=rng, dtype=torch.float64, device="cpu")
-
-    def losses(self, count: int, seed: int) -> Iterator[Loss]:
-        dynamics, rng, steps = self.dynamics, generator(seed, "members"), self.reduced.steps
-        assert self.recipe.batch
-        batch, points = self.recipe.batch, self.recipe.points // 2  # for each of the times
-        size, points = _POOL * batch, max(points, 1)
-        total = max(_VARIATES // power_of_two(points), _POOL) * points
-        z, w = dynamics.measure.variates(total, derive_seed(seed, "points"))
-        shares = torch.rand(size, steps, generator=rng, dtype=torch.float32, device="cpu")
-        runs = torch.randint(total // points, (size, steps + 1), generator=rng, device="cpu")
-        members = self._members(self._random_shares(math.ceil(count / _POOL) * size, rng))
-        z, w, shares, coefficients, mus = (
-            a.to(self.device, torch.float32) for a in (z, w, shares, *members)
-        )
-        z, w, runs = z.unflatten(0, (-1, points)), w.view(-1, points), runs.to(self.device)
-        shares = (torch.arange(steps, device=self.device) + shares) / steps
-        first = dynamics.measure.place(Quadrature(z[runs[:, 0]], w[runs[:, 0]]), 0.0)
-        later = dynamics.measure.place(Quadrature(z[runs[:, 1:]], w[runs[:, 1:]]), shares)
-        fixed = *first, *later, shares * dynamics.horizon, hermite(shares, steps, dynamics.horizon)
-        for n, (c, mu) in enumerate(zip(coefficients.split(size), mus.split(size), strict=True)):
-            g = dynamics.plain(self._family(first.x, c))
-            square = (g.square().sum(1) * first.weights).mean(1) + self._floor
-            g = g - dynamics.lifted(torch.zeros_like(g), first.x, torch.zeros_like(square), mu)
-            draws = zip(*(part.split(batch) for part in (c, mu, g, square, *fixed)), strict=True)
-            for parts in list(draws)[: count - n * _POOL]:
-                yield functools.partial(self._loss, _Draw(*parts))
-
-    def _loss(self, draw: _Draw) -> Tensor:
-        dynamics, chart, (batch, steps) = self.dynamics, self.chart, draw.t.shape
-        start = chart.encode(draw.coefficients, draw.mu)
-        u = dynamics.plain(dynamics.backend.values(chart.theta(start), draw.first_x, self._needs))
-        misfit = ((u - draw.g).square() * draw.first_weights[:, None]).mean(2).sum(1)
-        knots = self.field.knots(start, draw.mu, steps).flatten(1, 2)
-        s, v = (part.flatten(0, 1) for part in draw.blend.bmm(knots).chunk(2, 1))
-        x, t, mu = draw.x.flatten(0, 1), draw.t.flatten(), draw.mu.repeat_interleave(steps, 0)
-        values, moved = dynamics.backend.moving(chart.theta(s), chart.push(v), x, dynamics.needs)
-        defect = (by_field(moved) - dynamics.forcing(values, x, t, mu)).unflatten(0, (batch, steps))
-        residual = (defect.square() * draw.weights[:, :, None]).mean((1, 3)).sum(1)
-        square = (_FIT_WEIGHT * misfit + dynamics.horizon**2 * residual) / draw.square
-        return (square + _LEAST_LOSS).sqrt().mean()
-
-    def finish(self) -> None:
-        """Finds the region that the family's trajectories fill, those from its corners included."""
-        shares = self._random_shares(_REGION_MEMBERS, generator(self.seed, "region"))
-        c, mu = (
-            part.to(self.device) for part in self._members(torch.cat([shares, shares.round()]))
-        )
-        start, horizon = self.chart.encode(c, mu), self.dynamics.horizon
-        states = self.field.roll_out(start, mu, horizon, self.reduced.steps, "rk4").states
-        states = torch.cat([states, mu.expand(len(states), -1, -1)], 2)
-        self.reduced.region = Ellipsoid.around(states.flatten(0, 1))
+    def squares(
+        self, start: Tensor, s: Tensor, v: Tensor, mu: Tensor, t: Tensor, *prepared: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (g, first_x, first_weights, x, weights), chart = prepared, self.chart
+        batch, steps, groups = x.shape[:3]
+        states, sizes = torch.cat([start, s, v]), [len(part) * groups for part in (start, s, v)]
+        rows = chart.placed(states, len(start) + len(s))[:, None].expand(-1, groups, -1, -1)
+        first, theta, rates = rows.flatten(0, 1).split(sizes)
+        given = (part.flatten(0, 1) for part in (first_x, first_weights, g))
+        misfit = self.dynamics.misfit_square(first, *given).view(batch, groups)
+        when = t.repeat_interleave(groups), mu.repeat_interleave(steps * groups, 0)
+        points = x.flatten(0, 2), weights.flatten(0, 2)
+        residual = self.dynamics.residual_square(theta, rates, *points, *when)
+        return misfit, residual.view(batch, steps, groups)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from .._numerics.soap import clip_norm
 from .._parallel import Team
 from .._runtime import derive_seed, progress_bar, warn
 from .setup import Setup
@@ -29,7 +30,8 @@ _LEAST_SCALE = 1e-30  # of a loss, in float32
 class Objective(abc.ABC):
     """What training minimises, and by which optimiser."""
 
-    default_steps, warm_up, clip = 3000, 30, 10.0
+    default_steps, warm_up = 3000, 30
+    clip: float | None = 10.0  # the gradient's norm; None if the optimiser sees to that
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.reduced, self.recipe = setup, setup.reduced, setup.recipe
@@ -103,18 +105,25 @@ class Loop:
         # The loss is scaled to start at 1, so that the clipping has a meaning.
         scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
         weights, optimiser = list(self.module.parameters()), self._optimiser
+        share = None
         for step, loss in enumerate(self.objective.losses(count, seed), first):
             with torch.enable_grad():
-                optimiser.zero_grad()
-                ((value := loss()) / scale).backward()
-            self.team.average([p.grad for p in weights if p.grad is not None])
-            torch.nn.utils.clip_grad_norm_(weights, self.objective.clip, foreach=True)
+                value = loss()
+            share = torch.full_like(value, 1 / scale) if share is None else share
+            value.backward(share)
+            self.team.average(gradients := [p.grad for p in weights if p.grad is not None])
+            if self.objective.clip:
+                clip_norm(gradients, self.objective.clip)
             optimiser.param_groups[0]["lr"] = self._rate(step)
             optimiser.step()
             values.append(value.detach())
+            for p in weights:
+                p.grad = None
             tick()
+        for p in weights:  # a fused step changes them unseen
+            torch.autograd.graph.increment_version(p)
         self.state.optimiser = {
-            f"{index}.{name}": value
+            f"{index}.{name}": value if isinstance(value, Tensor) else torch.tensor(value)
             for index, entries in optimiser.state_dict()["state"].items()
             for name, value in entries.items()
         }

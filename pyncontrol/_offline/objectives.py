@@ -87,7 +87,7 @@ class OnStates(Objective):
         """`count` batches of indices, going through all `total` in turn."""
         rng, needed = generator(seed, "batches"), count * self.size
         order = [torch.randperm(total, generator=rng) for _ in range(-(-needed // total))]
-        return torch.cat(order)[:needed].view(count, -1)
+        return torch.cat(order)[:needed].view(count, -1).to(self.chart.anchor.device)
 
 
 class OnHead(OnStates):
@@ -122,8 +122,10 @@ class OnTheta(OnStates):
     def batches(self, count: int, seed: int) -> Iterator[Batch]:
         recipe, device = self.recipe, self.chart.anchor.device
         states = self._states(count * self.size, seed)
-        points = self.dynamics.measure.points(count * recipe.points, derive_seed(seed, "points"))
-        points = points.to(device).to(torch.float32)
+        points = self.dynamics.measure.points(
+            count * recipe.points, derive_seed(seed, "points"), device
+        )
+        points = points.to(torch.float32)
         for n, chosen in enumerate(self._picks(len(states.s), count, seed)):
             batch = states.take(chosen)
             loss = self._loss(batch, points.part(n * recipe.points, recipe.points))
@@ -171,6 +173,7 @@ class OnTheta(OnStates):
         """A batch of marched states, with s as θ, and their velocities."""
         extras = self.setup.extras
         chosen = torch.randint(len(extras["path_t"]), (self.size,), generator=generator(seed))
+        chosen = chosen.to(self.chart.anchor.device, non_blocking=True)
         states = States(extras["path_s"], extras["path_t"], extras["path_coefficients"])
         return states.take(chosen), extras["path_velocity"][chosen]
 

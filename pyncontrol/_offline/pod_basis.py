@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _forms
 from .._control.fitting import NOTHING
 from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
-from .._numerics.least_squares import pod
+from .._numerics.least_squares import left_singular, pod
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
 from .galerkin import Galerkin
@@ -117,7 +117,7 @@ def pod_basis(
     root = (points.weights / len(points.x)).sqrt()
     forms = [_forms.VALUE, *map(_forms.derivative, range(points.x.shape[1]))]
     raw, *gradient = dynamics.backend.features(anchor, points.x, forms)
-    axes, singular, _ = torch.linalg.svd(torch.linalg.qr((raw * root).T, mode="r")[1].T)
+    axes, singular = left_singular(torch.linalg.qr((raw * root).T, mode="r")[1].T)
     basis = (axes / singular)[:, singular > cutoff * singular[0]]
 
     starts = (values * root) @ (basis.T @ raw * root).T

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._control.linear_chart import LinearChart
 from .._numerics.integrators import Rollout
+from .._numerics.least_squares import left_singular
 from .._online.batch import POOR_FIT
 from .._problem.collocation import Collocation, InitialValues
 from .._runtime import warn
@@ -105,5 +106,5 @@ def _full_chart(space: PODBasis, states: States) -> LinearChart:
     heads = states.s[:: max(1, len(states.s) // _SCALE_STATES)].reshape(-1, rank) @ space.basis.T
     rows = dynamics.backend.jacobian(model.with_heads(space.anchor, heads), points.x)
     scale = float(points.mean_square(rows.mT).sum(1).mean()) ** -0.5
-    basis = torch.cat([space.basis, scale * torch.linalg.svd(space.basis)[0][:, rank:]], 1)
+    basis = torch.cat([space.basis, scale * left_singular(space.basis)[0][:, rank:]], 1)
     return LinearChart(model, dynamics.fields, space.anchor, basis, scale, rank)

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks
+from .._models.mixture import GaussianMixture
 from .._online.operator import Operator
 from .._online.reduced import HOPELESS, SCREENED, ReducedModel
 from .._online.screening import screen
@@ -22,7 +24,8 @@ from .._runtime import AccuracyWarning, entry_point, generator, warn
 from .._storage import container
 from . import checkpoint as checkpoints
 from .choice import reduce
-from .encoder import ThroughRollout
+from .density import OnClouds
+from .encoder import OnMeasure
 from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
 from .recipe import Recipe, make_recipe
@@ -35,7 +38,7 @@ _JUDGED = {"head": 8, "full": 8, "encoder": 64}
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
-    "encoder": ThroughRollout,
+    "encoder": OnMeasure,
 }
 PathLike = str | os.PathLike[str]
 
@@ -69,7 +72,8 @@ def train(
     seed = _checks.integer("seed", seed, 0)
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
-    with under_torchrun(_checks.device(device)) as here:
+    density = isinstance(problem.model, GaussianMixture)
+    with under_torchrun(device) as here:
         team = Team()
         identity = {
             "seed": seed,
@@ -85,21 +89,22 @@ def train(
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
             dynamics = (dynamics_of if stored or recipe.paper else best_dynamics)(problem)
-            if not dynamics.model.shared and (
+            if (density or not dynamics.model.shared) and (
                 stored
                 or recipe.chart in ("head", "full")
                 or not (dynamics.family and recipe.suits_encoder)
             ):
+                who = "mixtures" if density else "fields with different conditions"
                 raise ValueError(
-                    "fields with different conditions share no linear basis, so they need a "
-                    "pc.Family and chart='encoder'; or use pc.march"
+                    f"{who} share no linear basis, so they need a pc.Family and chart='encoder'; "
+                    "or use pc.march"
                 )
             setup = _reduce(Collocation(problem, seed, here, 0, dynamics), recipe, progress, stored)
             return checkpoints.pack(setup, Progress(), identity)
 
         packed = team.from_leader(begin)
         setup, state = checkpoints.unpack(packed, problem, here)
-        kind = _OBJECTIVES[setup.reduced.chart.kind]
+        kind = OnClouds if density else _OBJECTIVES[setup.reduced.chart.kind]
         objective = OnSamples(setup, stored) if stored else kind(setup)
 
         def after_round() -> None:
@@ -139,10 +144,13 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")
         return
     batch.flagged.clear()
-    doubts = batch.doubt(SCREENED).nan_to_num(HOPELESS, HOPELESS)
+    # Every solve by an encoder is checked anyway, so coarse estimates will do for it.
+    doubts = batch.doubt(math.inf if reduced.chart.kind == "encoder" else SCREENED).nan_to_num(
+        HOPELESS, HOPELESS
+    )
     reduced.doubt = float(doubts.max())
     if (doubts > 1).double().mean() > 1 / 2:
-        worst = float(batch.worst_estimate().median())
+        worst = float(doubts.median()) * batch.limit
         warn(
             f"training did not reach a useful loss: for a typical member the error estimate is "
             f"{min(worst, 1):.0%}{' or more' * (worst > 1)}, and such answers will be flagged. Use "

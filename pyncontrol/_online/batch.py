@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
+from .._models.mixture import GaussianMixture
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
 from .._problem.problem import check_times
 from .._problem.request import Request
 from .._runtime import warn
+from .density_estimate import DensityEstimate
 from .estimate import Estimate, residual_norm
 from .euler_term import euler_term
 from .trajectory import ChartTrajectory, Trajectory
 
+AnyEstimate = Estimate | DensityEstimate
 POOR_FIT = 0.05  # the relative error at t = 0 above which a member is flagged
 DOUBTFUL = "the error estimate is large"
 # The estimate above which a member is flagged so. An indicator can be too low, and gets a margin.
@@ -39,7 +42,7 @@ class Part(NamedTuple):
 
     members: Tensor
     trajectory: Trajectory
-    fit_error: Tensor  # absolute
+    fit_error: Tensor  # absolute: [B], or [B,bands] for a measure that moves
     velocity: Velocity | None = None  # None if they were marched
 
     def only(self, chosen: Tensor) -> "Part":
@@ -104,37 +107,52 @@ class Batch:
     def is_bounded(self) -> bool:
         return residual_norm(self.dynamics, self.mu.device, True).growth.certain and not self.faults
 
-    def _estimates_of(self, chosen: Tensor, coarse: bool) -> Iterator[tuple[Tensor, Estimate]]:
-        norm = residual_norm(self.dynamics, self.mu.device, coarse)
+    def _estimates_of(self, chosen: Tensor, coarse: bool) -> Iterator[tuple[Tensor, AnyEstimate]]:
+        kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else Estimate
         for part in self.parts:
             rows = chosen[part.members].nonzero()[:, 0]
             for group in rows.split(_COARSE_GROUP if coarse else _GROUP) if len(rows) else ():
                 members, trajectory, fit_error, _ = part.only(group)
-                yield members, Estimate(norm, trajectory, fit_error, self.mu[members])
+                yield members, kind(self.dynamics, coarse, trajectory, fit_error, self.mu[members])
 
     @functools.cached_property
-    def _estimates(self) -> list[tuple[Tensor, Estimate]]:
+    def _estimates(self) -> list[tuple[Tensor, AnyEstimate]]:
         return list(self._estimates_of(self.mu.new_ones(len(self.mu), dtype=torch.bool), False))
 
     def estimate(self, t: float) -> Tensor:
         result = self.mu.new_empty(len(self.mu))
         for members, estimate in self._estimates:
             result[members] = estimate.relative(t) + self.dynamics.assembly.blur
-        result[sorted(set().union(*self.faults.values()))] = math.inf
+        result[self.faulty] = math.inf
         return result
+
+    @property
+    def faulty(self) -> list[int]:
+        return sorted(set().union(*self.faults.values()))
+
+    def theta(self, t: float) -> Tensor:
+        """[B,K,m], with a graph if one is wanted; for trajectories that have a θ at every time."""
+        traced = self.retrace and torch.is_grad_enabled() and self.retrace(self.parts)[0]
+        rows = [each.theta(t) for each in traced or [part.trajectory for part in self.parts]]
+        return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
 
     def worst_estimate(self) -> Tensor:
         return torch.stack([self.estimate(t) for t in check_times(self.dynamics.horizon)]).amax(0)
 
+    @property
+    def limit(self) -> float:
+        """The estimate above which a member is doubtful."""
+        return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
+
     def doubt(self, threshold: float = 1.0) -> Tensor:
         """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
         Below the threshold it is a coarse one, which costs about as much as a rollout."""
-        limit = _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
         found, horizon = self.mu.new_full((len(self.mu),), math.inf), self.dynamics.horizon
         found[list(self.flagged)] = 0
         for coarse in (True, False):
-            for members, estimate in self._estimates_of(found > threshold, coarse):
-                ratios = [estimate.relative(t) / limit for t in (0, horizon / 2, horizon)]
+            chosen = found > (0 if coarse else threshold)
+            for members, estimate in self._estimates_of(chosen, coarse):
+                ratios = [estimate.relative(t) / self.limit for t in (0, horizon / 2, horizon)]
                 found[members] = torch.stack(ratios).amax(0)
         return found
 

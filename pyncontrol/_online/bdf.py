@@ -7,12 +7,14 @@ of the tolerance, since moving it is slow and disturbs the solution.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._control import budget
 from .._control.fitting import NOTHING, head_ridge, unit_size
+from .._forms import Values
 from .._numerics.polynomials import blend, lagrange
 from .._numerics.quadrature import Quadrature
 from .._numerics.step_control import Attempt
@@ -44,6 +46,16 @@ def magnification(growth: float, time: float) -> float:
     return math.exp(min(max(growth * time - 1, 0), math.log(_MOST_MAGNIFICATION)))
 
 
+class _Result(NamedTuple):
+    fit: Fit
+    u: Tensor
+    cost: float
+    misfit: float
+    size: float  # the norm of the solution
+    heads: float  # and of the heads
+    errors: dict[int, float]  # local ones, by order
+
+
 class BDFStepper:
     """For one member, from θ [1,K,m].
 
@@ -73,8 +85,13 @@ class BDFStepper:
         zeros = {need: u.new_zeros(_SOURCE_TIMES, len(points.x)) for need in dynamics.needs}
         times = torch.linspace(0, dynamics.horizon, _SOURCE_TIMES).to(u)
         sources = dynamics.forcing(zeros, points.x, times, mu.expand(_SOURCE_TIMES, -1))
-        self._floor = _OF_SOURCES * dynamics.horizon * self._norm(sources.nan_to_num(0, 0, 0))
-        speed = self._norm(self._first_slope) / self._scale()
+        self._floor = (
+            _OF_SOURCES * dynamics.horizon * float(self._norm(sources.nan_to_num(0, 0, 0)))
+        )
+        self._size, self._heads = map(float, self._sizes(theta, u, 0.0))
+        self._features: Values = {}  # of the last trunk, once they are needed
+        self._moved = False  # whether the last step moved the trunk
+        speed = float(self._norm(self._first_slope)) / self._scale()
         self.first_step = _FIRST_STEP * self._tolerance**0.5 / (speed + NOTHING)
 
     @property
@@ -82,26 +99,40 @@ class BDFStepper:
         left = self._dynamics.horizon - self.trajectory.times[-1]
         return self._final_tolerance / magnification(self._growth, left)
 
-    def _norm(self, values: Tensor) -> float:
-        return math.sqrt(float(self._points.mean_square(values).sum()))
+    def _norm(self, values: Tensor) -> Tensor:
+        return self._points.mean_square(values).sum().sqrt()
+
+    def _sizes(self, theta: Tensor, u: Tensor, t: float) -> list[Tensor]:
+        """Of the solution, and of the heads."""
+        dynamics, x = self._dynamics, self._points.x
+        whole = dynamics.lifted(u, x, x.new_full((1,), t), self._mu)
+        return [self._norm(whole), theta[..., dynamics.model.head].norm()]
 
     def _scale(self) -> float:
-        x, dynamics = self._points.x, self._dynamics
-        now = x.new_full((1,), self.trajectory.times[-1])
-        size = self._norm(dynamics.lifted(self._history[-1], x, now, self._mu))
-        share = _OF_SYSTEM if dynamics.fields > 1 else _OF_FIELD
-        self._floor = max(self._floor, share * size, NOTHING)
-        return max(size, self._floor)
+        share = _OF_SYSTEM if self._dynamics.fields > 1 else _OF_FIELD
+        self._floor = max(self._floor, share * self._size, NOTHING)
+        return max(self._size, self._floor)
 
-    def _error(self, u: Tensor, t: float, order: int) -> float:
+    def _error(self, u: Tensor, t: float, order: int) -> Tensor:
         """The local error of that order, from how far u lies from the history's extrapolation."""
         times = self.trajectory.times[-order - 1 :]
         if len(times) == 1:
             return self._norm(u - self._history[0] - t * self._first_slope) / 2
         predicted = blend(lagrange(times, t)[0], self._history[-order - 1 :])
-        return self._norm(u - predicted) * (t - times[-1]) / (t - times[0])
+        return self._norm(u - predicted) * ((t - times[-1]) / (t - times[0]))
 
-    def _fits(self, t: float, order: int, allowed: float, scale: float) -> list[Fit]:
+    def _measured(self, fit: Fit, t: float, order: int) -> _Result:
+        """All that the controller needs, in one wait for the device."""
+        u, known = self._dynamics.backend.fields(fit.theta, self._points.x), len(self._history)
+        orders = [k for k in self.orders if k == order or (abs(k - order) == 1 and k < known)]
+        numbers = [fit.cost, fit.square, *self._sizes(fit.theta, u, t)]
+        cost, square, size, heads, *errors = torch.stack(
+            numbers + [self._error(u, t, k) for k in orders]
+        ).tolist()
+        misfit = square**0.5 if math.isfinite(cost) else math.inf
+        return _Result(fit, u, cost, misfit, size, heads, dict(zip(orders, errors, strict=True)))
+
+    def _results(self, t: float, order: int, allowed: float, scale: float) -> list[_Result]:
         """The step on the present trunk; and then on a moved one, if that is due."""
         times, thetas, model = self.trajectory.times, self.trajectory.thetas, self._dynamics.model
         *past, newest = lagrange([*times[-order:], t], t)[1]
@@ -110,24 +141,27 @@ class BDFStepper:
         ridge = _LEAST_RIDGE * self._unit**2
         if not (dear or fixed):
             expected = self._misfit_rate * (t - times[-1]), self._misfit, _MOST_RIDGE_MISFIT * scale
-            heads = float(thetas[-1][..., model.head].norm())
-            ridge = head_ridge(max(allowed, min(expected)), heads, scale / self._unit)
+            ridge = head_ridge(max(allowed, min(expected)), self._heads, scale / self._unit)
         step = ImplicitStep(self._linearisation, self._mu, t, 1 / newest, target, ridge)
-        resting = fit = step.with_head(thetas[-1])
+        self._features = self._features or self._linearisation.features(thetas[-1][0])
+        resting = self._measured(step.with_head(thetas[-1], self._features), t, order)
         if dear and model.head_size:
             allowed = max(allowed, _HEAD_SUFFICES * scale / (newest * self._dynamics.horizon))
-        self._accumulated = max(0, self._accumulated + min(fit.misfit, scale) - allowed)
+        self._accumulated = max(0, self._accumulated + min(resting.misfit, scale) - allowed)
         due = self._accumulated >= self._threshold * self._tolerance * scale
         if fixed or (model.head_size and not due):
             return [resting]
-        if len(times) > 1:
-            guess = blend(lagrange(times[-2:], t)[0], thetas[-2:])
-            fit = min(fit, step.with_head(guess), key=lambda found: found.cost)
-        fit, self._damping = step.with_all(fit, allowed / 2, min(self._damping, _MOST_DAMPING))
-        helped = fit.misfit < _HELPED * resting.misfit
-        self._accumulated = 0.0
+        fit, cost = resting.fit, resting.cost
+        if len(times) > 1 and self._moved:
+            fit = fit.or_better(step.with_head(blend(lagrange(times[-2:], t)[0], thetas[-2:])))
+            cost = float(fit.cost)
+        fit, self._damping = step.with_all(
+            fit, cost, allowed / 2, self._tolerance * scale, min(self._damping, _MOST_DAMPING)
+        )
+        moved = self._measured(fit, t, order)
+        helped, self._accumulated = moved.misfit < _HELPED * resting.misfit, 0.0
         self._threshold = _THRESHOLD if helped else min(2 * self._threshold, _MOST_THRESHOLD)
-        return [resting, fit]
+        return [resting, moved]
 
     def attempt(self, t: float, order: int) -> Attempt | None:
         dynamics, times, scale = self._dynamics, self.trajectory.times, self._scale()
@@ -135,28 +169,29 @@ class BDFStepper:
             return None
         h, whole = t - times[-1], self._tolerance * scale
         allowed = whole * max(h / dynamics.horizon, _LEAST_SHARE)
-        fits = self._fits(t, order, allowed, scale)
-        values = [dynamics.backend.fields(fit.theta, self._points.x) for fit in fits]
-        errors, misfit = [self._error(u, t, order) for u in values], fits[-1].misfit
+        results = self._results(t, order, allowed, scale)
+        errors, misfit = [result.errors[order] for result in results], results[-1].misfit
         # The first slope holds the part that the model cannot represent.
         error = min(errors) - (misfit / 2 if len(times) == 1 else 0)
         share = _OF_DEAR_MISFIT if budget.trunk_is_dear(dynamics.model) else _OF_MISFIT
         self._allowed = max(allowed, share * misfit, self._jolt)
-        self._last = t, order, fits[-1], values[-1], scale, errors[-1] - error
+        self._last = t, order, results, scale, errors[-1] - error
         ratio = error / self._allowed if math.isfinite(misfit) else math.inf
         return Attempt(ratio, misfit > max(whole, _JUMP * self._misfit_rate * h))
 
     def ratio(self, order: int) -> float | None:
-        t, _, _, u, _, _ = self._last
-        known = order < len(self.trajectory.times)
-        return self._error(u, t, order) / self._allowed if known else None
+        known = [result.errors[order] for result in self._last[2] if order in result.errors]
+        return min(known) / self._allowed if known else None
 
     def accept(self) -> None:
-        (t, order, fit, u, scale, jolt), trajectory = self._last, self.trajectory
-        self._misfit, self._misfit_rate = fit.misfit, fit.misfit / (t - trajectory.times[-1])
+        (t, order, results, scale, jolt), trajectory = self._last, self.trajectory
+        fit, u, _, misfit, self._size, self._heads, _ = results[-1]
+        self._misfit, self._misfit_rate = misfit, misfit / (t - trajectory.times[-1])
+        self._moved = len(results) > 1
+        self._features = {} if self._moved else self._features
         trajectory.times.append(t)
         trajectory.thetas.append(fit.theta)
         trajectory.orders.append(order)
-        trajectory.missed += fit.misfit / scale
+        trajectory.missed += misfit / scale
         self._history = [*self._history[-self.orders[-1] :], u]
         self._jolt = min(max(_JOLT_DECAY * self._jolt, _OF_JOLT * jolt), self._tolerance * scale)

@@ -13,7 +13,7 @@ def euler_term(
 ) -> Tensor:
     """The paper's L·M·|Ω|·h/2·(e^{Lt} - 1), with V's largest norm M and Lipschitz constant L
     measured along each member's trajectory; L by power iteration."""
-    times, states, slopes, _ = rollout
+    times, states, slopes, *_ = rollout
     rng, lipschitz = torch.Generator().manual_seed(0), torch.zeros_like(states[0, :, 0])
     for n in range(0, len(times), max(1, len(times) // _TIMES)):
         s, now = states[n].clone().requires_grad_(), torch.full_like(lipschitz, times[n])

@@ -90,6 +90,9 @@ class _Marched(Trajectory):
             source, "marching has none, so solve by an operator, without tol"
         )
 
+    def theta(self, t: float) -> Tensor:
+        return self.trajectory.theta(t) + self.zero
+
     def members(self, chosen: Tensor) -> Trajectory:
         return self
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._control.fitting import head_blocks
 from .._domains.base import ends
 from .._forms import Form, Values
 from .._numerics.quadrature import Quadrature
@@ -15,7 +16,6 @@ from .._problem.dynamics import Dynamics
 _STENCIL_WORK = 3e7  # entries of J that one linearisation may compute
 _SMALL_STENCIL = 7  # offsets that are always worth it: a Laplacian's in three dimensions
 _FEATURE_SIZE = 0.05  # of the box: the length over which the model is taken to vary
-_KEPT_TRUNKS = 3
 Offset = tuple[tuple[int, int], ...]  # (axis, steps) pairs
 
 
@@ -43,7 +43,11 @@ class Linearisation:
 
     def __init__(self, dynamics: Dynamics, points: Quadrature) -> None:
         self.dynamics, self.points, model = dynamics, points, dynamics.model
-        self._kept: list[tuple[Tensor, Values]] = []
+        self.root, self.blocks = (
+            (points.weights / len(points.x)).sqrt(),
+            head_blocks(model, dynamics.fields),
+        )
+        self.is_head = (self.blocks % 2).to(self.root)
         lower, upper = ends(model.domain, points.x)
         top = max(_forms.order(form) for _, form in dynamics.needs)
         self._spacing = spacing = (
@@ -58,40 +62,41 @@ class Linearisation:
         self.affordable = offsets <= _SMALL_STENCIL or work <= _STENCIL_WORK
 
     def features(self, theta: Tensor) -> Values:
-        """[w,N] by need, for θ [K,m]. Those of the last few trunks are kept."""
-        trunks = theta.clone()
-        trunks[:, self.dynamics.model.head] = 0
-        for kept, found in self._kept:
-            if torch.equal(kept, trunks):
-                return found
-        found = {}
-        for k, trunk in enumerate(trunks):
+        """[w,N] by need, for θ [K,m]."""
+        found: Values = {}
+        for k, own in enumerate(theta if self.dynamics.model.head_size else ()):
             mine = [need for need in self.dynamics.needs if need[0] == k]
             backend = self.dynamics.backend.of_field(k)
-            parts = backend.features(trunk, self.points.x, [form for _, form in mine])
+            parts = backend.features(own, self.points.x, [form for _, form in mine])
             found.update(zip(mine, (part.contiguous() for part in parts), strict=True))
-        self._kept = [(trunks, found), *self._kept[: _KEPT_TRUNKS - 1]]
         return found
 
-    def head_rows(self, theta: Tensor, factors: Values) -> Tensor:
+    def head_rows(self, features: Values, factors: Values) -> Tensor:
         """The gradient [K·w,N] in the heads of the sum over needs of factor·value."""
-        rows = theta.new_zeros(len(theta), self.dynamics.model.head_size, len(self.points.x))
-        for need, features in self.features(theta).items():
-            rows[need[0]].addcmul_(features, factors[need])
-        return rows.flatten(0, 1)
+        rows: dict[int, Tensor] = {}
+        for need, part in features.items():
+            _add_product(rows, need[0], part, factors[need])
+        return _joined(rows)
 
     def rows(self, theta: Tensor, factors: Values) -> Tensor:
         """The same in all of θ, [K·m,N]."""
         shares: dict[tuple[int, Offset], Tensor] = {}
         for need, factor in factors.items():
-            for offset, weight in self._stencils[need].items() if factor.any() else ():
+            for offset, weight in self._stencils[need].items():
                 shares[need[0], offset] = weight * factor + shares.get((need[0], offset), 0)
-        rows = theta.new_zeros(*theta.shape, len(self.points.x))
+        rows: dict[int, Tensor] = {}
         for (k, offset), share in shares.items():
             x = self.points.x.clone()
             for axis, steps in offset:
                 x[:, axis] += steps * self._spacing[axis]
-            rows[k].addcmul_(
-                self.dynamics.backend.of_field(k).jacobian(theta[k, None], x)[0].T, share
-            )
-        return rows.flatten(0, 1)
+            part = self.dynamics.backend.of_field(k).jacobian(theta[k, None], x)[0].T
+            _add_product(rows, k, part, share)
+        return _joined(rows)
+
+
+def _add_product(rows: dict[int, Tensor], field: int, part: Tensor, factor: Tensor) -> None:
+    rows[field] = rows[field].addcmul_(part, factor) if field in rows else part * factor
+
+
+def _joined(rows: dict[int, Tensor]) -> Tensor:
+    return rows[0] if len(rows) == 1 else torch.cat([rows[k] for k in sorted(rows)])

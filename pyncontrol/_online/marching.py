@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._control import budget
+from .._control.density_fit import fit_density
 from .._control.fitting import drift, fit_whole
-from .._control.linear_chart import LinearChart
 from .._models.base import Model
+from .._models.mixture import GaussianMixture
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from .._numerics.quadrature import Quadrature
 from .._numerics.step_control import integrate
@@ -24,17 +25,19 @@ from .._problem.collocation import (
 from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import read_request
-from .._runtime import fork_safe, no_gradients, progress_bar
+from .._runtime import differentiable_entry_point, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
-from .explicit import RK4Stepper, least_squares_velocity
+from .density_estimate import DensityEstimate
+from .density_marching import DensityMotion
+from .explicit import Motion, PlainMotion, RK4Stepper
 from .gradients import Retrace
 from .growth import Growth
 from .screening import screen
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
 
-_LEAST_POINTS, _POINTS_PER_PARAMETER = 2048, 5  # so that a step cannot hide its error between them
+_POINTS_PER_PARAMETER = 5  # so that a step cannot hide its error between them
 _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
 _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
@@ -57,7 +60,7 @@ class Method(NamedTuple):
 
 def marching_points(model: Model) -> int:
     moving = 0 if budget.trunk_is_dear(model) else model.num_parameters
-    return power_of_two(max(enough_points(model), _LEAST_POINTS, _POINTS_PER_PARAMETER * moving))
+    return power_of_two(max(enough_points(model), _POINTS_PER_PARAMETER * moving))
 
 
 def march_one(
@@ -69,18 +72,25 @@ def march_one(
     reached: Callable[[float], object] = lambda t: None,
 ) -> Trajectory:
     """From θ [1,K,m]. The trajectory ends early if the solution blows up or stalls."""
+    density = isinstance(dynamics.model, GaussianMixture)
+    motion: Motion = (
+        DensityMotion(dynamics, mu.device) if density else PlainMotion(dynamics, points)
+    )
     if method.name in INTEGRATORS:
-        chart = LinearChart.identity(dynamics.model, dynamics.fields, torch.zeros_like(theta[0, 0]))
-        velocity, s = least_squares_velocity(dynamics, chart, points), chart.coordinates(theta)
-        rollout = roll_out(velocity, s, mu, dynamics.horizon, method.steps, method.name)
-        return ChartTrajectory(dynamics, chart, rollout)
+        s = motion.coordinates(theta)
+        rollout = roll_out(motion.velocity, s, mu, dynamics.horizon, method.steps, method.name)
+        return ChartTrajectory(dynamics, motion.chart, rollout)
     stepper: BDFStepper | RK4Stepper
-    if dynamics.model.smooth:
+    if dynamics.model.smooth and not density:
         stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth)
     else:
-        stepper = RK4Stepper(dynamics, theta, mu, points, method.tolerance)
+        stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
     integrate(stepper, dynamics.horizon, reached)
-    return stepper.trajectory
+    trajectory = stepper.trajectory
+    if density:
+        estimate = DensityEstimate(dynamics, True, trajectory, mu.new_zeros(1), mu)
+        trajectory.missed = float(estimate.relative(trajectory.times[-1]))
+    return trajectory
 
 
 def _first_theta(
@@ -90,12 +100,21 @@ def _first_theta(
     dynamics, error = collocation.dynamics, torch.zeros_like(initial.norm)
     if initial.theta is not None:
         return initial.theta, error
+    goals = (_FIT_SHARE * tolerances * initial.norm) ** 2
+    if g := initial.densities:
+        each = (slice(n, n + 1) for n in range(len(error)))
+        fits = (
+            fit_density(dynamics, g.members(n), initial.mu[n], goals[n], collocation.seed)
+            for n in each
+        )
+        theta, error = map(torch.cat, zip(*fits, strict=True))
+        return theta[:, None], error
     shape = (len(error), dynamics.fields, dynamics.model.num_parameters)
     theta, usable = error.new_full(shape, torch.nan), initial.norm.isfinite()
     theta[usable], error[usable] = fit_whole(
         dynamics.model,
         initial.members(usable).fields,
-        (_FIT_SHARE * tolerances * initial.norm)[usable] ** 2,
+        goals[usable],
         collocation.seed,
         lambda at: drift(dynamics, collocation.points, at, initial.mu[usable]),
     )
@@ -135,7 +154,7 @@ def march_into(
     batch.flag({_POOR: poor, _LOST: torch.tensor(lost), _BROKE: torch.tensor(broke)}, members)
 
 
-@fork_safe
+@differentiable_entry_point
 def march(
     problem: Problem,
     g: Any = None,

@@ -12,7 +12,7 @@ from .._problem.collocation import Collocation
 from .._problem.description import check_same, describe, fingerprint, rebuild
 from .._problem.problem import Problem, check_problem, dynamics_of
 from .._problem.request import Request, read_request
-from .._runtime import entry_point, fork_safe, no_gradients
+from .._runtime import differentiable_entry_point, entry_point, no_gradients
 from .._storage import container
 from . import marching
 from .batch import Batch
@@ -38,6 +38,7 @@ class Operator:
         chart = f"{self.chart} chart of {self._reduced.chart.size}"
         return f"Operator({self.problem.pde}, {self.problem.model}, {chart})"
 
+    @entry_point
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, (*self._reduced.pack(), self.problem, self._reduced.collocation.device)
 
@@ -46,7 +47,7 @@ class Operator:
             self._copies[device] = ReducedModel.unpack(*self._reduced.pack(), self.problem, device)
         return self._copies[device]
 
-    @fork_safe
+    @differentiable_entry_point
     def solve(
         self,
         g: Any = None,
@@ -87,6 +88,7 @@ class Operator:
         batch.warn(REMEDIES | marching.REMEDIES)
         return Solution(self.problem, batch)
 
+    @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a safetensors file, atomically. `load` opens it on any device."""
         container.write(Path(path), "operator", *self._reduced.pack())
@@ -97,7 +99,7 @@ def _march_doubtful(
 ) -> Batch:
     """The batch with those members marched whose estimate exceeds tol."""
     redo = batch.worst_estimate() > tol
-    redo[sorted(set().union(*batch.faults.values()))] = False  # marching would share the fault
+    redo[batch.faulty] = False  # marching would share the fault
     if not redo.any():
         return batch
     parts = [part.only(kept) for part in batch.parts if (kept := ~redo[part.members]).any()]
@@ -114,6 +116,7 @@ def _march_doubtful(
     return mended
 
 
+@entry_point
 def _unpack(*arguments: Any) -> Operator:
     return Operator(ReducedModel.unpack(*arguments))
 

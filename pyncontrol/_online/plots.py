@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from .._domains.base import slice_points
 from .._equations.pde import components_of
+from .._numerics.gaussians import Gaussians
 from .._problem.request import call_anyhow
 from .._storage.container import replacing
+from .marginals import marginals
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -34,9 +36,15 @@ def plot_solution(
     index: int,
     field: str | None,
     exact: Any,
+    bumps: Mapping[float, Gaussians] | None,
 ) -> Figure:
+    """`bumps` are the components at those times, if it is a density."""
     figure = Figure(layout="constrained")
-    draw_solution(figure, solution, times, index, field, exact)
+    if bumps:
+        name = solution.problem.pde.fields[0]
+        _draw(figure, *marginals(bumps, index, exact, (_LINE, _SIDE)), list(bumps), name)
+    else:
+        draw_solution(figure, solution, times, index, field, exact)
     if solution.problem.model.domain.dim > 1:
         figure.set_size_inches(2.2 * len(times) + 1.2, 2.1 * (3 if exact else 1) + 0.6)
     if path is not None:
@@ -75,11 +83,20 @@ def draw_solution(
         truth = np.stack(
             [member(call_anyhow(functools.partial(true, t=t), x[inside])) for t in times]
         )
-        rows = {"exact": truth, **rows, "|error|": np.abs(rows["computed"] - truth)}
-    if box.dim == 1:
+        rows["exact"] = truth
+    _draw(figure, x[:, :2], rows, times, name)
+
+
+def _draw(
+    figure: Any, x: Tensor, rows: dict[str, np.ndarray], times: Sequence[float], name: str
+) -> None:
+    """On a grid x in one or two axes. `rows` has the "computed" values, and any "exact" ones."""
+    if exact := "exact" in rows:
+        rows = {"exact": rows["exact"], **rows, "|error|": np.abs(rows["computed"] - rows["exact"])}
+    if x.shape[1] == 1:
         _lines(figure.subplots(), x[:, 0].numpy(), rows, times, name)
         return
-    extent = (box.lower[0], box.upper[0], box.lower[1], box.upper[1])
+    extent = x[[0, -1]].T.flatten().tolist()
     grid = figure.subplots(len(rows), len(times), squeeze=False, sharex=True, sharey=True)
     shown = np.nan_to_num(rows.get("exact", rows["computed"]), posinf=0, neginf=0)
     for axes, (label, frames) in zip(grid, rows.items(), strict=True):

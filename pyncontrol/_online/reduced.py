@@ -13,10 +13,12 @@ from .._control.base import Chart, Field
 from .._control.ellipsoid import Ellipsoid
 from .._control.encoder_chart import EncoderChart
 from .._control.fitting import NOTHING
+from .._control.frame_chart import FrameChart, FrameField
 from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
 from .._domains.kinds import stored_measure
+from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
 from .._problem.collocation import Collocation
 from .._problem.description import describe, fingerprint, has_equations
@@ -42,6 +44,7 @@ _KINDS: dict[str, tuple[Any, Any]] = {
     "head": (LinearChart, GalerkinField),
     "full": (LinearChart, GalerkinField),
     "encoder": (EncoderChart, GatedField),
+    "frame": (FrameChart, FrameField),
 }
 _REFINEMENTS = (1, 4, 16)  # times the steps, for members that RK4 has not yet resolved
 _RETRIED, _FLAGGED = 2 * RESOLVED, {"rk4": 10 * RESOLVED, "euler": 1.0}  # step errors
@@ -72,10 +75,9 @@ class ReducedModel:
 
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        initial = (self._few_points if self.chart.takes(request) else self.collocation).evaluate(
-            request
-        )
-        start, error, _ = fitted = self.chart.fit(initial, self.collocation)
+        collocation = self._few_points if self.chart.takes(request) else self.collocation
+        initial = collocation.evaluate(request, self.chart.guess)
+        start, error, _, by_band = fitted = self.chart.fit(initial, self.collocation)
         dynamics, velocity = self.dynamics, self.field.velocity()
         batch = Batch(dynamics, [], initial.mu, initial.single, {})
         step_error, outside = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
@@ -91,7 +93,9 @@ class ReducedModel:
                 outside[members] = self.region.excludes(states).any(0)
                 step_error[members] = rollout.step_error
                 trajectory = ChartTrajectory(dynamics, self.chart, rollout)
-                part = Part(members, trajectory, error[members], velocity)
+                part = Part(
+                    members, trajectory, (error if by_band is None else by_band)[members], velocity
+                )
                 retry = ~(rollout.step_error < _RETRIED) & s.isfinite().all(1)
                 if factor != factors[-1] and retry.any():
                     again.append(members[retry])
@@ -158,7 +162,8 @@ class ReducedModel:
         model = model.narrowed(content["width"]) if content.get("chart") == "encoder" else model
         dynamics = dynamics_of(problem, model, stored_measure(under("measure.", tensors)))
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
-        chart, field = _KINDS[content.get("chart", "head")]
+        kind = "frame" if isinstance(model, GaussianMixture) else content.get("chart", "head")
+        chart, field = _KINDS[kind]
         return cls(
             collocation,
             chart.unpack(under("chart.", here), content, dynamics),

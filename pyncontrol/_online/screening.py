@@ -2,6 +2,7 @@
 
 import torch
 
+from .._models.mixture import GaussianMixture
 from .._numerics.quadrature import Quadrature
 from .._problem.request import Request
 from .._problem.singularities import fault_of, faults_of_g
@@ -14,7 +15,8 @@ def screen(batch: Batch, request: Request, points: Quadrature, thorough: bool) -
     dynamics, count = batch.dynamics, len(batch.mu)
     if reason := fault_of(dynamics):
         batch.add_fault(reason, torch.ones(count, dtype=torch.bool))
-    if thorough or not request.is_member:
+    followed = isinstance(dynamics.model, GaussianMixture)  # its points go where g is
+    if (thorough or not request.is_member) and not followed:
         for reason, holds in faults_of_g(dynamics, request, points, count).items():
             batch.add_fault(reason, holds)
     for members, trajectory, *_ in batch.parts:

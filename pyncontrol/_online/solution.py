@@ -11,8 +11,10 @@ from torch import Tensor
 from .. import _checks
 from .._domains.base import points_inside
 from .._equations.pde import components_of
+from .._models.mixture import GaussianMixture
+from .._numerics.gaussians import Gaussians
 from .._problem.problem import Problem, check_time, check_times
-from .._runtime import entry_point, fork_safe, no_gradients, warn
+from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
 from ..kernels._operators import tracked
 from .batch import Batch
 from .results import write_results
@@ -39,7 +41,7 @@ class Solution:
         time = check_time(self.problem.horizon, t)
         return self.problem.horizon - time if self.problem.terminal else time
 
-    @fork_safe
+    @differentiable_entry_point
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
         """The values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's dtype and
         on its device. For a system, `field` names the field; by default it is the first. A complex
@@ -74,12 +76,45 @@ class Solution:
         with no_gradients():
             return self._shaped(batch.values(points, time, k))
 
+    def _components(self, t: Any) -> Gaussians:
+        model = self.problem.model
+        if not isinstance(model, GaussianMixture):
+            raise TypeError(
+                f"this needs a density, whose model is a pc.GaussianMixture, not {model}"
+            )
+        return model.gaussians(self._batch.theta(self._time(t))[:, 0])
+
+    @differentiable_entry_point
+    def mass(self, t: Any) -> Tensor:
+        """Of a density, at time t. Like the next two, it is differentiable as the values are."""
+        return self._shaped(self._components(t).moments()[0].exp())
+
+    @differentiable_entry_point
+    def mean(self, t: Any) -> Tensor:
+        """Of a density, once it is scaled to the mass 1: [d] or [B,d]."""
+        return self._shaped(self._components(t).moments()[1])
+
+    @differentiable_entry_point
+    def covariance(self, t: Any) -> Tensor:
+        """Likewise, [d,d] or [B,d,d]."""
+        return self._shaped(self._components(t).moments()[2])
+
+    @entry_point
+    def sample(self, count: int, t: Any, *, seed: int = 0) -> Tensor:
+        """Independent draws [count,d] or [B,count,d] from a density. A seed repeats its draws."""
+        bumps = self._components(t)
+        count = _checks.count("count", count, bumps.mean[:, 0].numel())
+        rng = generator(_checks.integer("seed", seed, 0), "draws")
+        return self._shaped(bumps.draw(count, rng))
+
     @property
+    @entry_point
     def estimate_region(self) -> str:
         """Says over which points the error is estimated."""
         return str(self._batch.dynamics.measure)
 
     @property
+    @entry_point
     def estimate_kind(self) -> str:
         """Is "bound" if the growth rate is known; else "indicator", which is not guaranteed."""
         return "bound" if self._batch.is_bounded else "indicator"
@@ -121,10 +156,12 @@ class Solution:
         exact: Any = None,
     ) -> Any:
         """Draws initial value `index`: lines in 1-D, and above that slices in (x1, x2) through the
-        domain's centre. `exact(x, t)` adds that solution and the error. Returns the matplotlib
-        figure, after saving it to `path` if there is one."""
+        domain's centre; of a density, its marginal in those. `exact(x, t)` adds that solution and
+        the error. Returns the matplotlib figure, after saving it to `path` if there is one."""
         from .plots import plot_solution  # matplotlib takes long to import
 
         _checks.integer("index", index, 0, len(self._batch.mu) - 1)
         listed = check_times(self.problem.horizon, times)
-        return plot_solution(self, path, listed, index, field, exact)
+        density = isinstance(self.problem.model, GaussianMixture)
+        bumps = {t: self._components(t) for t in listed} if density else None
+        return plot_solution(self, path, listed, index, field, exact, bumps)

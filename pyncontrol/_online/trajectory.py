@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from .. import _forms
-from .._control.base import Chart
+from .._control.base import Coordinates
 from .._forms import Need, Values
 from .._numerics.integrators import Rollout, interval
 from .._numerics.polynomials import blend, lagrange
@@ -36,13 +36,20 @@ class Trajectory(abc.ABC):
     def members(self, chosen: Tensor) -> "Trajectory":
         """The same for some of the members."""
 
+    def theta(self, t: float) -> Tensor:
+        """[B,K,m], if the solution is the model at some θ between the steps too."""
+        raise NotImplementedError
+
 
 class ChartTrajectory(Trajectory):
     """Cubic Hermite interpolation of the chart's coordinates."""
 
-    def __init__(self, dynamics: Dynamics, chart: Chart, rollout: Rollout) -> None:
+    def __init__(self, dynamics: Dynamics, chart: Coordinates, rollout: Rollout) -> None:
         self.dynamics, self.chart, self.rollout = dynamics, chart, rollout
         self.times = rollout.times
+
+    def theta(self, t: float) -> Tensor:
+        return self.chart.theta(self.rollout.at(t)[0])
 
     def members(self, chosen: Tensor) -> "ChartTrajectory":
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))
@@ -63,9 +70,9 @@ class ChartTrajectory(Trajectory):
 
         def rate(t: float) -> Tensor:
             s, slope = state(t)
-            return by_field(backend.moving(chart.theta(s), chart.push(slope), x, ())[1])
+            return by_field(backend.moving(chart.theta(s), chart.tangent(s, slope), x, ())[1])
 
-        return lambda t: backend.values(chart.theta(state(t)[0]), x, needs), rate
+        return lambda t: backend.values(self.theta(t), x, needs), rate
 
 
 class BlendedTrajectory(Trajectory):

@@ -1,5 +1,6 @@
 """Initial values as checked numbers at points."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,12 @@ from .._domains.base import ROUNDING, ends, points_inside
 from .._domains.box import Box
 from .._equations.ranges import common_count, stack
 from .._models.base import Model
+from .._models.mixture import GaussianMixture
+from .._numerics.gaussians import Gaussians
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, warn
+from .clouds import cloud, normal_points
+from .densities import Densities, around, locate
 from .dynamics import Dynamics
 from .family import Expression, ModelFunction
 from .problem import Problem, dynamics_of
@@ -21,9 +26,11 @@ from .samples import Samples
 FEW_POINTS = 64  # enough to tell functions apart
 _POINTS_PER_FEATURE = 8  # so that a fit cannot hide its error between the points
 _LEAST_POINTS = (1024, 2048, 4096)  # in one dimension, in two, and in more
+_DENSITY_POINTS = 256  # for the norm of a density
 _ON_BOUNDARY = 1e-7  # a sample this near a side, as a share of the box, lies on it
 _WIDEST_GAP = 1 / 3  # of the box between samples, or of the points that matter beyond them
 
+Guess = Callable[[Tensor, Tensor], Gaussians]  # where densities lie, by their coefficients and μ
 Trace = tuple[Tensor, Tensor]  # points on the boundary, and the values [B,N] there
 
 
@@ -57,11 +64,15 @@ class InitialValues(NamedTuple):
     mu: Tensor  # [B,C]
     theta: Tensor | None  # [B,K,m], if g is the model's own
     coefficients: Tensor | None  # [B,C], if g is the family's own
+    densities: Densities | None = None  # if the model is a mixture, whose points follow them
 
     def members(self, chosen: Tensor) -> "InitialValues":
         fields = [data.members(chosen) for data in self.fields]
         theta, own = (a if a is None else a[chosen] for a in (self.theta, self.coefficients))
-        return InitialValues(fields, False, self.norm[chosen], self.mu[chosen], theta, own)
+        densities = self.densities and self.densities.members(chosen)
+        return InitialValues(
+            fields, False, self.norm[chosen], self.mu[chosen], theta, own, densities
+        )
 
 
 class Collocation:
@@ -81,7 +92,7 @@ class Collocation:
         self.model, self.seed, self.device = self.dynamics.model, seed, device
         count = count or enough_points(self.model)
         self.points, self.check_points = (
-            self.dynamics.measure.points(count, derive_seed(seed, use)).to(device)
+            self.dynamics.measure.points(count, derive_seed(seed, use), device)
             for use in ("fit", "check")
         )
         self._boundary = _boundary_points(self.dynamics, self.points.x)
@@ -102,7 +113,8 @@ class Collocation:
         _checks.finite("the norm of the family's members", initial.norm)
         return initial
 
-    def evaluate(self, request: Request) -> InitialValues:
+    def evaluate(self, request: Request, guess: Guess | None = None) -> InitialValues:
+        """`guess` spares the search for densities that are members of the family."""
         parts = [self._field(source) for source in request.sources]
         batches = {len(data.values) for data, _, single in parts if not single}
         if len(batches) > 1:
@@ -152,7 +164,21 @@ class Collocation:
             if request.is_member
             else None
         )
-        return InitialValues(fields, batch is None, squares.sqrt(), mu, theta, own)
+        initial = InitialValues(fields, batch is None, squares.sqrt(), mu, theta, own)
+        return self._located(initial, request.sources[0], guess)
+
+    def _located(
+        self, initial: InitialValues, source: Source, guess: Guess | None
+    ) -> InitialValues:
+        if not isinstance(self.model, GaussianMixture):
+            return initial
+        space, place = self.model.box, (self.seed, self.device)
+        if guess and initial.coefficients is not None:
+            g = around(source, guess(initial.coefficients, initial.mu), self.dynamics.start)
+        else:
+            g = locate(source, len(initial.mu), space, self.dynamics.start, *place)
+        points, values = g.at(cloud(g.modes, normal_points(space.dim, _DENSITY_POINTS, *place)))
+        return initial._replace(norm=points.mean_square(values).sqrt(), densities=g)
 
     def _field(self, source: Source) -> tuple[FieldValues, Trace, bool]:
         """The last is whether the source has no batch axis."""
@@ -163,7 +189,7 @@ class Collocation:
             y = (x - lower) / (upper - lower)
             if isinstance(self.model.domain, Box):
                 _warn_of_gaps(y)
-            else:
+            elif not isinstance(self.model, GaussianMixture):
                 _warn_of_reach(x, self.points.x)
             outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1) | bool(self.model.mappings)
             data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .._equations.pde import PDE, describe_pde, statement_of
-from .._models.resnet import rebuild_resnet
+from .._models.kinds import KINDS, rebuild_model
 from .._runtime import generator
 from .collocation import FEW_POINTS, Collocation
 from .family import Family, describe_family
@@ -35,7 +35,7 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 def rebuild(description: Mapping[str, Any], source: object) -> Problem:
     pde, family = description["pde"], description["family"]
-    if description["model"]["kind"] != "resnet":
+    if description["model"]["kind"] not in KINDS:
         raise ValueError(
             f"{source} cannot hold its model, which is a torch.nn.Module; open it with "
             "pc.load(path, problem=problem)"
@@ -48,7 +48,7 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
         )
     return Problem(
         equation,
-        rebuild_resnet(description),
+        rebuild_model(description),
         description["horizon"],
         family and Family(family["expression"], **family["ranges"]),
         boundary_data=description["boundary_data"],

@@ -11,11 +11,15 @@ from torch import Tensor
 from .. import _forms
 from .._domains.base import Measure
 from .._equations.ranges import Columns, Ranges, by_label
+from .._expressions import graph
 from .._forms import Values
 from .._models.base import Model
-from ..kernels._backend import Target
+from ..kernels._backend import Target, given_parts
+from ..kernels._formula import MISFIT
 from ..kernels._mapped import backend_of
 from .assembly import Assembly
+
+_MOST_WALKED = 20_000  # nodes
 
 
 @dataclass(eq=False)
@@ -79,6 +83,17 @@ class Dynamics:
     def factors(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> list[Values]:
         """For each equation, F's derivatives in those values, point by point; 0 where not
         finite."""
+        like = values[0, _forms.VALUE]
+        if self._partials:
+            found = self._partials(
+                x, t.to(x)[:, None], field=values, coefficient=self.parameters_in(mu.to(x))
+            )
+            size = len(self.needs)
+            rows = [
+                dict(zip(self.needs, found[n : n + size], strict=True))
+                for n in range(0, len(found), size)
+            ]
+            return [{n: row[n].nan_to_num(0, 0, 0).expand_as(like) for n in values} for row in rows]
         with torch.enable_grad():
             inputs = {
                 need: value.detach().clone().requires_grad_() for need, value in values.items()
@@ -86,13 +101,28 @@ class Dynamics:
             totals = (
                 self.right_side(inputs, x, t, mu).sum((0, 2)) + 0 * inputs[0, _forms.VALUE].sum()
             )
-            rows = [
+            slopes = [
                 torch.autograd.grad(total, [*inputs.values()], None, True, materialize_grads=True)
                 for total in totals
             ]
         return [
-            {n: s.nan_to_num(0, 0, 0) for n, s in zip(values, row, strict=True)} for row in rows
+            {n: s.nan_to_num(0, 0, 0) for n, s in zip(values, row, strict=True)} for row in slopes
         ]
+
+    @functools.cached_property
+    def _partials(self) -> graph.Program | None:
+        """Each takes a walk over all of F, so with very many needs autograd is the quicker."""
+        roots = self.equations.roots
+        if roots is None or len(self.needs) * len(graph.nodes(roots)) > _MOST_WALKED:
+            return None
+        return graph.Program(
+            [graph.partial(root, "field", n) for root in roots for n in self.needs]
+        )
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """False if that is not known."""
+        return bool(self._partials and not graph.leaves(self._partials.roots, "field"))
 
     def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
@@ -109,6 +139,24 @@ class Dynamics:
         formula = None if self.boundary else self.backend.formula(self.equations, theta)
         return formula or self.at(theta, x, t, mu)[1].flatten(0, 1)
 
+    def residual_square(
+        self, theta: Tensor, v: Tensor, x: Tensor, weights: Tensor, t: Tensor, mu: Tensor
+    ) -> Tensor:
+        """The mean [B] of weights·(Jv - F)² over each member's own points, summed over the fields.
+        It has first derivatives in θ and v."""
+        if not self.boundary and (found := self.backend.loss_formula(self.equations, theta)):
+            given = given_parts(found, x, t[:, None], self.parameters_in(mu))
+            return self.backend.loss(found, theta[:, 0], v[:, 0], x, given, weights)[0]
+        values, moved = self.backend.moving(theta, v, x, self.needs)
+        return _mean_square(by_field(moved) - self.forcing(values, x, t, mu), weights)
+
+    def misfit_square(self, theta: Tensor, x: Tensor, weights: Tensor, g: Tensor) -> Tensor:
+        """The same of u_θ - g, for g [B,K,N]."""
+        if self.fields == 1 and self.backend.fuses(theta):
+            return self.backend.loss(MISFIT, theta[:, 0], None, x, g, weights)[0]
+        needs = [(k, _forms.VALUE) for k in range(self.fields)]
+        return _mean_square(self.plain(self.backend.values(theta, x, needs)) - g, weights)
+
     def plain(self, values: Values) -> Tensor:
         """The fields themselves, [B,K,N]."""
         return by_field([values[k, _forms.VALUE] for k in range(self.fields)])
@@ -116,6 +164,10 @@ class Dynamics:
     def lifted(self, u: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """φ + u_θ."""
         return u + self.boundary.value(x, t, mu) if self.boundary else u
+
+
+def _mean_square(values: Tensor, weights: Tensor) -> Tensor:
+    return (values.square() * weights[:, None]).mean(2).sum(1)
 
 
 def by_field(parts: list[Tensor]) -> Tensor:

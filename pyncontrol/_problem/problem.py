@@ -9,10 +9,12 @@ from typing import Any
 import torch
 
 from .. import _checks
+from .._devices import on_cpu_by_default
 from .._domains.base import Measure
 from .._equations.pde import PDE, check_pde, components_of, parameters_of
 from .._forms import Need, order
 from .._models.base import Model, check_model
+from .._models.mixture import GaussianMixture
 from .assembly import Assembly, Stated, assemble, assemble_layered
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
@@ -54,6 +56,7 @@ class Problem:
     terminal: bool = False
     _dynamics: Dynamics = field(init=False, repr=False)
 
+    @on_cpu_by_default
     def __post_init__(self) -> None:
         check_pde(self.pde)
         check_model(self.model)
@@ -71,6 +74,10 @@ class Problem:
             raise ValueError(
                 f"{both.pop()!r} names both a coefficient of the family and a parameter"
             )
+        if isinstance(self.model, GaussianMixture) and len(names := components_of(self.pde)) > 1:
+            raise ValueError(
+                f"a GaussianMixture is one density, but the PDE has the fields {names}"
+            )
         object.__setattr__(self, "conditions", copy.deepcopy(self.conditions))
         object.__setattr__(self, "_dynamics", self._made(assemble(self._stated)))
 
@@ -83,7 +90,7 @@ class Problem:
         family, fields = ranges_of(self.initials), len(components_of(self.pde))
 
         def measure(dynamics: Dynamics) -> Measure:
-            if assembly.model.domain.bounded:
+            if assembly.model.domain.bounded or isinstance(assembly.model, GaussianMixture):
                 return assembly.model.measure
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
             return reach(dynamics, family_program(self, first) if family else None)

@@ -29,15 +29,10 @@ def _drift_and_diffusion(
     dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor
 ) -> tuple[Tensor, Tensor]:
     """b [B,N,d], and one A [d,d] for all. Each member follows one of a system's equations."""
-    with torch.enable_grad():
-        inputs = {need: value.clone().requires_grad_() for need, value in values.items()}
-        rows = torch.arange(len(x), device=x.device)
-        total = dynamics.right_side(inputs, x, t, mu)[rows, rows % dynamics.fields].sum()
-        total = total + 0 * inputs[0, _forms.VALUE].sum()
-        factors = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
+    rows, each = torch.arange(len(x), device=x.device), dynamics.factors(values, x, t, mu)
     drift, diffusion = torch.zeros_like(x), x.new_zeros(x.shape[-1], x.shape[-1])
-    for (_, form), factor in zip(inputs, factors, strict=True):
-        factor = factor.nan_to_num(0, 0, 0)
+    for need in values:
+        form, factor = need[1], torch.stack([own[need] for own in each])[rows % len(each), rows]
         if _forms.order(form) == 1:
             drift[..., form[0][0][0]] += factor
         elif _forms.order(form) == 2:
@@ -80,4 +75,5 @@ def reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
         axes = torch.linalg.eigh(scaled[-1].T.cov())[1].T
     spreads = (scaled if axes is None else scaled @ axes.T).std(1)
     means = torch.cat([asked.means, torch.stack(clouds).mean(1)])
-    return GaussianMeasure(scale, means, torch.cat([asked.spreads, spreads]), axes)
+    kappa = spreads[-1].square().mean().log().clamp_min(0)  # the variance grows by e^κ
+    return GaussianMeasure(scale, means, torch.cat([asked.spreads, spreads]), axes, kappa)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import adapted
 from .._equations.pde import components_of, constants_of
 from .._equations.ranges import Columns, columns, common_count
 from .._storage.arrays import names_a_file
@@ -126,22 +127,18 @@ def _own(problem: Problem, theta: Any) -> list[Source]:
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
-    """g(x) as [N] or [B,N] in float64. g may be written for either precision, or for NumPy."""
-    first: Exception | None = None
-    forms: list[Callable[[], Any]] = [x.clone, x.float]
-    if not x.is_cpu:
-        forms += [x.cpu, lambda: x.float().cpu()]
-    for form in [*forms, lambda: x.cpu().numpy().copy()]:
+    """g(x) as [N] or [B,N] in float64. g may be written for either precision, any device, or for
+    NumPy."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*__array_wrap__", DeprecationWarning)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*__array_wrap__", DeprecationWarning)
-                result = g(form())
+            result = adapted(lambda device, dtype: g(x.to(device, dtype, copy=True)), x)
         except (RuntimeError, TypeError, AttributeError) as error:
-            first = first or error
-        else:
-            return as_rows("g(x)", result, len(x)).to(x.device)
-    assert first
-    raise first
+            try:
+                result = g(x.cpu().numpy().copy())
+            except (RuntimeError, TypeError, AttributeError):
+                raise error from None
+    return as_rows("g(x)", result, len(x)).to(x.device)
 
 
 def draw_members(problem: Problem, count: int, generator: torch.Generator) -> Any:

@@ -8,13 +8,13 @@ from torch import Tensor
 from .. import _checks
 from .._equations.pde import check_pde, components_of
 from .._models.base import Model, check_model
-from .._models.resnet import ResNet
-from . import _cuda
+from .._models.kinds import Native
+from . import _cuda, _native
 from ._compiled import Targets
 from ._mapped import backend_of
 from ._operators import readable
 
-_DTYPES, _CPU = (torch.float32, torch.float64), torch.device("cpu")
+_DTYPES = torch.float32, torch.float64
 
 
 class Arguments:
@@ -47,7 +47,7 @@ class Arguments:
                     f"theta is on {device} but {name} is on {value.device}; use one device"
                 )
         _check_shapes(model, fields, tensors)
-        self.backend = backend_of(model, _is_native(isinstance(model, ResNet), device, backend))
+        self.backend = backend_of(model, _is_native(isinstance(model, Native), device, backend))
         self.single, self.fields = theta.ndim == 1, fields
         v = tensors.get("v", theta)
         self.theta, self.v, self.x = (theta[None], v[None], x) if self.single else (theta, v, x)
@@ -101,18 +101,20 @@ def _check_shapes(model: Model, fields: int, tensors: dict[str, Tensor]) -> None
             raise ValueError("weights must not be negative or NaN")
 
 
-def _is_native(resnet: bool, device: torch.device, backend: str) -> bool:
-    if backend == "auto" and device == _CPU:
-        return resnet
+def _is_native(served: bool, device: torch.device, backend: str) -> bool:
+    if backend == "auto" and device.type == "cpu":
+        return served
     _checks.choice("backend", backend, ("auto", "cpu", "cuda", "torch"))
-    if backend == "torch" or (backend == "auto" and not resnet):
+    if backend == "torch" or (backend == "auto" and not served):
         return False
-    if not resnet:
-        raise ValueError(f"backend {backend!r} serves only pc.ResNet; use backend='torch'")
+    if not served:
+        raise ValueError(
+            f"backend {backend!r} serves only pc.ResNet and pc.GaussianMixture; use backend='torch'"
+        )
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"there are no kernels for the device {device}; use backend='torch'")
-    if "cuda" in (backend, device.type):
-        _cuda.require_build()
+    if backend == "cuda" and (device.type == "cuda" or not _native.module().cuda_architectures):
+        _cuda.require(device)
     if backend not in ("auto", device.type):
         raise ValueError(f"backend is {backend!r}, but the tensors are on the device {device}")
     return True

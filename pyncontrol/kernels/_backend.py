@@ -1,5 +1,6 @@
 """The kernels for checked, batched tensors and given values of F: what the library itself calls."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,16 @@ from torch import Tensor
 
 from .. import _forms
 from .._equations.pde import Equations
+from .._equations.ranges import Columns
+from .._expressions.graph import MOST_ORDER
 from .._forms import Form, Need, Values
 from .._models.base import Model
+from .._models.kinds import Native
 from .._models.resnet import ResNet
-from . import _autograd, _operators
-from ._features import feature_forms
+from . import _autograd, _cuda, _native, _operators
+from ._directions import mixed_terms
 from ._formula import Formula, formula
+from ._loss import FusedLoss, Unfused
 from ._memory import check_memory
 from ._native import Spec
 
@@ -27,7 +32,25 @@ class Backend:
 
     def __init__(self, model: Model, native: bool = True) -> None:
         self.model = model
-        self.resnet = model if native and isinstance(model, ResNet) else None
+        self._native = model if native and isinstance(model, Native) else None
+
+    def native(self, like: Tensor) -> Native | None:
+        """The model, if the native kernels serve it on that tensor's device."""
+        return self._native if self._native and (like.is_cpu or _cuda.serves(like.device)) else None
+
+    def _by_taylor(self, forms: Sequence[Form], *tensors: Tensor) -> bool:
+        """Whether the Taylor kernel can give these. It has no gradient."""
+        return (
+            isinstance(self.native(tensors[0]), ResNet)
+            and all(_forms.order(form) <= MOST_ORDER for form in forms)
+            and _operators.plain(*tensors)
+        )
+
+    def _beyond_jet(self, form: Form) -> bool:
+        """Of higher order; or with so many mixed terms that its d eigenvectors take fewer
+        sweeps."""
+        dim = self.model.domain.dim
+        return _forms.order(form) > 2 or (len(form) > dim and mixed_terms(form) > dim)
 
     def of_field(self, k: int) -> "Backend":
         """All but the methods that take every field at once need this, unless the model is
@@ -39,9 +62,15 @@ class Backend:
     ) -> tuple[list[Tensor], Tensor | None]:
         """The forms, each [B,N]; and J·v, if there is a v."""
         found: dict[Form, Tensor] = {}
-        if self.resnet:
-            sums = tuple(form for form in forms if _forms.order(form) == 2)
-            spec = Spec(self.resnet, sums, (), any(_forms.order(form) == 1 for form in forms))
+        if model := self.native(theta):
+            high = tuple(filter(self._beyond_jet, forms))
+            if high and self._by_taylor(high, theta, x):
+                parts = _native.taylor(Spec(model, high), theta, x, False)
+                found.update(zip(high, parts.unbind(1), strict=True))
+                if v is None and len(high) == len(forms):
+                    return [found[form] for form in forms], None
+            sums = tuple(f for f in forms if _forms.order(f) == 2 and f not in found)
+            spec = Spec(model, sums, (), any(_forms.order(form) == 1 for form in forms))
             found[_forms.VALUE], gradient, second, moved = _operators.jet(spec, theta, x, v)
             if spec.gradient:
                 found.update(
@@ -99,40 +128,64 @@ class Backend:
 
     def transpose(self, theta: Tensor, x: Tensor, r: Tensor) -> Tensor:
         """Jᵀr [B,m]."""
-        if self.resnet:
-            return _operators.transpose(Spec(self.resnet), theta, x, r)[0]
+        if model := self.native(theta):
+            return _operators.transpose(Spec(model), theta, x, r)[0]
         return _autograd.transpose(self.model, theta, x, r)
 
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
         """Forms [w,N] of the functions that the head of θ [m] combines."""
         model, size = self.model, self.model.head_size
-        if self.resnet and 0 < max(map(_forms.order, forms)) <= 2:
-            return feature_forms(self.resnet, theta, x, forms)
+        if self._native and self._by_taylor(forms, theta, x):
+            return list(_native.taylor(Spec(self._native, tuple(forms)), theta[None], x, True)[0])
         return _autograd.differentiate(
             lambda at: model.features(theta, at), x, forms, size * len(x)
         )
 
     def formula(self, equations: Equations, theta: Tensor) -> Formula | None:
         """A target that stands for the values of F, if the kernels can find them on the way."""
-        return formula(equations.roots) if self.resnet and theta.is_cpu else None
+        found = self.loss_formula(equations, theta) if isinstance(self.model, ResNet) else None
+        return None if not found or found.given or any(map(self._beyond_jet, found.sums)) else found
+
+    def loss_formula(self, equations: Equations, theta: Tensor) -> Formula | None:
+        """The same for `loss`, which may also be given parts of F."""
+        return formula(equations.roots) if self.fuses(theta) else None
+
+    def fuses(self, theta: Tensor) -> bool:
+        return bool(self._native) and theta.is_cpu
+
+    def loss(
+        self,
+        formula: Formula,
+        theta: Tensor,
+        v: Tensor | None,
+        x: Tensor,
+        given: Tensor | None,
+        weights: Tensor | None,
+        unfused: Unfused | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """`residual` for weights [B,N], with first derivatives in θ and v, all in one pass. `given`
+        [B,G,N] is from `given_parts`. It needs `fuses`."""
+        assert self._native
+        spec = Spec(self._native, formula.sums, formula.steps)
+        return FusedLoss.apply(theta, v, x, given, weights, spec, unfused)
 
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
-        if self.resnet:
-            return _operators.jacobian(Spec(self.resnet), theta, x)[0].mT
+        if model := self.native(theta):
+            return _operators.jacobian(Spec(model), theta, x)[0].mT
         return _autograd.jacobian(self.model, theta, x)
 
     def _with_target(self, target: Target) -> tuple[Spec, Tensor | None]:
-        assert self.resnet
+        assert self._native
         if isinstance(target, Formula):
-            return Spec(self.resnet, target.sums, target.steps), None
-        return Spec(self.resnet), target
+            return Spec(self._native, target.sums, target.steps), None
+        return Spec(self._native), target
 
     def gram(
         self, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, ...]:
         """G, p and q."""
-        if self.resnet:
+        if self.native(theta):
             spec, values = self._with_target(target)
             return _operators.gram(spec, theta, x, values, weights)
         assert isinstance(target, Tensor)
@@ -143,7 +196,7 @@ class Backend:
         self, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, ...]:
         """The loss and the slope, which are differentiable in v."""
-        if self.resnet:
+        if self.native(theta):
             spec, values = self._with_target(target)
             return _operators.residual(spec, theta, x, v, values, weights)
         assert isinstance(target, Tensor)
@@ -163,11 +216,19 @@ class Backend:
         the batch, so neither do the results.
         """
         budget = _CPU_BLOCK
-        if not self.resnet:
+        if not (model := self.native(theta)):
             per_point += 8 * int(self.model.num_parameters**0.5)
         elif theta.is_cuda:  # its gram keeps every point's factors of J
-            budget, per_point = _GPU_BLOCK, per_point + 2 * self.resnet.width * self.resnet.depth
+            budget, per_point = _GPU_BLOCK, per_point + 2 * math.prod(model.kernel_shape[1:3])
         points = min(count, _MOST_POINTS, max(_LEAST_POINTS, 2 * budget // per_point))
         members = max(1, budget // (points * per_point))
         rows = [slice(b, b + members) for b in range(0, len(theta), members)]
         return rows, [slice(n, min(n + points, count)) for n in range(0, count, points)]
+
+
+def given_parts(formula: Formula, x: Tensor, t: Tensor, parameters: Columns) -> Tensor | None:
+    """[B,G,N]: the parts of F that `Backend.loss` leaves to its caller, at the times t [B,1]."""
+    if not formula.given:
+        return None
+    parts = formula.given(x, t, coefficient=parameters)
+    return torch.stack([part.expand(len(t), x.shape[-2]) for part in parts], 1)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._equations.jet import Jet
 from .._equations.pde import PDE, bind, statement_of, text_of
-from .._models.resnet import ResNet, rebuild_resnet
+from .._models.kinds import Native, rebuild_model
 from .._runtime import untraced
 
 _library = torch.library.Library("pyncontrol", "FRAGMENT")
@@ -28,17 +28,17 @@ kernels: dict[str, Callable[..., Any]] = {}  # by name; the public module fills 
 
 @functools.lru_cache(maxsize=64)
 @untraced
-def _rebuilt(model: str, pde: str) -> tuple[ResNet, PDE | None]:
-    resnet, equation = rebuild_resnet(json.loads(model)), PDE(**json.loads(pde)) if pde else None
+def _rebuilt(model: str, pde: str) -> tuple[Native, PDE | None]:
+    native, equation = rebuild_model(json.loads(model)), PDE(**json.loads(pde)) if pde else None
     if equation:
-        bind(equation, resnet)
-    return resnet, equation
+        bind(equation, native)
+    return native, equation
 
 
 def _call(
     kernel: str, model: str, pde: str, options: str, names: list[str], tensors: list[Tensor]
 ) -> list[Tensor]:
-    resnet, equation = _rebuilt(model, pde)
+    native, equation = _rebuilt(model, pde)
     arguments: dict[str, Any] = dict(ast.literal_eval(options))
     if arguments.pop("float64", False):
         arguments["accumulate"] = torch.float64
@@ -49,7 +49,7 @@ def _call(
             arguments.setdefault("pde", Targets()).append(tensor)
         else:
             arguments[name] = tensor
-    results = kernels[kernel](resnet, **arguments, **({"pde": equation} if equation else {}))
+    results = kernels[kernel](native, **arguments, **({"pde": equation} if equation else {}))
     return [results] if isinstance(results, Tensor) else list(results)
 
 
@@ -61,7 +61,7 @@ class Targets(list[Tensor]):
 
 
 def is_compiling(model: Any) -> bool:
-    return torch.compiler.is_dynamo_compiling() and isinstance(model, ResNet)
+    return torch.compiler.is_dynamo_compiling() and isinstance(model, Native)
 
 
 def _tensor(value: Any) -> Tensor:

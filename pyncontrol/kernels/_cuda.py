@@ -1,11 +1,14 @@
 """Launches on a GPU, and the check of each kernel variant against the CPU before its first use."""
 
+import functools
 import threading
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._numerics.gaussians import component_size
 from .._runtime import kernel_threads
 from . import _native
 from ._native import Call
@@ -13,56 +16,119 @@ from ._native import Call
 _checked: set[tuple[object, ...]] = set()
 _lock = threading.Lock()
 _AGREEMENT = {torch.float32: 1e-3, torch.float64: 1e-9}  # far above rounding, and below any fault
+_REBUILD = "`PYNCONTROL_CUDA=on pip install --force-reinstall --no-deps --no-cache-dir .`"
 
 
-def require_build() -> None:
+class Plan(NamedTuple):
+    """Of csrc/cuda/plan.hpp."""
+
+    workspace_bytes: int
+    width: int  # the variant's fixed one, or 0
+    on_chip: bool
+    part: int  # the neurons that a block holds at a time
+    threads: int
+    shared_bytes: int
+
+
+@functools.cache
+def limits(device: torch.device) -> tuple[int, int, int]:
+    """Its multiprocessors, the bytes of shared memory that a block may have, and the largest
+    grid."""
+    return _native.module().cuda_limits(device.index)
+
+
+@functools.cache
+def trouble(device: torch.device) -> str | None:
+    """Why the kernels cannot run on this GPU, and the remedy."""
     if not _native.module().cuda_architectures:
-        raise RuntimeError(
-            "this build of pyncontrol has no CUDA kernels. With nvcc on PATH, rebuild it: "
-            "`PYNCONTROL_CUDA=on pip install --force-reinstall --no-deps --no-cache-dir .`"
+        return f"this build of pyncontrol has no CUDA kernels. With nvcc on PATH, run {_REBUILD}"
+    try:
+        limits(device)
+    except RuntimeError as error:
+        return (
+            f"the CUDA kernels cannot run on {device} ({error}). Update the driver; or, with an "
+            f"nvcc no newer than the version that nvidia-smi shows, run {_REBUILD}"
+        )
+    return None
+
+
+def require(device: torch.device) -> None:
+    if reason := trouble(device):
+        raise RuntimeError(reason)
+
+
+@functools.cache
+def serves(device: torch.device) -> bool:
+    """Warns once if the kernels do not."""
+    if reason := trouble(device):
+        warnings.warn(f"using the slower torch back end, as {reason}", RuntimeWarning, stacklevel=2)
+    return not reason
+
+
+@functools.lru_cache(maxsize=1024)
+def plan(sizes: tuple[int, ...], within: tuple[int, int, int]) -> Plan:
+    return Plan(*_native.module().plan_cuda(sizes, within))
+
+
+def run(call: Call, device: torch.device) -> None:
+    # Freed on return. torch's allocator hands it on only to later work on this same stream.
+    size = plan(call.sizes, limits(device)).workspace_bytes
+    workspace = torch.empty(size, dtype=torch.uint8, device=device)
+    with torch.cuda.device(device):
+        stream = torch.cuda.current_stream(device).cuda_stream
+        _native.module().run_cuda(
+            call.sizes, call.addresses(), workspace.data_ptr(), device.index, stream
         )
 
 
-def plan(call: Call, device: torch.device) -> tuple[int, int, bool]:
-    """The bytes of workspace, and the variant: its fixed width, and whether it runs on chip."""
-    require_build()
-    return _native.module().plan_cuda(call.sizes, device.index)
-
-
-def run(call: Call, device: torch.device, workspace_bytes: int) -> None:
-    # Freed on return. torch's allocator hands it on only to later work on this same stream.
-    workspace = torch.empty(workspace_bytes, dtype=torch.uint8, device=device)
-    stream = torch.cuda.current_stream(device).cuda_stream
-    _native.module().run_cuda(
-        call.sizes, call.addresses(), workspace.data_ptr(), device.index, stream
-    )
+def _variant(sizes: tuple[int, ...], device: torch.device) -> tuple[int, bool, bool]:
+    """Its fixed width, whether it runs on chip, and whether it goes by parts."""
+    found = plan(sizes, limits(device))
+    return found.width, found.on_chip, found.part < sizes[3]
 
 
 def launch(call: Call, device: torch.device) -> None:
-    workspace_bytes, width, on_chip = plan(call, device)
+    require(device)
     kernel, float64, *_, boundary, activation = call.sizes[:7]
-    variant = (device, kernel, float64, boundary, activation, width, on_chip)
+    variant = (device, kernel, float64, boundary, activation, *_variant(call.sizes, device))
     if variant not in _checked:
         with _lock:
-            _compare_with_cpu(call, device, (width, on_chip))
+            _compare_with_cpu(_tiny_case(call.sizes, device), device)
             _checked.add(variant)
-    run(call, device, workspace_bytes)
+    run(call, device)
 
 
-def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> Call:
+def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
     """A small call with made-up inputs that takes the same variant, on the CPU."""
-    kernel, float64, dim, width, depth, kind, activation = call.sizes[:7]
-    name, count = _native.KERNELS[kernel], 67
-    terms = 3 * (name in ("jet", "pullback"))
-    # Only a large model runs off chip, so grow a small one until it does. Depth and dimension
-    # fill the slots at the least cost in parameters.
-    for shape in ((2, variant[0] or 5, 2), (128, 16, 3), (128, 24, 8), (dim, width, depth)):
-        sizes = (kernel, float64, *shape, kind, activation, 1, count, 1, terms, terms and 2, 0)
-        if plan(Call(sizes, [], []), device)[1:] == variant:
+    kernel, float64, dim, width, depth, kind, activation = real[:7]
+    name, count, variant = _native.KERNELS[kernel], 67, _variant(real, device)
+    terms, order = 3 * (name in ("jet", "pullback", "taylor")), 4 * (name == "taylor")
+    # Only a large model runs off chip or by parts, so grow a small one until it does.
+    small, inputs = variant[0] or 5, _native.INPUT_KINDS[kind]
+    shapes = [(min(dim, d), min(width, w), 1) for d in (2, dim) for w in (5, 77)]
+    shapes += [(2, small, 2), (128, small, 3), (128, 24, 8)] * (depth > 1)
+    for shape in (*shapes, (dim, width, depth)):
+        sizes = (
+            kernel,
+            float64,
+            *shape,
+            kind,
+            activation,
+            1,
+            count,
+            1,
+            terms,
+            terms and 2,
+            0,
+            1,
+            order,
+        )
+        if _variant(sizes, device) == variant:
             break
     dim, width, depth = shape
-    more, shifts = {"periodic": (dim, dim), "space": (1, 0)}.get(_native.INPUT_KINDS[kind], (0, 0))
+    more, shifts = {"periodic": (dim, dim), "space": (1, 0)}.get(inputs, (0, 0))
     m = width * (dim + more + 2) + (depth - 1) * width * (width + 1) + shifts
+    m = width * component_size(dim) if inputs == "mixture" else m
     rng = torch.Generator().manual_seed(0)
     dtype = torch.float64 if float64 else torch.float32
 
@@ -72,7 +138,9 @@ def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> C
     x = uniform(dim**-0.5, count, dim)
     box = x.new_tensor([[-1.0], [1.0], [0.5]]).repeat(1, dim)
     table = x.new_tensor([[0, 0, 0, 1], [0, dim - 1, dim - 1, 2], [1, 0, dim - 1, 1]])
-    theta, v = uniform(width**-0.5, 2, m)
+    if order:
+        table = torch.cat([x.new_tensor([[0, 1, 1], [1, 4, 2], [1, 4, 1]]), x[:3]], 1)
+    theta, v = uniform(max(width, dim) ** -0.5, 2, m)
     jet = [(count,), (dim, count), (2, count)]
     results: dict[str, list[Any]] = {
         "jet": jet,
@@ -81,21 +149,20 @@ def _tiny_case(call: Call, device: torch.device, variant: tuple[int, bool]) -> C
         "residual": [(1,), (m,)],
         "tangent": [(count,)],
         "pullback": [None, (m,), (dim, count)],
+        "taylor": [(2, count)],
     }
     outputs = [size and x.new_full(size, torch.nan) for size in [*results[name], None, None][:3]]
     summed, moves = name in ("gram", "residual"), name in ("residual", "tangent", "pullback")
-    inputs = [box, theta, x, table if terms else None]
-    inputs += [uniform(1, count), 1 + uniform(0.5, count)] if summed else [None, None]
-    inputs += [v if moves else None, None]
-    inputs += [uniform(1, *size) if name == "pullback" else None for size in [*jet, (count,)]]
-    return Call(sizes, inputs, outputs)
+    given = [box, theta, x, table if terms else None]
+    given += [uniform(1, count), 1 + uniform(0.5, count)] if summed else [None, None]
+    given += [v if moves else None, None]
+    given += [uniform(1, *size) if name == "pullback" else None for size in [*jet, (count,)]]
+    return Call(sizes, given, outputs)
 
 
-def _compare_with_cpu(call: Call, device: torch.device, variant: tuple[int, bool]) -> None:
-    host = _tiny_case(call, device, variant)
+def _compare_with_cpu(host: Call, device: torch.device) -> None:
     moved = ([None if t is None else t.to(device, copy=True) for t in part] for part in host[1:])
-    remote = Call(host.sizes, *moved)
-    run(remote, device, plan(remote, device)[0])
+    run(remote := Call(host.sizes, *moved), device)
     _native.module().run_cpu(host.sizes, host.addresses(), _native.simd_level(), kernel_threads())
     for expected, found in zip(host.outputs, remote.outputs, strict=True):
         if expected is None or found is None:

@@ -11,17 +11,19 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._forms import Form
-from .._models.resnet import ACTIVATIONS, ResNet, rebuild_resnet
+from .._expressions.graph import MOST_ORDER
+from .._forms import Form, order
+from .._models.kinds import Native, rebuild_model
+from .._models.resnet import ACTIVATIONS, ResNet
 from .._runtime import kernel_threads, untraced
-from ._formula import Step, check_steps
-from ._memory import check_memory, new_result
+from ._directions import taylor_rows
+from ._formula import Step, check_steps, given_rows
+from ._memory import new_result
 
 # In the order of csrc/model/call.hpp and shape.hpp.
-KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback")
-INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine")
-_INTERFACE = 3
-_CPU = torch.device("cpu")
+KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback", "taylor", "loss")
+INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
+_INTERFACE = 4
 
 
 def _tuples(value: Any) -> Any:
@@ -32,8 +34,8 @@ def _tuples(value: Any) -> Any:
 class Spec:
     """All of a call but its tensors."""
 
-    model: ResNet
-    sums: tuple[Form, ...] = ()  # of second derivatives
+    model: Native
+    sums: tuple[Form, ...] = ()  # of second derivatives; for `taylor`, of any order
     steps: tuple[Step, ...] = ()  # of a formula that stands for the target, on the CPU
     gradient: bool = False  # whether the results include one in x
 
@@ -50,7 +52,7 @@ class Spec:
     @untraced
     def parse(text: str) -> "Spec":
         model, *rest = json.loads(text)
-        return Spec(rebuild_resnet(json.loads(model)), *_tuples(rest))
+        return Spec(rebuild_model(json.loads(model)), *_tuples(rest))
 
 
 @functools.cache
@@ -88,7 +90,7 @@ class Call(NamedTuple):
 
 
 def launch(call: Call, device: torch.device) -> None:
-    if device != _CPU and device.type == "cuda":
+    if device.type == "cuda":
         from . import _cuda
 
         _cuda.launch(call, device)
@@ -97,7 +99,7 @@ def launch(call: Call, device: torch.device) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _box_array(model: ResNet, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _box_array(model: Native, dtype: torch.dtype, device: torch.device) -> Tensor:
     bounds = torch.tensor([model.domain.lower, model.domain.upper], dtype=dtype, device="cpu")
     scale = (1 / (bounds[1].double() - bounds[0].double())).to(dtype)
     if not (scale.isfinite() & (scale > 0)).all():
@@ -111,6 +113,14 @@ def _table(sums: tuple[Form, ...], dim: int, dtype: torch.dtype, device: torch.d
     if not all(sums) or not all(0 <= i <= j < dim for _, i, j, _ in rows):
         raise ValueError(f"{sums} are not second derivatives in {dim} dimensions")
     return torch.tensor(rows, dtype=dtype, device=device)
+
+
+@functools.lru_cache(maxsize=256)
+def _taylor_table(spec: Spec, dtype: torch.dtype, device: torch.device) -> Tensor:
+    box = spec.model.domain
+    assert isinstance(spec.model, ResNet) and max(map(order, spec.sums)) <= MOST_ORDER
+    sides = [b - a for a, b in zip(box.lower, box.upper, strict=True)]
+    return torch.tensor(taylor_rows(spec.sums, sides), dtype=dtype, device=device)
 
 
 @functools.lru_cache(maxsize=256)
@@ -130,27 +140,34 @@ def _plan(
 ) -> tuple[tuple[int, ...], list[Any], list[tuple[int, tuple[int, ...]]]]:
     """A call's sizes; its inputs that the spec fixes; and each other input's place and shape."""
     model, count, sums = spec.model, points[-2], len(spec.sums)
-    m, dim = model.num_parameters, model.box.dim
-    table = _table(spec.sums, dim, dtype, device) if sums else None
+    m, (dim, width, depth, kind, activation) = model.num_parameters, model.kernel_shape
+    if kernel == "taylor":
+        table: Tensor | None = _taylor_table(spec, dtype, device)
+    else:
+        table = _table(spec.sums, dim, dtype, device) if sums else None
+    rows = given_rows(spec.steps)
     program = _program(spec.steps, dim, sums, dtype) if spec.steps else None
     sizes = (
         KERNELS.index(kernel),
         {torch.float32: 0, torch.float64: 1}[dtype],
         dim,
-        model.width,
-        model.depth,
-        INPUT_KINDS.index(model.envelope or (model.boundary if model.box.bounded else "space")),
-        ACTIVATIONS.index(model.activation),
+        width,
+        depth,
+        INPUT_KINDS.index(kind),
+        ACTIVATIONS.index(activation),
         batch,
         count,
         int(len(points) == 2),
         0 if table is None else table.shape[0],
         sums,
         len(spec.steps),
+        rows or 1,
+        max(map(order, spec.sums), default=0),
     )
     shapes: list[tuple[int, ...]] = [(batch, m), (batch, count, dim)[len(points) == 2 :]]
-    shapes += [(batch, count), (count,), (batch, m), (batch, count), (batch, dim, count)]
-    shapes += [(batch, sums, count), (batch, count)]
+    shapes += [(batch, rows, count) if rows else (batch, count)]
+    shapes += [(batch, count) if kernel == "loss" else (count,), (batch, m)]
+    shapes += [(batch, count), (batch, dim, count), (batch, sums, count), (batch, count)]
     fixed = [_box_array(model, dtype, device), None, None, table, *[None] * 3, program, *[None] * 4]
     return sizes, fixed, list(zip((1, 2, 4, 5, 6, 8, 9, 10, 11), shapes, strict=True))
 
@@ -169,9 +186,13 @@ def _run(
     dtype, device, batch, points = theta.dtype, theta.device, theta.shape[0], x.shape
     if not batch or not points[-2]:
         return
-    if kernel in ("gram", "residual") and target is None and not (spec.steps and theta.is_cpu):
-        raise ValueError(f"{kernel} needs the values of F")
     sizes, fixed, places = _plan(kernel, spec, batch, points, dtype, device)
+    if (
+        kernel in ("gram", "residual", "loss")
+        and target is None
+        and (not (spec.steps and theta.is_cpu) or len(places[2][1]) == 3)
+    ):
+        raise ValueError(f"{kernel} needs the values of F")
     inputs = fixed.copy()
     # The public functions have explained any mistake of the user's; this guards against ours.
     for n, given in enumerate((theta, x, target, weights, velocity, *cotangents)):
@@ -206,8 +227,10 @@ def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor,
     return tuple(results)
 
 
-def transpose(spec: Spec, theta: Tensor, x: Tensor, r: Tensor) -> tuple[Tensor]:
+def transpose(spec: Spec, theta: Tensor, x: Tensor, r: Tensor) -> tuple[Tensor, ...]:
     """Jᵀr [B,m]. It is -N times the slope of the residual at v = 0."""
+    if not isinstance(spec.model, ResNet):
+        return pullback(Spec(spec.model), theta, x, None, r, None, None, None)[:1]
     results = theta.new_zeros(theta.shape[0]), theta.new_zeros(theta.shape)
     _run("residual", Spec(spec.model), theta, x, results, target=r)
     return (results[1].mul_(-x.shape[-2]),)
@@ -239,7 +262,6 @@ def gram(
     spec: Spec, theta: Tensor, x: Tensor, target: Tensor | None, weights: Tensor | None
 ) -> tuple[Tensor, ...]:
     batch, m = theta.shape[0], spec.model.num_parameters
-    check_memory("G", theta, batch, m, m)
     results = new_result(theta, batch, m, m), theta.new_empty(batch, m), theta.new_empty(batch)
     _run("gram", spec, theta, x, results, target, weights)
     return results
@@ -248,6 +270,41 @@ def gram(
 def residual(
     spec: Spec, theta: Tensor, x: Tensor, v: Tensor, target: Tensor | None, weights: Tensor | None
 ) -> tuple[Tensor, ...]:
+    if not isinstance(spec.model, ResNet):
+        if target is None:
+            raise ValueError("residual needs the values of F")
+        r = torch.empty_like(target, memory_format=torch.contiguous_format)
+        _run("tangent", Spec(spec.model), theta, x, [r], target, velocity=v)
+        weighted = r.sub_(target) * ((1 if weights is None else weights) / x.shape[-2])
+        return (weighted * r).sum(1), *transpose(spec, theta, x, weighted)
     results = theta.new_empty(theta.shape[0]), theta.new_empty(theta.shape)
     _run("residual", spec, theta, x, results, target, weights, v)
     return results
+
+
+def loss(
+    spec: Spec,
+    theta: Tensor,
+    x: Tensor,
+    v: Tensor | None,
+    given: Tensor | None,
+    weights: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """On the CPU, for a formula and weights [B,N]: the residual's loss, half its gradient in θ, and
+    the slope."""
+    assert spec.steps and theta.is_cpu and x.shape[-2]
+    results = (
+        theta.new_empty(len(theta)),
+        theta.new_empty(theta.shape),
+        theta.new_empty(theta.shape),
+    )
+    _run("loss", spec, theta, x, results, given, weights, v)
+    return results
+
+
+def taylor(spec: Spec, theta: Tensor, x: Tensor, features: bool) -> Tensor:
+    """The sums [B,S,N] of a ResNet, or [B,S,w,N] of the functions that its head combines."""
+    rows = (len(spec.sums), spec.model.head_size)[: 1 + features]
+    result = theta.new_empty(len(theta), *rows, x.shape[-2])
+    _run("taylor", spec, theta, x, [None] * features + [result])
+    return result

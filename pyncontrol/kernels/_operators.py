@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from . import _native
+from . import _gram, _native
 from ._native import Spec
 
 _library = torch.library.Library("pyncontrol", "FRAGMENT")
@@ -45,6 +45,16 @@ def _traced(tensors: tuple[Tensor | None, ...]) -> bool:
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on its values."""
     return not (transformed() or _traced((tensor,)))
+
+
+def plain(*tensors: Tensor | None) -> bool:
+    """Whether a kernel that is no operator may take them: nothing tracks or traces them."""
+    return not (tracked(*tensors) or _traced(tensors))
+
+
+def backward_only(*tensors: Tensor | None) -> bool:
+    """Whether nothing but plain reverse-mode autograd may be at work on them."""
+    return not (transformed() or _traced(tensors) or forward_ad._current_level >= 0)
 
 
 def _lacking(what: str) -> RuntimeError:
@@ -198,7 +208,7 @@ pullback = Kernel(
 )
 jacobian = Kernel(_native.jacobian, "", lambda s, b, n: [(b, _m(s), n)])
 gram = Kernel(
-    _native.gram,
+    _gram.gram,
     "Tensor? target, Tensor? weights",
     lambda s, b, *_: [(b, _m(s), _m(s)), (b, _m(s)), (b,)],
 )

@@ -1,5 +1,6 @@
 """The public kernels: checks, then one pass with F inside it, or else F on the jet and a second."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ._arguments import Arguments, fields_of
 from ._compiled import traced
 from ._memory import check_memory
 from ._native import Spec
-from ._right_side import EVERY, right_side
+from ._right_side import EVERY, RightSide, right_side
 
 
 class JetValues(NamedTuple):
@@ -33,8 +34,8 @@ def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues
         return JetValues(*traced("jet", model, (("backend", backend),), {"theta": theta, "x": x}))
     call = Arguments(model, theta, x, backend)
     laplacian = _forms.laplacian(model.domain.dim)
-    if resnet := call.backend.resnet:
-        spec = Spec(resnet, (laplacian,), (), True)
+    if native := call.backend.native(call.theta):
+        spec = Spec(native, (laplacian,), (), True)
         value, gradient, sums, _ = _operators.jet(spec, call.theta, call.x, None)
         return JetValues(*call.finish(value, gradient.mT, sums[:, 0]))
     forms = [_forms.VALUE, laplacian, *map(_forms.derivative, range(model.domain.dim))]
@@ -134,6 +135,34 @@ def residual(
         loss, slope = call.finish(*parts)
         return loss, slope
 
+    if in_all and (fused := _fused_residual(call, right)):
+        loss, slope = call.finish(*fused)
+        return loss, slope
+    loss, slope = call.finish(*_residual_by_parts(call, right, in_all))
+    return loss, slope
+
+
+def _fused_residual(call: Arguments, right: RightSide) -> tuple[Tensor, Tensor] | None:
+    """If gradients are wanted in θ and v alone, one pass can find them with the results."""
+    x, weights = call.x, call.weights
+    if not _operators.backward_only(call.theta, call.v, x):
+        return None
+    if _operators.tracked(x, weights, *right.inputs) or not (found := right.for_loss()):
+        return None
+
+    def unfused(theta: Tensor, v: Tensor) -> Any:
+        again = copy.copy(call)
+        again.theta, again.v = theta, v
+        return _residual_by_parts(again, right, True)
+
+    weights = None if weights is None else weights.expand(len(call.theta), -1)
+    return call.backend.loss(found[0], call.theta, call.v, x, found[1], weights, unfused)
+
+
+def _residual_by_parts(call: Arguments, right: RightSide, in_all: bool) -> list[Tensor]:
+    """Unless `in_all`, only a gradient in v is wanted."""
+    kernels = call.backend
+
     def work(members: slice, points: slice) -> Sequence[Tensor]:
         theta, x, weights = call.block(members, points, call.theta.dtype)
         theta, v = (a.unflatten(1, (call.fields, -1)) for a in (theta, call.v[members]))
@@ -150,8 +179,7 @@ def residual(
         losses, slopes = zip(*parts, strict=True)
         return sum(losses[1:], losses[0]), _join(slopes)
 
-    loss, slope = call.finish(*right.summed(work))
-    return loss, slope
+    return right.summed(work)
 
 
 def _form(model: Model, theta: Tensor, x: Tensor, form: _forms.Form, backend: str) -> Tensor:

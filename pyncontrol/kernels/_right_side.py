@@ -8,10 +8,12 @@ from torch import Tensor
 
 from .. import _checks
 from .._equations.pde import PDE, bind, check_result, parameters_of
-from .._equations.ranges import columns
+from .._equations.ranges import Columns, columns
 from .._forms import Values
 from ._arguments import Arguments
+from ._backend import given_parts
 from ._compiled import Targets
+from ._formula import Formula
 
 EVERY = slice(None)
 Work = Callable[[slice, slice], Sequence[Tensor]]  # on some members and some points
@@ -39,11 +41,19 @@ class _RightSide:
         self.needs, self.inputs = self.equations.needs, [self.t, *self.parameters.values()]
         self.formula = call.backend.formula(self.equations, call.theta)
 
-    def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
-        """[B,N] for each field."""
+    def _inputs_of(self, members: slice, x: Tensor) -> tuple[Tensor, Columns]:
         batch = len(self.call.theta)
         t = (x.new_zeros(()) if self.t is None else self.t.to(x)).expand(batch)[members, None]
-        given = {name: p.to(x).expand(batch, 1)[members] for name, p in self.parameters.items()}
+        return t, {name: p.to(x).expand(batch, 1)[members] for name, p in self.parameters.items()}
+
+    def for_loss(self) -> tuple[Formula, Tensor | None] | None:
+        """F as `Backend.loss` takes it, if it can."""
+        found, x = self.call.backend.loss_formula(self.equations, self.call.theta), self.call.x
+        return found and (found, given_parts(found, x, *self._inputs_of(EVERY, x)))
+
+    def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
+        """[B,N] for each field."""
+        t, given = self._inputs_of(members, x)
         parts = self.equations.evaluate(values, x, t, given)
         return [part.expand(len(t), x.shape[-2]) for part in parts]
 
@@ -71,6 +81,9 @@ class _GivenValues:
         shape = call.theta.shape[0], call.x.shape[-2]
         self.inputs = [check_result(part, call.x, shape).expand(shape) for part in targets]
 
+    def for_loss(self) -> None:
+        return None
+
     def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
         return [part.to(x) for part in self.inputs]
 
@@ -78,9 +91,10 @@ class _GivenValues:
         return list(work(EVERY, EVERY))
 
 
-def right_side(
-    call: Arguments, pde: PDE | Targets, t: Any, parameters: Any
-) -> _RightSide | _GivenValues:
+RightSide = _RightSide | _GivenValues
+
+
+def right_side(call: Arguments, pde: PDE | Targets, t: Any, parameters: Any) -> RightSide:
     if isinstance(pde, Targets):
         return _GivenValues(call, pde)
     return _RightSide(call, pde, t, parameters)

@@ -106,5 +106,4 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
 
 def test_a_cpu_only_build_says_how_to_rebuild(monkeypatch):
     monkeypatch.setattr(_native.module(), "cuda_architectures", "")
-    with pytest.raises(RuntimeError, match="PYNCONTROL_CUDA=on pip install"):
-        _cuda.launch(_native.Call((), [], []), torch.device("cuda", 0))
+    assert "PYNCONTROL_CUDA=on pip install" in _cuda.trouble.__wrapped__(torch.device("cuda", 0))

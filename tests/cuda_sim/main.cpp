@@ -1,4 +1,4 @@
-// Runs one call from standard input, and writes its plan and results to standard output. Each array
+// Runs one call from standard input, and writes its results to standard output. Each array
 // gets its own allocation of the exact size, so AddressSanitizer sees any access outside it.
 #include <cstdio>
 #include <cstdlib>
@@ -23,10 +23,8 @@ int main() {
     if (arrays[i] && i < kInputs && std::fread(arrays[i], head.bytes[i], 1, stdin) != 1) return 1;
   }
   const pnc::Call call = pnc::unpack_call(head.sizes, arrays);
-  const auto plan = pnc::cuda::describe(call, 0);
-  const pnc::Index summary[] = {pnc::Index(plan.workspace_bytes), plan.width, plan.on_chip};
-  std::fwrite(summary, sizeof summary, 1, stdout);
-  if (call.theta) pnc::cuda::run(call, fresh(plan.workspace_bytes), 0, nullptr);
+  const pnc::cuda::Plan plan(call, pnc::cuda::limits_of(0));
+  pnc::cuda::run(call, fresh(plan.workspace_bytes), 0, nullptr);
   for (int i = kInputs; i < pnc::kCallPointers; ++i)
     if (arrays[i]) std::fwrite(arrays[i], head.bytes[i], 1, stdout);
 }

@@ -7,13 +7,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from pyncontrol.kernels import _cuda, _native
+
 HERE = Path(__file__).parent
 # Multiprocessors, bytes of shared memory, and the largest grid. The last is no real device: its
 # grid makes every block take many tasks.
 DEVICES = {
     "sm_75": (40, 64 << 10, 2**31 - 1),
+    "sm_80": (108, 163 << 10, 2**31 - 1),
     "sm_90": (132, 227 << 10, 2**31 - 1),
-    "tiny": (1, 64 << 10, 2),
+    "tiny": (1, 163 << 10, 2),
 }
 
 
@@ -30,16 +33,25 @@ def build(folder):
 
 
 class Simulator:
-    """Has the `plan` and `run` of pyncontrol.kernels._cuda."""
+    """Has the `limits` and `run` of pyncontrol.kernels._cuda."""
 
     def __init__(self, program, device, reverse):
-        self.program, self.head = program, [*DEVICES[device], int(reverse)]
+        self.program, self.device, self.reverse = program, DEVICES[device], reverse
         self.variants = set()
 
-    def _exchange(self, call):
-        tensors = [*call.inputs, *call.outputs] or [None] * 15
-        head = [*self.head, *call.sizes, *(0 if t is None else t.nbytes for t in tensors)]
-        data = [np.array(head, np.int64), *(t.numpy() for t in call.inputs if t is not None)]
+    def limits(self, device):
+        return self.device
+
+    def run(self, call, device):
+        assert _native.KERNELS[call.sizes[0]] != "loss", "only a CPU has that kernel"
+        plan, tensors = _cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
+        self.variants.add((plan.width, plan.on_chip, plan.part < call.sizes[3]))
+        head = [*self.device, self.reverse, *call.sizes]
+        head += [0 if t is None else t.nbytes for t in tensors]
+        data = [
+            np.array(head, np.int64),
+            *(t.detach().numpy() for t in call.inputs if t is not None),
+        ]
         done = subprocess.run(
             [self.program],
             input=b"".join(part.tobytes() for part in data),
@@ -47,15 +59,7 @@ class Simulator:
             env={**os.environ, "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0"},
         )
         assert done.returncode == 0, done.stderr.decode()[:3000]
-        size, width, on_chip = np.frombuffer(done.stdout[:24], np.int64).tolist()
-        return (size, width, bool(on_chip)), bytearray(done.stdout[24:])
-
-    def plan(self, call, device):
-        return self._exchange(call._replace(inputs=[], outputs=[]))[0]
-
-    def run(self, call, device, workspace_bytes=0):
-        plan, data = self._exchange(call)
-        self.variants.add(plan[1:])
+        results = bytearray(done.stdout)
         for out in (t for t in call.outputs if t is not None):
-            out.copy_(torch.frombuffer(data[: out.nbytes], dtype=out.dtype).view_as(out))
-            data = data[out.nbytes :]
+            out.copy_(torch.frombuffer(results[: out.nbytes], dtype=out.dtype).view_as(out))
+            results = results[out.nbytes :]

@@ -5,19 +5,19 @@ import torch
 from cuda_sim.simulator import Simulator, build
 from helpers import (
     CPU,
-    TOLERANCE,
     all_gradients,
     all_kernels,
     assert_agree,
+    high_forms,
     kernel_inputs,
     model_of,
     oracle,
-    relative,
     rich_pde,
 )
 
 import pyncontrol as pc
 from pyncontrol.kernels import _cuda, _native
+from pyncontrol.kernels._backend import Backend
 
 pytestmark = pytest.mark.cuda_sim
 F32, F64 = torch.float32, torch.float64
@@ -28,89 +28,120 @@ def program(tmp_path_factory):
     return build(tmp_path_factory.mktemp("cuda_sim"))
 
 
-@pytest.mark.parametrize(
-    ("gpu", "shape", "dtype", "batch", "count", "variant"),
-    [
-        ("tiny", (3, 7, 2, "tanh", "dirichlet"), F64, 3, 301, (0, True)),
-        ("sm_90", (10, 12, 5, "tanh", "dirichlet"), F32, 1, 67, (12, True)),
-        ("sm_75", (10, 12, 4, "relu", "periodic"), F32, 1, 33, (12, True)),
-        ("sm_75", (2, 10, 3, "tanh", "dirichlet"), F32, 2, 257, (10, True)),
-        ("tiny", (1, 16, 2, "tanh", "neumann"), F32, 5, 131, (16, True)),
-        ("sm_90", (2, 5, 3, "tanh", "periodic"), F64, 2, 1, (0, True)),
-        ("sm_90", (4, 1, 1, "tanh", "none"), F32, 40, 5, (0, True)),
-        ("tiny", (90, 3, 2, "tanh", "none"), F64, 3, 70, (0, False)),
-        ("sm_75", (2, 70, 4, "tanh", "dirichlet"), F32, 2, 99, (0, False)),
-    ],
-)
-def test_kernels_match_the_oracle_in_both_orders(
-    program, monkeypatch, gpu, shape, dtype, batch, count, variant
-):
-    model = pc.ResNet(pc.Box(-1, 1.5, shape[0]), *shape[1:])
-    pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
-    inputs[3] = None if batch == 2 else inputs[3]
+def in_both_orders(program, monkeypatch, gpu, variant, work):
+    """The results, which must not depend on the order in which blocks and threads run. `variant` is
+    a fixed width, whether the slots are on chip, and whether the model goes by parts."""
     runs = []
     for reverse in (False, True):
         simulator = Simulator(program, gpu, reverse)
         monkeypatch.setattr(_native, "launch", simulator.run)
-        runs.append(all_kernels(model, pde, *inputs))
+        runs.append(work())
         assert variant in simulator.variants
-    assert_agree(runs[0], oracle(model, pde, inputs), dtype)
     assert all(torch.equal(runs[0][name], runs[1][name]) for name in runs[0])
+    return runs[0]
 
 
 @pytest.mark.parametrize(
-    ("gpu", "shape", "dtype", "batch", "count", "on_chip"),
+    ("gpu", "shape", "dtype", "batch", "count", "variant"),
     [
-        ("tiny", ("dirichlet", 3, 4, 3), F64, 3, 131, True),
-        ("sm_90", ("space", 10, 8, 1), F32, 2, 67, True),
-        ("sm_90", ("sine", 2, 3, 2), F32, 1, 33, True),
-        ("sm_75", ("neumann", 1, 2, 1), F64, 1, 1, True),
-        ("sm_75", ("periodic", 2, 24, 2), F64, 2, 70, False),
+        ("tiny", ("dirichlet", 3, 7, 2), F64, 3, 301, (0, True, False)),
+        ("sm_90", ("dirichlet", 10, 12, 5), F32, 1, 67, (12, True, False)),
+        ("sm_75", ("periodic", 10, 12, 4, "relu"), F32, 1, 33, (12, False, False)),
+        ("sm_80", ("dirichlet", 2, 10, 3), F32, 2, 257, (0, True, False)),
+        ("tiny", ("neumann", 1, 16, 2), F32, 5, 131, (16, True, False)),
+        ("sm_90", ("periodic", 2, 5, 3), F64, 2, 1, (0, True, False)),
+        ("sm_90", ("none", 4, 1, 1), F32, 40, 5, (0, True, False)),
+        ("tiny", ("none", 90, 3, 2), F64, 3, 70, (0, False, False)),
+        ("sm_75", ("dirichlet", 2, 70, 4), F32, 2, 99, (0, False, False)),
+        ("tiny", ("periodic", 2, 53, 1), F32, 3, 150, (16, True, True)),
+        ("sm_75", ("sine", 30, 19, 1), F64, 1, 33, (0, False, True)),
+        ("tiny", ("mixture", 3, 2, 1), F64, 3, 150, (0, True, False)),
+        ("sm_75", ("mixture", 8, 3, 1), F32, 1, 33, (0, False, False)),
+    ],
+    ids=lambda value: "-".join(map(str, value)) if isinstance(value, tuple) else None,
+)
+def test_kernels(program, monkeypatch, gpu, shape, dtype, batch, count, variant):
+    model = model_of(*shape)
+    pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
+    inputs[3] = None if batch == 2 else inputs[3]
+    found = in_both_orders(
+        program, monkeypatch, gpu, variant, lambda: all_kernels(model, pde, *inputs)
+    )
+    assert_agree(found, oracle(model, pde, inputs), dtype)
+
+
+@pytest.mark.parametrize(
+    ("gpu", "shape", "dtype", "batch", "count", "variant"),
+    [
+        ("tiny", ("dirichlet", 3, 4, 3), F64, 3, 131, (0, False, False)),
+        ("sm_90", ("space", 10, 8, 1), F32, 2, 67, (0, True, True)),
+        ("sm_90", ("sine", 2, 3, 2), F32, 1, 33, (0, True, False)),
+        ("sm_75", ("neumann", 1, 2, 1), F64, 1, 1, (0, False, False)),
+        ("sm_75", ("periodic", 2, 21, 1), F64, 2, 70, (0, False, True)),
+        ("tiny", ("mixture", 3, 2, 1), F64, 3, 131, (0, True, False)),
+    ],
+    ids=lambda value: "-".join(map(str, value)) if isinstance(value, tuple) else None,
+)
+def test_gradients(program, monkeypatch, gpu, shape, dtype, batch, count, variant):
+    model = model_of(*shape)
+    pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
+    found = in_both_orders(
+        program, monkeypatch, gpu, variant, lambda: all_gradients(model, pde, *inputs)
+    )
+    assert_agree(found, all_gradients(model, pde, *(i.double() for i in inputs), "torch"), dtype)
+
+
+@pytest.mark.parametrize(
+    ("gpu", "shape", "variant"),
+    [
+        ("sm_75", ("periodic", 2, 5, 2), (0, False, False)),
+        ("sm_90", ("sine", 1, 11, 1), (0, True, True)),
+        ("tiny", ("space", 2, 19, 1), (0, False, True)),
     ],
 )
-def test_gradients_match_the_oracle_in_both_orders(
-    program, monkeypatch, gpu, shape, dtype, batch, count, on_chip
-):
-    model, runs = model_of(*shape), []
-    pde, inputs = rich_pde(model), kernel_inputs(model, batch, count, dtype, shared=batch != 3)
-    for reverse in (False, True):
-        simulator = Simulator(program, gpu, reverse)
-        monkeypatch.setattr(_native, "launch", simulator.run)
-        runs.append(all_gradients(model, pde, *inputs))
-        assert (0, on_chip) in simulator.variants
-    for name, value in all_gradients(model, pde, *(i.double() for i in inputs), "torch").items():
-        assert relative(runs[0][name], value) < TOLERANCE[dtype]
-        assert torch.equal(runs[0][name], runs[1][name])
+def test_taylor(program, monkeypatch, gpu, shape, variant):
+    model, forms = model_of(*shape), high_forms(shape[1])
+    theta, _, x, _ = kernel_inputs(model, 2, 131)
+    expected = taylor_results(model, theta, x, forms)
+    found = in_both_orders(
+        program, monkeypatch, gpu, variant, lambda: taylor_results(model, theta, x, forms)
+    )
+    assert_agree(found, expected, F64)
+
+
+def taylor_results(model, theta, x, forms):
+    """The CPU kernel's are the reference here; test_higher_derivatives.py holds it to autograd."""
+    features = torch.stack(Backend(model).features(theta[0], x, forms))
+    return {"sums": torch.stack(Backend(model).derivatives(theta, x, forms)), "features": features}
 
 
 @pytest.fixture
 def simulated_gpu(program, monkeypatch):
-    simulator = Simulator(program, "sm_75", False)
-    monkeypatch.setattr(_cuda, "plan", simulator.plan)
+    simulator = Simulator(program, "sm_80", False)
+    monkeypatch.setattr(_cuda, "limits", simulator.limits)
+    monkeypatch.setattr(_cuda, "trouble", lambda device: None)
     monkeypatch.setattr(_cuda, "run", simulator.run)
     monkeypatch.setattr(_cuda, "_checked", set())
     monkeypatch.setattr(_native, "launch", _cuda.launch)
     return simulator
 
 
-@pytest.mark.parametrize(("width", "boundary"), [(10, "periodic"), (200, "dirichlet")])
-def test_first_use_checks_each_variant(simulated_gpu, width, boundary):
-    model = pc.ResNet(pc.Box(0, 1, 2), width, 2, boundary=boundary)
+@pytest.mark.parametrize(
+    "shape",
+    [("periodic", 2, 12, 2), ("dirichlet", 2, 60, 2), ("space", 2, 90, 1), ("mixture", 2, 2, 1)],
+)
+def test_first_use_checks_each_variant(simulated_gpu, shape):
+    model = model_of(*shape)
     pde, inputs = rich_pde(model), kernel_inputs(model, 1, 9, F32)
     assert_agree(all_kernels(model, pde, *inputs), oracle(model, pde, inputs), F32)
-    assert {variant[-2:] for variant in _cuda._checked} == simulated_gpu.variants
-    assert len(_cuda._checked) == (4 if width == 10 else 3)
-
-
-@pytest.mark.parametrize("kind", ["space", "periodic"])
-def test_first_use_checks_the_gradients(simulated_gpu, kind):
-    model = model_of(kind, 2, 3, 1)
-    all_gradients(model, rich_pde(model), *kernel_inputs(model, 1, 9, F32))
-    assert {_native.KERNELS[variant[1]] for variant in _cuda._checked} > {"tangent", "pullback"}
+    all_gradients(model, pde, *inputs)
+    assert {variant[-3:] for variant in _cuda._checked} == simulated_gpu.variants
+    checked = {_native.KERNELS[variant[1]] for variant in _cuda._checked}
+    assert checked >= {"jet", "jacobian", "tangent", "pullback"}
 
 
 def test_first_use_refuses_a_wrong_kernel(simulated_gpu, monkeypatch):
-    def faulty(call, device, workspace_bytes):
+    def faulty(call, device):
         simulated_gpu.run(call, CPU)
         call.outputs[0][3] += 0.1
 

@@ -11,6 +11,8 @@ import pyncontrol as pc
 from pyncontrol._control import gated, gated_field
 from pyncontrol._control.gated import Sizes
 from pyncontrol._numerics.polynomials import hermite
+from pyncontrol._numerics.soap import SOAP, plain_step
+from pyncontrol.kernels._soap import fused_step
 
 PDE = pc.PDE("nu*u_xx", parameters={"nu": (1, 3)})
 DYNAMICS = pc.Problem(PDE, pc.ResNet(pc.Space(1)), 0.7)._dynamics
@@ -46,5 +48,20 @@ def test_the_fused_rollout_equals_torchs(shape, monkeypatch):
 
 def test_hermite_weights_are_exact_for_a_cubic():
     shares, at = torch.rand(2, 5, generator=seeded()).double(), torch.linspace(0, 1, 5).double()
-    found = hermite(shares, 4, 2.0) @ torch.stack([at**3, 3 * at**2], 1).flatten()
-    assert relative(found, torch.cat([shares**3, 1.5 * shares**2], 1)) < 1e-13
+    found = hermite(shares, 4) @ torch.stack([at**3, 3 * at**2], 1).flatten()
+    assert relative(found, torch.cat([shares**3, 3 * shares**2], 1)) < 1e-13
+
+
+def test_the_fused_optimiser_is_the_plain_one():
+    runs = []
+    for move in (plain_step, fused_step):
+        rng, shapes = seeded(), [(2, 9, 17), (5, 600), (600, 3), (7,), (1, 4)]
+        weights = [torch.nn.Parameter(torch.zeros(shape)) for shape in shapes]
+        optimiser = SOAP(weights, 50.0, move)
+        optimiser.param_groups[0]["lr"] = 0.1
+        for step in range(10):
+            for own in weights:
+                own.grad = torch.randn(own.shape, generator=rng) * (0.1 + step % 2)
+            optimiser.step()
+        runs.append(weights)
+    assert max(map(relative, *runs)) < 1e-3

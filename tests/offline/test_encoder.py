@@ -230,7 +230,7 @@ def test_training_covers_what_drift_and_diffusion_bring():
     constants = {"A": [[0.5, 0.45], [0.45, 0.5]]}
     pde = pc.PDE("div(A @ grad(u)) + 3*u_x2", constants=constants)
     measure = pc.Problem(pde, pc.ResNet(pc.Space(2, [1, 0], 0.1)), 2.0)._dynamics.measure
-    asked, first = (measure.points(8192, 0, share).x for share in (1.0, 0.0))
+    asked, first = (measure.place(measure.variates(8192, 0), share).x for share in (1.0, 0.0))
     assert relative(asked.mean(0), [1, 0]) + relative(asked.T.cov(), 0.01 * torch.eye(2)) < 0.02
     farthest = first[torch.arange(8192, dtype=F64) * (5**0.5 - 1) / 2 % 1 > 2 / 3]
     assert relative(farthest.mean(0), [1, 6]) < 0.02

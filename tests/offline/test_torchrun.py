@@ -3,15 +3,18 @@
 import socket
 import sys
 import time
+from unittest import mock
 
 import psutil
 import pytest
+import torch
 from helpers import LINE, finish, python, relative
 
 import pyncontrol as pc
+from pyncontrol import _parallel
 
 
-def torchrun(*arguments):
+def torchrun(*arguments, target=("-m", "pyncontrol")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -20,7 +23,7 @@ def torchrun(*arguments):
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "OMP_NUM_THREADS": "1",
     }
-    return python("-m", "torch.distributed.run", *launcher, "-m", "pyncontrol", *arguments, env=env)
+    return python("-m", "torch.distributed.run", *launcher, *target, *arguments, env=env)
 
 
 def kill_a_rank(process, ready):
@@ -91,3 +94,41 @@ def test_training(tmp_path, problem_file):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     solution = pc.load(tmp_path / "a").solve("sin(pi*x)")
     assert relative(solution(LINE, 0.5), 0.3703 * solution(LINE, 0)) < 0.05  # e^{-(νπ² + 1)/2}
+
+
+def test_any_error_of_the_first_rank_reaches_the_other(tmp_path):
+    (tmp_path / "job.py").write_text("""
+import pyncontrol as pc
+from pyncontrol import _parallel
+from helpers import line_problem
+
+def family(count, generator):
+    raise ZeroDivisionError("in the family")
+
+problem = line_problem()
+try:
+    pc.train(pc.Problem(problem.pde, problem.model, 1.0, family))
+except ZeroDivisionError as error:
+    print(error)
+""")
+    assert finish(torchrun(target=[tmp_path / "job.py"]), 60).count("in the family") == 2
+
+
+@pytest.mark.parametrize(
+    ("wanted", "local", "taken"), [("cuda", 1, 1), ("cuda:0", 1, 0), ("cuda", 2, None)]
+)
+def test_which_gpu_a_rank_takes(wanted, local, taken, monkeypatch):
+    for name, value in {"WORLD_SIZE": 4, "RANK": 3, "LOCAL_RANK": local}.items():
+        monkeypatch.setenv(name, str(value))
+    group = mock.MagicMock(**{"is_initialized.return_value": False})
+    group.rendezvous.return_value = iter([(None, 3, 4)])
+    monkeypatch.setattr(_parallel, "dist", group)
+    cuda = {"device_count": lambda: 2, "current_device": lambda: 0, "set_device": mock.Mock()}
+    with mock.patch.multiple(torch.cuda, **cuda):
+        if taken is None:
+            with pytest.raises(ValueError, match="process 2 of this machine has no GPU"):
+                _parallel.under_torchrun(wanted).__enter__()
+            return
+        with _parallel.under_torchrun(wanted) as device:
+            assert device.index == taken and group.init_process_group.call_args[0] == ("nccl",)
+    cuda["set_device"].assert_called_once_with(device)

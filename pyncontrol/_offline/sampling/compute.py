@@ -39,9 +39,7 @@ def _fill_block(
     dynamics: Dynamics, settings: Settings, thetas: ThetaSet, first: int, out: dict[str, Tensor]
 ) -> None:
     rng, seed = generator(settings.seed, "theta", first), derive_seed(settings.seed, "x", first)
-    points = (
-        dynamics.measure.points(settings.points, seed).to(thetas.anchor.device).to(torch.float32)
-    )
+    points = dynamics.measure.points(settings.points, seed, thetas.anchor.device).to(torch.float32)
     # A velocity needs G in float64: in float32, its small eigenvalues are rounding errors.
     points = points.to(torch.float64) if settings.velocity else points
     if steps := settings.trajectory_steps:

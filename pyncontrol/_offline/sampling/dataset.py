@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._models.base import Model
 from ..._problem.description import rebuild
 from ..._problem.problem import dynamics_of
-from ..._runtime import fork_safe
+from ..._runtime import entry_point, fork_safe
 from .layout import Shards
 
 
@@ -59,6 +59,7 @@ class SampleSet(torch.utils.data.Dataset):
         """Every sample's q, likewise."""
         return self._column("q")
 
+    @entry_point
     def points(self, index: int, model: Model | None = None) -> tuple[Tensor, Tensor]:
         """The points [N,d] and weights [N] of a sample. Give the model if it is a module."""
         if model is None or "conditions" in self._shards.manifest["problem"]:

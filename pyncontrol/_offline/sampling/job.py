@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ... import _checks
 from ..._domains.kinds import stored_measure
+from ..._models.mixture import GaussianMixture
 from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
 from ..._problem.collocation import FEW_POINTS, Collocation
@@ -61,6 +62,8 @@ def sample(
     sample is instead a marched trajectory of that many states and velocities, for ℓ₂.
     """
     check_problem(problem)
+    if isinstance(problem.model, GaussianMixture):
+        raise ValueError("a sample set has fixed points, which miss a density; use a pc.ResNet")
     if trajectory_steps is not None and gram:
         raise ValueError("trajectories do not keep G; leave out gram or trajectory_steps")
     if _checks.choice("sampler", sampler, ("auto", "cube", "balls")) == "auto":
@@ -84,7 +87,7 @@ def sample(
         dynamics_of(problem).first_parameter,
         len(dynamics_of(problem).parameters.labels) or None,
     )
-    with under_torchrun(_checks.device(device)) as here, contextlib.ExitStack() as stack:
+    with under_torchrun(device) as here, contextlib.ExitStack() as stack:
         stack.enter_context(serial_torch())  # so that no bit depends on the number of threads
         _Job(problem, settings, Path(out), here, progress).run(stack)
     return SampleSet(out)

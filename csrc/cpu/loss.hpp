@@ -1,0 +1,158 @@
+// The loss kernel: the mean of w (Jv - F)^2 and half its gradients in theta and v, in one pass.
+//
+// F is a formula, and the weights of the pullback come from running that backward. A Body is the
+// model's share of the work. It has
+//   scratch(call), and a constructor from (call, passes, segment, scratch, lane)
+//   forward(n): J v - F at the points from n, through lane.evaluate()
+//   backward(n, in_theta, in_v): adds the gradients for lane.seeds to those totals
+//   finish(in_theta, in_v): adds whatever it has held back
+#pragma once
+
+#include "cpu/equations.hpp"
+#include "cpu/mixture.hpp"
+#include "cpu/pullback.hpp"
+
+namespace pnc::PNC_ISA {
+
+// F at the lane in hand, and the weights that it gives the jet's entries.
+template <class L>
+struct LossLane {
+  using T = typename L::T;
+  using V = typename L::V;
+  const Call& call;
+  const Member<T> member;
+  V* const results;  // of the formula's steps; their adjoints follow
+  Seeds<L> seeds;
+
+  static int scratch(const Call& c) { return 2 * c.steps + c.shape.dim + c.sums; }
+
+  LossLane(const Call& c, Index b, V* scratch)
+      : call(c),
+        member(c, b),
+        results(scratch),
+        seeds{{}, {}, scratch + 2 * c.steps, scratch + 2 * c.steps + c.shape.dim} {}
+
+  template <class Jet>
+  PNC_INLINE V evaluate(const Jet& jet, const V* seconds, Index n) const {
+    return evaluate_formula<L>(call, member, n, jet, seconds, results);
+  }
+};
+
+// Any ResNet. Scratch, in vectors: the factors of kGroups lanes; the pullback's slots; the
+// assembler's.
+template <class L>
+class NetworkLoss {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr int kGroups = 16;
+  const Call& call;
+  const Passes<L>& passes;
+  const LossLane<L>& lane;
+  Run<V> run;
+  V* const slots;
+  Assembler<L> assemble;
+  V scale;
+
+ public:
+  static int scratch(const Call& c) {
+    return kGroups * Run<V>::step_for(c.shape) + PullbackSlots(c.shape).count +
+           Assembler<L>::scratch(c);
+  }
+
+  NetworkLoss(const Call& c, const Passes<L>* p, const Segment& segment, V* scratch,
+              const LossLane<L>& own)
+      : call(c),
+        passes(*p),
+        lane(own),
+        run{scratch, scratch, Run<V>::step_for(c.shape)},
+        slots(scratch + kGroups * run.step),
+        assemble(c, *p, segment, slots + PullbackSlots(c.shape).count) {
+    assemble.results = own.results;
+  }
+
+  V forward(Index n) {
+    const auto found = assemble(run.end, n);
+    scale = found.scale;
+    const auto& member = assemble.member();
+    return (member.velocity ? scale * passes.dot(call.shape, member, run.end) : V{}) - found.target;
+  }
+
+  void backward(Index n, V* in_theta, V* in_v) {
+    pull_back_lane<L>(call, assemble.member(), slots, n, lane.seeds, in_theta, false);
+    if (!call.velocity) return;
+    Slope<L>{call, in_v}.weigh(run.end, scale, L::splat(1), lane.seeds.of_tangent);
+    if ((run.end += run.step) == slots) finish(in_theta, in_v);
+  }
+
+  void finish(V*, V* in_v) {
+    if (run.end > run.first) Slope<L>{call, in_v}.add(run);
+    run.end = run.first;
+  }
+};
+
+template <class L>
+class MixtureLoss {
+  using V = typename L::V;
+  const LossLane<L>& lane;
+  MixturePass<L> pass;
+
+ public:
+  static int scratch(const Call& c) { return MixtureSlots(c.shape, c.sums).count; }
+
+  MixtureLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
+      : lane(own), pass(mixture_pass<L>(c, own.member, scratch)) {}
+
+  V forward(Index n) {
+    load_points<L>(pass.state + pass.at.x, lane.member.x, pass.shape.dim, n, lane.call.points);
+    pass.run(true);
+    return pass.moved - lane.evaluate(pass, pass.state + pass.at.seconds, n);
+  }
+
+  void backward(Index, V* in_theta, V* in_v) {
+    pass.pull_back(lane.seeds, adding_to(in_theta, pass.shape));
+    if (pass.velocity) pass.row(lane.seeds.of_tangent, adding_to(in_v, pass.shape));
+  }
+
+  void finish(V*, V*) {}
+};
+
+// Scratch, in vectors: the totals in theta and in v, as Slope keeps them; the lane's; the body's.
+template <class L, class Body>
+struct LossKernel {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr bool kCommits = true;
+  const Call& call;
+  const Passes<L>* passes;
+
+  void run(int threads) const {
+    const std::size_t totals = Slope<L>::size(call.shape);
+    const std::size_t scratch = 2 * totals + LossLane<L>::scratch(call) + Body::scratch(call);
+    run_segments(*this, call.batch, 512, scratch, threads, totals * (kVectorBytes + sizeof(T)));
+  }
+
+  void compute(const Segment& segment, V* scratch) const {
+    const int size = Slope<L>::size(call.shape);
+    const Slope<L> in_theta{call, scratch}, in_v{call, scratch + size};
+    LossLane<L> lane(call, segment.member, scratch + 2 * size);
+    Body body(call, passes, segment, scratch + 2 * size + lane.scratch(call), lane);
+    const T* weights = Member<T>::at(call.weights, segment.member * call.points);
+    in_theta.clear(), in_v.clear();
+    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
+      const V r = body.forward(n), weighted = load_weights<L>(weights, n, segment.end) * r;
+      scratch[call.shape.parameters()] += weighted * r;
+      lane.seeds.of_tangent = weighted;
+      pull_back_formula<L>(call, lane.member.formula, lane.results, -weighted, lane.seeds);
+      body.backward(n, in_theta.totals, in_v.totals);
+    }
+    body.finish(in_theta.totals, in_v.totals);
+    in_theta.reduce(), in_v.reduce();
+  }
+
+  void commit(Index b, bool first, V* scratch) const {
+    Slope<L>{call, scratch}.commit(b, first, call.out[1], call.out[0]);
+    Slope<L>{call, scratch + Slope<L>::size(call.shape)}.commit(b, first, call.out[2], nullptr);
+  }
+};
+
+}  // namespace pnc::PNC_ISA

@@ -1,0 +1,70 @@
+"""torch's default device, and users' functions that hold tensors of their own."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
+
+P = ParamSpec("P")
+R = TypeVar("R")
+CPU = torch.device("cpu")
+_OTHER_DTYPE = {torch.float32: torch.float64, torch.float64: torch.float32}
+
+
+class _Default(TorchFunctionMode):
+    """As `with torch.device(...)`, which in some releases of torch loses to an outer one."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in _device_constructors() and kwargs.get("device") is None:
+            kwargs = kwargs | {"device": self._device}
+        return func(*args, **kwargs)
+
+
+def _default(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """It slows every operation, so it is left out where the CPU is the default anyway."""
+    plain = device == CPU and not torch._C._len_torch_function_stack()
+    return contextlib.nullcontext() if plain else _Default(device)
+
+
+def on_cpu_by_default(function: Callable[P, R]) -> Callable[P, R]:
+    """The library names every other device, whatever `torch.set_default_device` says. Its random
+    numbers come from the CPU's generators, so that a seed means the same everywhere."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _default(CPU):
+            return function(*args, **kwargs)
+
+    return guarded
+
+
+def adapted(call: Callable[[torch.device, torch.dtype], R], like: torch.Tensor) -> R:
+    """Calls a user's function on that tensor's device and dtype. If it fails, its own tensors may
+    be of the other precision, on the CPU, or on a GPU that the error names. Raises the first
+    error."""
+    errors: list[Exception] = []
+    for device in (devices := [like.device]):
+        for dtype in (like.dtype, _OTHER_DTYPE[like.dtype]):
+            try:
+                with _default(device):
+                    return call(device, dtype)
+            except (RuntimeError, TypeError) as error:
+                errors.append(error)
+                named = map(torch.device, ["cpu", *re.findall(r"cuda:\d+", str(error))])
+                devices += [other for other in dict.fromkeys(named) if other not in devices]
+    raise errors[0]
+
+
+def sent(numbers: Any, like: torch.Tensor) -> torch.Tensor:
+    """As `like.new_tensor`, but it does not wait for the device, and it works under torch.func."""
+    return torch.tensor(numbers, dtype=like.dtype, device=CPU).to(like.device, non_blocking=True)

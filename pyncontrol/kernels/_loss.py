@@ -1,0 +1,52 @@
+"""The mean of w·(Jv - F)², with its gradients in θ and v found in the same pass, on the CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _native
+from ._native import Spec
+
+Unfused = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class FusedLoss(torch.autograd.Function):
+    """Gives the loss [B] and the slope [B,m]. The pass has the loss's gradients, so a gradient of
+    the slope needs `unfused`, which finds both results again from θ and v by separate kernels."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        theta: Tensor,
+        v: Tensor | None,
+        x: Tensor,
+        given: Tensor | None,
+        weights: Tensor | None,
+        spec: Spec,
+        unfused: Unfused | None,
+    ) -> tuple[Tensor, Tensor]:
+        loss, in_theta, slope = _native.loss(spec, theta, x, v, given, weights)
+        ctx.unfused = unfused
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(theta, v, in_theta, slope)
+        return loss, slope
+
+    @staticmethod
+    def backward(ctx: Any, of_loss: Tensor | None, of_slope: Tensor | None) -> Any:
+        (theta, v, in_theta, slope), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
+        found: list[Tensor | None] = [None, None]
+        if of_slope is None and not (torch.is_grad_enabled() and ctx.unfused):
+            if of_loss is not None:
+                factor = 2 * of_loss[:, None]
+                found = [factor * in_theta, factor * slope if wanted[1] else None]
+            return *found, *[None] * 5
+        deep = torch.is_grad_enabled()
+        with torch.enable_grad():
+            inputs = [part.view_as(part) for part in (theta, v)]  # apart, even if they are one
+            pairs = zip(ctx.unfused(*inputs), (of_loss, of_slope), strict=True)
+            results, weights = zip(*(pair for pair in pairs if pair[1] is not None), strict=True)
+        asked = [part for part, want in zip(inputs, wanted, strict=True) if want]
+        gradients = iter(torch.autograd.grad(results, asked, weights, create_graph=deep))
+        return *(next(gradients) if want else None for want in wanted), *[None] * 5

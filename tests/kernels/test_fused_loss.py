@@ -1,0 +1,62 @@
+"""The pass that finds the residual's loss together with its gradients."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+from helpers import KINDS, kernel_inputs, loss_gradients, model_of, relative, rich_pde
+
+import pyncontrol as pc
+from pyncontrol.kernels import _native
+
+TIMED = (
+    "nu*lap(u) - dot(grad(u), grad(u))/(2 + u^2) + sin(nu*x1 + t)*u_x1 + exp(-t)*x1*u^3 + cos(x1)"
+)
+TEXTS = {"timed": TIMED, "no gradient": "nu*lap(u) - u", "no second": "u*u_x1 + nu + t"}
+
+
+def check(model, pde, inputs, **given):
+    expected = loss_gradients(model, pde, *inputs, "torch", **given)
+    for level in pc.build_info()["simd_levels"]:
+        for dtype, limit in ((torch.float64, 1e-11), (torch.float32, 1e-4)):
+            own = (part if part is None else part.to(dtype) for part in inputs)
+            with (
+                mock.patch.dict(os.environ, PYNCONTROL_SIMD=level),
+                mock.patch.object(_native, "launch", wraps=_native.launch) as launch,
+            ):
+                found = loss_gradients(model, pde, *own, **given)
+            assert launch.call_count == 1
+            for name, value in expected.items():
+                assert relative(found[name], value) < limit, (name, level, dtype)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "mixture"])
+def test_every_kind_of_model(kind):
+    model = model_of(kind, 3, 5, 2)
+    check(model, rich_pde(model, True), kernel_inputs(model, 2, 601))
+
+
+@pytest.mark.parametrize("text", TEXTS)
+@pytest.mark.parametrize(("dim", "width", "count"), [(1, 1, 3), (10, 8, 131), (5, 11, 1100)])
+def test_one_layer_on_all_of_space(text, dim, width, count):
+    model, pde = model_of("space", dim, width, 1), pc.PDE(TEXTS[text], parameters={"nu": (0, 1)})
+    theta, v, x, weights = kernel_inputs(model, 3, count, shared=False)
+    given = {"t": [0.1, 0.5, 0.9], "parameters": {"nu": [0.3, 0.2, 0.7]}}
+    check(model, pde, (theta, v, x, weights if dim > 1 else None), **given)
+
+
+def test_a_source_that_is_a_divisor_stays_finite_past_the_last_point():
+    model = model_of("space", 2, 3, 1)
+    check(model, pc.PDE("u/exp(x1)"), kernel_inputs(model, 1, 5))
+
+
+def test_the_slope_has_a_gradient_too():
+    model = model_of("space", 2, 3, 1)
+    theta, v, x, weights = kernel_inputs(model, 2, 9)
+
+    def both(theta, v):
+        return pc.kernels.residual(model, pc.PDE("lap(u) - u^3"), theta, v, x, weights=weights)
+
+    assert torch.autograd.gradcheck(both, (theta.requires_grad_(), v.requires_grad_()))
+    assert torch.autograd.gradcheck(lambda one: both(one, one), (theta,))

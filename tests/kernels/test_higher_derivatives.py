@@ -1,0 +1,62 @@
+"""The Taylor kernel against autograd in float64."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+from helpers import KINDS, high_forms, kernel_inputs, model_of, oracle, relative
+
+import pyncontrol as pc
+from pyncontrol import _forms
+from pyncontrol._equations.pde import bind
+from pyncontrol.kernels import _autograd
+from pyncontrol.kernels._backend import Backend
+from pyncontrol.kernels._directions import taylor_rows
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    list(zip(KINDS, [(2, 5, 2), (2, 3, 3), (4, 2, 1), (1, 13, 2)] * 2, strict=False)),
+)
+def test_every_order(device, kind, shape):
+    model, forms = model_of(kind, *shape), high_forms(shape[0])
+    theta, _, x, _ = kernel_inputs(model, 2, 37, shared=False)
+    x[:, 0] = x.new_tensor(model.box.lower)
+    expected = Backend(model, False).derivatives(theta, x, forms)
+    for level in pc.build_info()["simd_levels"] if device == "cpu" else [""]:
+        for dtype, limit in ((torch.float64, 1e-10), (torch.float32, 1e-3)):
+            own, at = theta.to(device, dtype), x.to(device, dtype)
+            with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
+                found = Backend(model).derivatives(own, at, forms)
+                features = Backend(model).features(own[0], at[0], forms)
+            for form, a, b, parts in zip(forms, found, expected, features, strict=True):
+                assert relative(a, b) < limit, (form, level, dtype)
+                assert relative(own[0, model.head] @ parts, b[0]) < limit, (form, level, dtype)
+
+
+def test_the_public_kernels_need_no_autograd_for_them(monkeypatch):
+    model, pde = model_of("periodic", 2, 4, 2), pc.PDE("-6*u*u_x1 - u_x1x1x1 - lap(lap(u))")
+    theta, v, x, weights = inputs = kernel_inputs(model, 2, 21)
+    expected = oracle(model, pde, inputs)
+    monkeypatch.delattr(_autograd, "differentiate")
+    assert (
+        relative(pc.kernels.gram(model, pde, theta, x, weights=weights)[1], expected["p"]) < 1e-11
+    )
+    slope = pc.kernels.residual(model, pde, theta, v, x, weights=weights)[1]
+    assert relative(slope, expected["slope"]) < 1e-11
+
+
+def test_how_many_sweeps_they_take():
+    full = next(form for form in high_forms(6) if _forms.order(form) == 2)
+    assert len(full) == 21 and len(taylor_rows([full], [1.0] * 6)) == 6
+    assert len(taylor_rows([_forms.derivative(0, 0, 0)], [1.0] * 6)) == 1
+    model = pc.ResNet(pc.Box(0, 1, 6))
+    assert len(taylor_rows([bind(pc.PDE("lap(lap(u))"), model).needs[1][1]], [1.0] * 6)) == 36
+
+
+def test_axes_of_unlike_lengths_lose_no_digits():
+    model, forms = pc.ResNet(pc.Box(0, [1e-3, 1e3]), 4, 2), [_forms.derivative(0, 0, 1, 1)]
+    theta, _, x, _ = kernel_inputs(model, 1, 20)
+    expected = Backend(model, False).derivatives(theta, x, forms)[0]
+    assert relative(Backend(model).derivatives(theta.float(), x.float(), forms)[0], expected) < 1e-4
