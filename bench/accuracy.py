@@ -8,16 +8,14 @@ import argparse
 import dataclasses
 import functools
 import math
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import held_out
 import numpy as np
 import sine_heat
 import torch
-from common import figure, hardware, publish, published_rows, remembered, table
+from common import figure, hardware, publish, published_rows, remembered, table, timed
 
 import pyncontrol as pc
 from pyncontrol._cli import references
@@ -65,10 +63,10 @@ TABLES = {
     ],
     "held-out": [Row(case, "default") for case in held_out.CASES],
     "effort": [Row("fronts", f"effort {e:g}", {"effort": e}) for e in (1 / 16, 1 / 4, 2)],
+    "hundred": [Row(case, "default") for case in ("control", "reaction", "sine modes")],
     "paper": [
         Row("transport", "default", seeds=SEEDS),
         Row("heat", "default", seeds=SEEDS),
-        Row("sine modes", "default"),
         Row("allen-cahn", "default", seeds=SEEDS),
         Row("allen-cahn", "head, then the trunk too", {"chart": "full", "steps": 300}),
     ],
@@ -91,6 +89,10 @@ TABLES = {
         ),
         Row("allen-cahn", "default", dim=10),
     ],
+}
+PUBLISHED = {  # a member, its value at x = 0 and the horizon, and Deep BSDE's error there in %
+    "control": ({"coefficients": {"a": 1.0}, "parameters": {"lam": 1.0}}, 4.590162, "0.17"),
+    "reaction": ({"coefficients": {"a": 0.4}}, 0.0527814, "0.30"),
 }
 COLUMNS = {  # each figure's heading, its factor, and whether all seeds are shown
     "final": ("Error at T, %", 100, True),
@@ -117,11 +119,6 @@ def test_set(case: str, dim: int | None, count: int) -> tuple[Any, Any, Any]:
     exact, x = CASES[case].exact(g, mu), references.judging_points(problem).x
     judged = functools.cache(lambda t: exact(x, t))
     return g, mu, lambda at, t: judged(t) if at.shape == x.shape and at.equal(x) else exact(at, t)
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
 
 
 def with_galerkin(operator: pc.Operator) -> pc.Operator:
@@ -179,6 +176,10 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
         chart = f"{operator.chart}, {operator._reduced.chart.size}"
         model = operator._reduced.dynamics.model
         solution, solving = timed(lambda: operator.solve(g, parameters=mu))
+        if row.case in PUBLISHED:
+            origin = torch.zeros(1, model.domain.dim, dtype=torch.float64)
+            member = operator.solve(**PUBLISHED[row.case][0])
+            found["origin"] = float(member(origin, problem.horizon))
         if row[:2] == ("heat", "default") and not row.dim:
             found["coverage"] = coverage(operator)
     times, errors = references.relative_errors(problem, solution, exact)
@@ -248,6 +249,14 @@ def report(results: dict[str, Any]) -> None:
     header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
     if len(rows) == len(SEEDS):
         publish("accuracy.md", "coverage", table(header, rows))
+    rows = [
+        [case, value, f"{run['origin']:.7g}", figure(100 * abs(run["origin"] / value - 1), 2), gap]
+        for case, (_, value, gap) in PUBLISHED.items()
+        for run in results.get(Row(case, "default").name, {}).values()
+    ]
+    if len(rows) == len(PUBLISHED):
+        header = ["Problem", "u(0, T)", "Computed", "Error, %", "Deep BSDE's error, %"]
+        publish("accuracy.md", "published", table(header, rows))
     header = ["Grid", "Steps", "Difference from 300 × 300 with 6000 steps"]
     if "reference" in results:
         publish("accuracy.md", "reference", table(header, results["reference"]))

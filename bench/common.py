@@ -25,6 +25,11 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
 def race(
     contenders: Mapping[str, Callable[[], object]], rounds: int = 5, turn: float = 0.25
 ) -> dict[str, float]:

@@ -93,6 +93,8 @@ def _along_the_well(start: float, nu: float, t: float) -> np.ndarray:
     right, left = (nu / h**2 + sign * (faces - faces**3) / (2 * h) for sign in (1, -1))
     matrix = np.diag(right, -1) + np.diag(left, 1) - np.diag(np.r_[right, 0] + np.r_[0, left])
     first = np.exp(-((_LINE - start) ** 2) / 0.32) / (0.32 * math.pi) ** 0.5
+    if not t:
+        return first
     matrix = sparse.csc_array(matrix)
     options = {"method": "BDF", "jac": matrix, "rtol": 1e-7, "atol": 1e-10}
     return integrate.solve_ivp(lambda _, u: matrix @ u, (0, t), first, **options).y[:, -1]
@@ -132,17 +134,30 @@ CASES: dict[str, Callable[..., Case]] = {
 }
 
 
-def error(found: Callable[[Tensor], Tensor], truth: Truth) -> float:
-    """Relative, over all of R^d. The norm of `found` is left to its own points by the caller if it
-    may lie far from the truth."""
+def _points(truth: Truth) -> tuple[Tensor, Tensor]:
+    """With the weights of an integral over all of R^d."""
     law = MultivariateNormal(truth.mean, truth.covariance)
     y = torch.quasirandom.SobolEngine(len(truth.mean), True, 7).draw(_POINTS, dtype=torch.float64)
     x = truth.mean + torch.special.ndtri(y.clamp(1e-9, 1 - 1e-9)) @ law.scale_tril.T
-    weights, values = (-law.log_prob(x)).exp(), truth.density(x)
+    return x, (-law.log_prob(x)).exp() / _POINTS
+
+
+def error(found: Callable[[Tensor], Tensor], truth: Truth) -> float:
+    """Relative, for a density that lies near the truth."""
+    x, weights = _points(truth)
+    values = truth.density(x)
     return float(((found(x) - values).square() @ weights / (values.square() @ weights)).sqrt())
 
 
-def split(case: Case, given: Mapping[str, Any]) -> dict[str, Any]:
+def distance(other: Truth, truth: Truth) -> float:
+    """The same for one that may lie anywhere."""
+    (x, weights), (y, own) = _points(truth), _points(other)
+    values = truth.density(x)
+    rest = other.density(y).square() @ own - 2 * (values * other.density(x)) @ weights
+    return float((1 + rest / (values.square() @ weights)).sqrt())
+
+
+def split(given: Mapping[str, Any]) -> dict[str, Any]:
     """As the arguments of `solve` and `march`."""
     rest = {name: value for name, value in given.items() if name != "c"}
     return {"coefficients": {"c": given["c"]}, "parameters": rest}

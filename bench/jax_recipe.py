@@ -15,7 +15,7 @@ import numpy as np
 
 import pyncontrol as pc
 
-ROUND, BATCH, POINTS, POOL, WIDTH, DEPTH = 100, 32, 64, 8, 64, 3
+ROUND, BATCH, POINTS, POOL, BANDS = 100, 32, 64, 8, 4
 Array = Any
 
 
@@ -189,8 +189,10 @@ class Peer:
 
         g = on_first(self.equations.initial, c)
         misfit = on_first(lambda at, own: self.u(own, at), self.theta(weights, knots[:, 0, 0])) - g
-        total = 3 * (misfit**2).mean(2) + ((lengths[..., None, None] * residual) ** 2).mean((1, 3))
-        return jnp.sqrt(total / ((g**2).mean(2) + 0.05 * (g**2).mean()) + 1e-16).mean()
+        total = 3 * misfit**2 + ((lengths[..., None, None] * residual) ** 2).mean(1)
+        total, sizes = (part.reshape(BATCH, 2, BANDS, -1).mean(3) for part in (total, g**2))
+        sizes = sizes.at[:, 0].set(sizes[:, 0].mean(1, keepdims=True)) + 0.005 * sizes.mean()
+        return jnp.sqrt((total / sizes).mean(2) + 1e-16).mean()
 
     def trainer(self, steps: int) -> Callable[[Any, int], Any]:
         """A function that takes (weights, optimiser state) through the round from that step."""

@@ -6,21 +6,18 @@ that bench/releases.py can run it on an earlier one.
 
 import json
 import math
+import statistics
 import sys
-import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
+from common import race, timed
+from kernels import CASES, WORKS, ours
 
 import pyncontrol as pc
 
 LINE = torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None]
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
 
 
 def gap(found: torch.Tensor, truth: torch.Tensor, weights: Any = 1.0) -> float:
@@ -74,5 +71,19 @@ def heat() -> dict[str, Any]:
     }
 
 
+def kernels() -> dict[str, Any]:
+    """Per θ. The time of each case goes to the standard error."""
+    found = {}
+    for work in WORKS:
+        runs = {n: partial(ours(work, c), *c.inputs("cpu")) for n, c in CASES.items()}
+        times = race(runs, 3, 0.05)
+        print(work, times, file=sys.stderr)
+        mean = statistics.geometric_mean(times[n] / c.batch for n, c in CASES.items())
+        found[f"`{work}`, geometric mean over the kernels' cases"] = mean, None
+    return found
+
+
+JOBS = {job.__name__: job for job in (kdv, burgers, heat, kernels)}
+
 if __name__ == "__main__":
-    print(json.dumps({"kdv": kdv, "burgers": burgers, "heat": heat}[sys.argv[1]]()))
+    print(json.dumps(JOBS[sys.argv[1]]()))

@@ -1,4 +1,4 @@
-"""The kernels against their peers: python bench/kernels.py [--device cuda] [--only CASE ...]
+"""The kernels against their peers: python bench/kernels.py [--table defaults] [--device cuda]
 
 Needs the `bench` extra. Writes bench/results/kernels-DEVICE.json, the table in
 docs/benchmarks.md and the plot docs/kernels-DEVICE.png.
@@ -66,6 +66,15 @@ CASES = {
     "float64": Case(dtype=torch.float64, batch=8),
     "256 points": Case(points=256, batch=64),
 }
+DEFAULTS = {
+    "1-D, 48 × 1": Case(1, 48, 1),
+    "2-D, 256 × 1": Case(2, 256, 1, batch=4),
+    "6-D, 384 × 1": Case(6, 384, 1, batch=2),
+    "10-D, 16 × 2": Case(10, 16, 2),
+    "Allen–Cahn, 512 × 1": Case(2, 512, 1, peers.ALLEN_CAHN, batch=2),
+    "10-D, 64 × 2": CASES["width 64"],
+}
+TABLES = {"kernels": CASES, "defaults": DEFAULTS}
 
 
 def ours(work: str, case: Case) -> Callable[..., tuple[Any, ...]]:
@@ -108,7 +117,7 @@ def on_avx2(work: Callable[[], object]) -> Callable[[], object]:
 def measure(name: str, work: str, device: str) -> dict[str, Any]:
     import jax
 
-    case = CASES[name]
+    case = (CASES | DEFAULTS)[name]
     jax.config.update("jax_enable_x64", case.dtype == torch.float64)
     jax.config.update("jax_default_matmul_precision", "highest")
     inputs, mine = case.inputs(device), ours(work, case)
@@ -137,9 +146,9 @@ def measure(name: str, work: str, device: str) -> dict[str, Any]:
     return {"ms": milliseconds, "peak": peak, "flops": case.flops(work)} | extra
 
 
-def report(results: dict[str, Any], device: str) -> None:
+def report(results: dict[str, Any], title: str, device: str) -> None:
     rows, ratios = [], {work: {} for work in WORKS}
-    for name in CASES:
+    for name in TABLES[title]:
         for who, label in (("pyncontrol", name), ("avx2", f"{name}, ours on AVX2")):
             for work in WORKS:
                 entry = results.get(f"{name}: {work}", {"ms": {}})
@@ -156,7 +165,9 @@ def report(results: dict[str, Any], device: str) -> None:
         note += f" Measured peak: {heat['peak'] / 1e9:.0f} GFLOP/s in float32. In turns with heat's"
         note += " `gram`, torch's own product of 2048 × 2048 matrices reached "
         note += f"{100 * heat['matmul']:.0f} % of it."
-    publish("benchmarks.md", f"kernels-{device}", f"{note}\n\n{table(header, rows)}")
+    publish("benchmarks.md", f"{title}-{device}", f"{note}\n\n{table(header, rows)}")
+    if title != "kernels":
+        return
 
     plot = Figure((11, 3.4), layout="constrained")
     for axis, work in zip(plot.subplots(1, 3, sharey=True), WORKS, strict=True):
@@ -170,17 +181,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--only", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--table", default="kernels", choices=TABLES)
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *DEFAULTS])
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     if hasattr(os, "sched_setaffinity"):  # JAX takes as many threads as it has cores
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments.threads])
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     device, results = arguments.device, {}
-    for name in arguments.only:
+    for name in arguments.only or TABLES[arguments.table]:
         fresh = {f"{name}: {work}": measure(name, work, device) for work in WORKS}
-        results = remembered(f"kernels-{device}", fresh | {"hardware": hardware(device)})
-    report(results, device)
+        results = remembered(f"{arguments.table}-{device}", fresh | {"hardware": hardware(device)})
+    report(results, arguments.table, device)
 
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ def _loop_jet(model: pc.ResNet, second: bool, theta: Any, x: Any) -> tuple[Any, 
     return value.detach(), gradient.detach(), laplacian
 
 
-def _forward_jet(model: pc.ResNet, second: bool, theta: Any, x: Any) -> tuple[Any, Any, Any]:
+def forward_jet(model: pc.ResNet, second: bool, theta: Any, x: Any) -> tuple[Any, Any, Any]:
     """The forward Laplacian, for tanh models with a zero boundary."""
     if not second:
         return _torch_jet(model, second, theta, x)
@@ -130,7 +130,7 @@ def _torch_work(
     return one
 
 
-def _looped(one: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
+def looped(one: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
     """Leaves the results as lists: a user would not pay to stack them."""
 
     def many(theta: Any, v: Any, x: Any) -> tuple[Any, ...]:
@@ -143,28 +143,30 @@ def autograd(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
     functional = _torch_work(work, model, equation, _torch_jet)
     return {
         "torch.func, vmap": vmap(functional, (0, 0, None)),
-        "torch.func, loop": _looped(functional),
-        "double backward": _looped(_torch_work(work, model, equation, _loop_jet)),
+        "torch.func, loop": looped(functional),
+        "double backward": looped(_torch_work(work, model, equation, _loop_jet)),
     }
+
+
+def lazily(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Traced to plain operations and compiled, at the first call."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    cache: list[Callable[..., Any]] = []
+
+    def call(*inputs: Any) -> Any:
+        if not cache:
+            torch.compiler.reset()
+            cache.append(torch.compile(make_fx(function)(*inputs), dynamic=False))
+        return cache[0](*inputs)
+
+    return call
 
 
 def compiled(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
     """Nested torch.func takes many minutes to compile, so this carries the derivatives forward by
-    hand, and traces the rest to plain operations first."""
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    def lazily(function: Callable[..., Any]) -> Callable[..., Any]:
-        cache: list[Callable[..., Any]] = []
-
-        def call(*inputs: Any) -> Any:
-            if not cache:
-                torch.compiler.reset()
-                cache.append(torch.compile(make_fx(function)(*inputs), dynamic=False))
-            return cache[0](*inputs)
-
-        return call
-
-    return {"forward Laplacian": _looped(lazily(_torch_work(work, model, equation, _forward_jet)))}
+    hand."""
+    return {"forward Laplacian": looped(lazily(_torch_work(work, model, equation, forward_jet)))}
 
 
 def jax_folx(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
@@ -191,7 +193,7 @@ def jax_folx(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
             return value, gradient, rows, *([laplacian] if equation.second_order else [])
         return rows.T @ rows / len(x), target @ rows / len(x), jnp.mean(target**2)
 
-    batched, looped = jax.jit(jax.vmap(one, (0, 0, None))), _looped(jax.jit(one))
+    batched, looped = jax.jit(jax.vmap(one, (0, 0, None))), looped(jax.jit(one))
     return {
         "vmap": lambda *inputs: jax.block_until_ready(batched(*inputs)),
         "loop": lambda *inputs: jax.block_until_ready(looped(*inputs)),

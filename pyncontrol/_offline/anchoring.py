@@ -178,25 +178,28 @@ def family_basis(
     def leaks() -> bool:
         return space.shortfall > max(_LEAK, _MAGNIFIED * anchor.error)
 
+    def with_snapshots(space: PODBasis) -> tuple[PODBasis, float]:
+        marched: list[Tensor] = []
+        enough = max(_GOOD_ENOUGH, 2 * anchor.error)
+        with progress_bar("snapshots", _MARCHED, progress) as bar:
+            for fields, own in zip(values[:_MARCHED], mu, strict=False):
+                marched.append(_snapshots(collocation, anchor.theta, fields, own))
+                space = _measured(space, marched)
+                if len(marched) >= _LEAST_MARCHED and space.shortfall < enough:
+                    return space, anchor.error
+                bar.update()
+        richer, other = refit(marched, [anchor.theta, *_starts(collocation, seed)])
+        other = _measured(other, marched)
+        return (other, richer.error) if other.shortfall < space.shortfall else (space, anchor.error)
+
     space = pod_basis(dynamics, points, anchor.theta, values, mu, anchor.error, cutoff)
     if budget.trunk_is_dear(model) or not budget.trunk_can_move(model):
         return space, anchor.error
     later: list[Tensor] = []
-    if model.domain.dim <= 2 and leaks():
-        with progress_bar("snapshots", _MARCHED, progress) as bar:
-            for fields, own in zip(values[:_MARCHED], mu, strict=False):
-                later.append(_snapshots(collocation, anchor.theta, fields, own))
-                space = _measured(space, later)
-                if len(later) >= _LEAST_MARCHED and space.shortfall < max(
-                    _GOOD_ENOUGH, 2 * anchor.error
-                ):
-                    return space, anchor.error
-                bar.update()
-        richer, other = refit(later, [anchor.theta, *_starts(collocation, seed)])
-        other = _measured(other, later)
-        return (other, richer.error) if other.shortfall < space.shortfall else (space, anchor.error)
     stages, restarts = _STAGES - 1 + leaks(), 0
     while stages and (anchor.error > GOAL or leaks()):
+        if model.domain.dim <= 2 and leaks():
+            return with_snapshots(space)
         if leaks() or later:
             later = [_pushed(space, mu)]
         before, stages = anchor.error, stages - 1

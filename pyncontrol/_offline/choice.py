@@ -1,7 +1,8 @@
 """Chooses the reducer: the linear head or an encoder, by how well each holds the family.
 
 The head is far quicker to train, so it is taken whenever it is accurate. Three figures decide, each
-a relative error, and each is found only if those before it leave the choice open.
+a relative error, and each is found only if those before it leave the choice open. On all of space a
+nonlinear F makes the head dear too, so there it is fitted only if an encoder does not learn.
 """
 
 import dataclasses
@@ -31,6 +32,7 @@ _TRIAL_STEPS, _HOPELESS = 300, 0.5
 # Against a head that is already fitted: that loss may level off, and training takes far longer.
 _HANDICAP = 3
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
+_ON_ENCODER = "training an encoder, with every parameter moving (chart='encoder')"
 
 
 def _span_error(collocation: Collocation) -> float:
@@ -84,6 +86,10 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     trial = functools.cache(lambda: _encoder_error(collocation, members, recipe, progress))
     linear = _span_error(collocation) if model.head_size else math.inf
     encoder = trial() if linear > _ACCURATE else math.inf
+    dear = not (model.domain.bounded or dynamics.is_linear)
+    if dear and linear <= _ACCURATE and trial() < math.inf:
+        say(f"{_ON_ENCODER}: F is nonlinear, and an encoder should leave {trial():.2%}", progress)
+        return reduce_by_encoder(collocation, members, recipe)
     if linear <= encoder:
         try:
             head = fit_head(collocation, members, recipe, progress)
@@ -100,5 +106,5 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if head is not None and not _HANDICAP * encoder < linear:
         say(f"training on the linear head (chart='head'): {found}", progress)
         return reduce_by_pod(collocation, members, recipe, head)
-    say(f"training an encoder, with every parameter moving (chart='encoder'): {found}", progress)
+    say(f"{_ON_ENCODER}: {found}", progress)
     return reduce_by_encoder(collocation, members, recipe)

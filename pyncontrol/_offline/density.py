@@ -20,14 +20,14 @@ from .._problem.collocation import Collocation
 from .._runtime import derive_seed, generator
 from .frames import MOST_TERMS, fit_frames
 from .recipe import Recipe
-from .setup import LEAST_ACCURACY, Setup, settle
+from .setup import Setup, settle
 from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
 
 _MEMBERS_PER_TERM = 2
 _FIRST_FIT = 1e-3  # the relative error of the shape that training starts from
 _SCALE = 0.25  # by which the chart moves the components' coordinates
 _LEAST_STEPS, _MOST_STEPS, _TERMS_PER_STEP = 4, 12, 4  # of the rollout; the frame's terms in time
-_ACCURATE = 10 * LEAST_ACCURACY  # a loss at which the frame alone is the answer
+_ACCURATE = 3e-3  # a loss that training hardly lowers: the frame alone is then the answer
 
 
 def reduce_densities(collocation: Collocation, recipe: Recipe) -> Setup:

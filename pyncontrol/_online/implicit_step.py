@@ -105,8 +105,11 @@ class ImplicitStep:
             fit.theta.flatten(1), *torch.tensor([[cost], [damping]], dtype=torch.float64)
         )
         iterations = budget.iterations(_STEP_FLOPS, *size, _LEAST_ITERATIONS, _MOST_ITERATIONS)
+        self._exact = self.linear.cheap
         found = minimise(self, start, _USUAL_ITERATIONS, goal * goal, patience=2, gain=_GAIN)
         more, least = iterations - _USUAL_ITERATIONS, max(goal, _ENOUGH * tolerance) ** 2
+        if self.linear.affordable and not self._exact:  # without ∇_θF, the iteration may stall
+            self._exact, found = True, found._replace(damping=found.damping.minimum(start.damping))
         found = minimise(self, found, more, least, patience=2, gain=_GAIN)
         return self._best, float(found.damping)
 
@@ -124,8 +127,8 @@ class ImplicitStep:
     def _normal(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         values, (x, weights) = self.dynamics.values(theta, self.points.x), self.points
         misses = self._misses(values)
-        if not self.linear.affordable:
-            # ∇_θF is left out: in many dimensions the model holds no modes fine enough to be stiff.
+        if not self._exact:
+            # Without ∇_θF: in many dimensions a model seldom holds modes fine enough to be stiff.
             grams, slopes, _ = self.dynamics.backend.fields_gram(
                 theta, x, misses / self._root, weights
             )

@@ -13,7 +13,7 @@ from .._forms import Form, Values
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
 
-_STENCIL_WORK = 3e7  # entries of J that one linearisation may compute
+_STENCIL_WORK, _MOST_WORK = 3e7, 2e8  # entries of J in one linearisation: always, and at need
 _SMALL_STENCIL = 7  # offsets that are always worth it: a Laplacian's in three dimensions
 _FEATURE_SIZE = 0.05  # of the box: the length over which the model is taken to vary
 Offset = tuple[tuple[int, int], ...]  # (axis, steps) pairs
@@ -39,7 +39,7 @@ def _stencil(form: Form) -> dict[Offset, float]:
 
 class Linearisation:
     """In the head they are the features, which are exact. In the trunk they come from differences
-    of J in x; `affordable` is False where those would be too many, as in high dimensions."""
+    of J in x; in many dimensions those are no longer `cheap`, and then not `affordable`."""
 
     def __init__(self, dynamics: Dynamics, points: Quadrature) -> None:
         self.dynamics, self.points, model = dynamics, points, dynamics.model
@@ -59,7 +59,8 @@ class Linearisation:
         }
         offsets = len({offset for stencil in self._stencils.values() for offset in stencil})
         work = offsets * len(points.x) * model.num_parameters
-        self.affordable = offsets <= _SMALL_STENCIL or work <= _STENCIL_WORK
+        self.cheap = offsets <= _SMALL_STENCIL or work <= _STENCIL_WORK
+        self.affordable = self.cheap or work <= _MOST_WORK
 
     def features(self, theta: Tensor) -> Values:
         """[w,N] by need, for θ [K,m]."""

@@ -86,7 +86,7 @@ class Dynamics:
         like = values[0, _forms.VALUE]
         if self._partials:
             found = self._partials(
-                x, t.to(x)[:, None], field=values, coefficient=self.parameters_in(mu.to(x))
+                x, t.to(x)[:, None], value=values, coefficient=self.parameters_in(mu.to(x))
             )
             size = len(self.needs)
             rows = [
@@ -115,14 +115,15 @@ class Dynamics:
         roots = self.equations.roots
         if roots is None or len(self.needs) * len(graph.nodes(roots)) > _MOST_WALKED:
             return None
-        return graph.Program(
-            [graph.partial(root, "field", n) for root in roots for n in self.needs]
+        held = graph.substitute(  # as fields, two derivatives would merge into a form of their own
+            roots, lambda n: graph.leaf("value", n.data[1]) if graph.is_leaf(n, "field") else None
         )
+        return graph.Program([graph.partial(root, "value", n) for root in held for n in self.needs])
 
     @functools.cached_property
     def is_linear(self) -> bool:
         """False if that is not known."""
-        return bool(self._partials and not graph.leaves(self._partials.roots, "field"))
+        return bool(self._partials and not graph.leaves(self._partials.roots, "value"))
 
     def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import pickle
+import re
 import warnings
 from unittest import mock
 
@@ -42,7 +43,7 @@ def fronts():
 
 
 @pytest.fixture(autouse=True)
-def few_members(monkeypatch):
+def few_members(gpus, monkeypatch):  # in this order, so that patches of the fake end before it
     monkeypatch.setattr("pyncontrol._offline.density.MOST_TERMS", 8)
     monkeypatch.setattr("pyncontrol._offline.frames.MOST_TERMS", 8)
     monkeypatch.setattr("pyncontrol._online.density_estimate._INTERVALS", 4)
@@ -298,7 +299,9 @@ def test_the_fake_refuses_what_cuda_does(gpus, monkeypatch):
 
 def test_the_doctors_benchmark(capsys, monkeypatch):
     monkeypatch.setattr("pyncontrol._cli.doctor.devices", lambda: [GPU])
-    monkeypatch.setattr("pyncontrol._cli.benchmark.SIZES", (2, 64, 200))
-    assert main(["doctor", "--benchmark"]) == 0
+    monkeypatch.setattr("pyncontrol._cli.benchmark.SIZES", (2, 64, 20))
+    monkeypatch.setattr("pyncontrol._cli.benchmark._RIGHT", 1e-6)  # which no solver reaches
+    assert main(["doctor", "--benchmark"]) == 1
     report = capsys.readouterr().out
-    assert f"cuda back end, {GPU}: ok" in report and "training" in report and "FAILED" not in report
+    assert f"cuda back end, {GPU}: ok" in report and "its gradient" in report
+    assert report.count("FAILED") == 2 and re.search(r"marching: .* error 0\.0\d%", report)

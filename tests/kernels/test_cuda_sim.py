@@ -74,7 +74,7 @@ def test_kernels(program, monkeypatch, gpu, shape, dtype, batch, count, variant)
     ("gpu", "shape", "dtype", "batch", "count", "variant"),
     [
         ("tiny", ("dirichlet", 3, 4, 3), F64, 3, 131, (0, False, False)),
-        ("sm_90", ("space", 10, 8, 1), F32, 2, 67, (0, True, True)),
+        ("sm_90", ("space", 10, 21, 1), F32, 2, 67, (0, True, True)),
         ("sm_90", ("sine", 2, 3, 2), F32, 1, 33, (0, True, False)),
         ("sm_75", ("neumann", 1, 2, 1), F64, 1, 1, (0, False, False)),
         ("sm_75", ("periodic", 2, 21, 1), F64, 2, 70, (0, False, True)),

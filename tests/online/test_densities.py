@@ -44,7 +44,7 @@ def well():
 )
 def test_marching(case, limit):
     solution, horizon = (
-        pc.march(case.problem, **cases.split(case, case.member), **QUIET),
+        pc.march(case.problem, **cases.split(case.member), **QUIET),
         case.problem.horizon,
     )
     for t in (0.37 * horizon, horizon):
@@ -74,7 +74,7 @@ def test_an_operator_learns_the_shape(well):
     given = case.problem.initials(3, seeded(5)).coefficients | {
         "nu": torch.tensor([0.22, 0.3, 0.38])
     }
-    solution = operator.solve(**cases.split(case, given))
+    solution = operator.solve(**cases.split(given))
     for n in range(3):
         found = error(case, solution, {name: value[n] for name, value in given.items()}, 1.0, n)
         assert found < min(0.03, solution.error_estimate(1.0)[n])
@@ -86,7 +86,7 @@ def test_an_operator_learns_the_shape(well):
 
 
 def test_an_operator_takes_any_g_and_has_gradients_and_a_file(well, tmp_path):
-    (case, operator), x = well, torch.randn(20, 2, generator=seeded()).double()
+    operator, x = well[1], torch.randn(20, 2, generator=seeded()).double()
     c, nu = (torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in ([0.3, -0.6], 0.25))
 
     def solve(c, nu, operator=operator):
@@ -104,7 +104,7 @@ def test_an_operator_takes_any_g_and_has_gradients_and_a_file(well, tmp_path):
     far, given = cases.bump("[4, 0]", 0.01, 2), {"parameters": {"nu": 0.25}}
     with pytest.warns(pc.AccuracyWarning, match="the fit is poor"):
         operator.solve(far, **given)
-    with pytest.warns(pc.AccuracyWarning, match="outside its range"):
+    with pytest.warns(pc.AccuracyWarning, match="outside its range|leaves the trained"):
         operator.solve(coefficients={"c": [9, 0]}, **given)
 
 
@@ -176,7 +176,7 @@ def test_what_a_mixture_cannot_do_is_refused(heat_operator, tmp_path):
 
 def test_plots_show_marginals():
     case = cases.shear(3)
-    solution = pc.march(case.problem, **cases.split(case, case.member), tol=0.01, **QUIET)
+    solution = pc.march(case.problem, **cases.split(case.member), tol=0.01, **QUIET)
     member = {name: torch.as_tensor(value) for name, value in case.member.items()}
     figure = solution.plot(times=[0, 2], exact=lambda x, t: case.exact(member, t).density(x))
     exact, computed = (figure.axes[n].images[0] for n in (1, 3))
