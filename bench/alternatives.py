@@ -6,6 +6,7 @@ Monte Carlo or a PINN.
 
 import argparse
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -28,7 +29,7 @@ PINN_STEPS, PINN_POINTS, PINN_WIDTH = 4000, 256, 32
 
 
 def error(found: Any, truth: torch.Tensor) -> float:
-    found = torch.as_tensor(np.array(found))
+    found = found if torch.is_tensor(found) else torch.tensor(np.array(found))
     return float(((found - truth).norm(dim=-1) / truth.norm(dim=-1)).mean())
 
 
@@ -56,7 +57,7 @@ def by_pinn(given: Any, x: Any, truth: Any) -> tuple[float, float]:
     """For one member of the fronts, as u = g + t·network. Compiling is not timed."""
     equations, c, mu = jax_recipe.EQUATIONS["fronts"], jnp.asarray(given[:-1]), float(given[-1])
     sizes, rng = [11, *[PINN_WIDTH] * 3, 1], np.random.default_rng(0)
-    pairs = zip(sizes, sizes[1:], strict=False)
+    pairs = itertools.pairwise(sizes)
     weights = [(jnp.asarray(rng.normal(size=(a, b)) / a**0.5), jnp.zeros(b)) for a, b in pairs]
     optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, PINN_STEPS))
 
@@ -111,11 +112,11 @@ def measure(name: str, steps: int) -> dict[str, list[str]]:
 
     g.coefficients = first(MEMBERS)["coefficients"]
     truth = case.exact(g, first(MEMBERS)["parameters"])(x, 1.0)
-    operator, training = timed(lambda: pc.train(problem, steps=steps, progress=False))
+    operator, training = timed(lambda: pc.train(problem, chart="encoder", steps=steps, progress=False))
     solver, compiling, theirs = trained_in_jax(name, problem, steps)
 
     def pair(count: int, at: torch.Tensor) -> dict[str, Callable[[], Any]]:
-        arguments, arrays = first(count), [jnp.asarray(part) for part in (given[:count], at)]
+        arguments, arrays = first(count), [jnp.asarray(part.numpy()) for part in (given[:count], at)]
         return {
             "ours": lambda: operator.solve(**arguments)(at, 1.0),
             "JAX": lambda: solver(*arrays).block_until_ready(),

@@ -162,7 +162,8 @@ def in_jax(case: Case) -> dict[str, Function]:
 
 def in_torch(case: Case) -> dict[str, Function]:
     def loss(theta: Any, v: Any, x: Any) -> Any:
-        rate = torch.func.jvp(lambda p: value(torch, case.model, p, x), (theta,), (v,))[1]
+        u, pull = torch.func.vjp(lambda p: value(torch, case.model, p, x), theta)
+        (rate,) = torch.func.vjp(pull, torch.zeros_like(u))[1]((v,))  # jvp does not compile
         return (rate - case.rhs(*by_hand(torch, case.model, theta, x))).square().mean()
 
     def one(*inputs: Any) -> Any:

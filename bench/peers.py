@@ -193,10 +193,10 @@ def jax_folx(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
             return value, gradient, rows, *([laplacian] if equation.second_order else [])
         return rows.T @ rows / len(x), target @ rows / len(x), jnp.mean(target**2)
 
-    batched, looped = jax.jit(jax.vmap(one, (0, 0, None))), looped(jax.jit(one))
+    batched, each = jax.jit(jax.vmap(one, (0, 0, None))), looped(jax.jit(one))
     return {
         "vmap": lambda *inputs: jax.block_until_ready(batched(*inputs)),
-        "loop": lambda *inputs: jax.block_until_ready(looped(*inputs)),
+        "loop": lambda *inputs: jax.block_until_ready(each(*inputs)),
     }
 
 

@@ -1,13 +1,13 @@
-"""Runs each example in full, for the table in docs/accuracy.md: python bench/run_examples.py"""
+"""Runs the examples for docs/accuracy.md: python bench/run_examples.py [NAME ...]"""
 
 import subprocess
 import sys
 
-from common import ROOT, publish, table
+from common import ROOT, publish, published_rows, table
 
-rows = []
+rows = dict(published_rows("accuracy.md", "examples"))
 for path in sorted(p for p in (ROOT / "examples").glob("*.py") if p.stem != "checking"):
-    output = subprocess.run([sys.executable, path], stdout=subprocess.PIPE, text=True, check=True)
-    link = f"[{path.name}](../examples/{path.name})"
-    rows.append([link, "<br>".join(output.stdout.splitlines())])
-publish("accuracy.md", "examples", table(["Example", "Result"], rows))
+    if path.stem in sys.argv[1:] or not sys.argv[1:]:
+        output = subprocess.check_output([sys.executable, path], text=True)
+        rows[f"[{path.name}](../examples/{path.name})"] = "<br>".join(output.splitlines())
+        publish("accuracy.md", "examples", table(["Example", "Result"], sorted(rows.items())))
