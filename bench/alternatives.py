@@ -112,11 +112,16 @@ def measure(name: str, steps: int) -> dict[str, list[str]]:
 
     g.coefficients = first(MEMBERS)["coefficients"]
     truth = case.exact(g, first(MEMBERS)["parameters"])(x, 1.0)
-    operator, training = timed(lambda: pc.train(problem, chart="encoder", steps=steps, progress=False))
+    operator, training = timed(
+        lambda: pc.train(problem, chart="encoder", steps=steps, progress=False)
+    )
     solver, compiling, theirs = trained_in_jax(name, problem, steps)
 
     def pair(count: int, at: torch.Tensor) -> dict[str, Callable[[], Any]]:
-        arguments, arrays = first(count), [jnp.asarray(part.numpy()) for part in (given[:count], at)]
+        arguments, arrays = (
+            first(count),
+            [jnp.asarray(part.numpy()) for part in (given[:count], at)],
+        )
         return {
             "ours": lambda: operator.solve(**arguments)(at, 1.0),
             "JAX": lambda: solver(*arrays).block_until_ready(),

@@ -1,4 +1,4 @@
-"""Fokker–Planck problems, by marching and by an operator: python bench/densities.py [NAME ...]"""
+"""Fokker–Planck problems, by marching and by an operator: python bench/densities.py [WORD ...]"""
 
 import statistics
 import sys
@@ -42,7 +42,7 @@ def measure(name: str) -> list[str]:
 
 
 warnings.simplefilter("ignore", pc.AccuracyWarning)
-for name in sys.argv[1:] or cases.CASES:
+for name in (n for n in cases.CASES if any(word in n for word in sys.argv[1:] or [""])):
     print(remembered("densities", {name: measure(name)})[name], flush=True)
 found, rest = remembered("densities", {}), ["Estimate, %", "Seconds"]
 header = ["Problem", "Marching: error, %", *rest, "Operator: error, %", *rest, "Returning g, %"]

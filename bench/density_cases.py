@@ -130,7 +130,6 @@ CASES: dict[str, Callable[..., Case]] = {
     "particles": particles,
     "double well": double_well,
     "rotation and shear": shear,
-    "turned double well": lambda dim=4: double_well(dim, 0.6),
 }
 
 

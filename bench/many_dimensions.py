@@ -22,10 +22,8 @@ def cost(dim: int) -> list[float]:
     pc.train(control(2), steps=1, **options)
     before = peak_megabytes()
     operator, training = timed(lambda: pc.train(control(dim), steps=STEPS, **options))
-    given = {"coefficients": {"a": torch.ones(1000)}, "parameters": {"lam": 1.0}}
-    solving = min(
-        timed(lambda: operator.solve(**given)(torch.zeros(100, dim), 1.0))[1] for _ in range(5)
-    )
+    given = {"coefficients": {"a": 1.0}, "parameters": {"lam": 1.0}}
+    solving = min(timed(lambda: operator.solve(**given).error_estimate(1.0))[1] for _ in range(5))
     return [training, 1e3 * solving, peak_megabytes() - before]
 
 
@@ -34,7 +32,12 @@ def costs() -> None:
     for dim in (16, 32, 64, 128):
         found = json.loads(subprocess.check_output([sys.executable, __file__, str(dim)]))
         rows.append([dim, *map(figure, found)])
-    header = ["Dimension", f"Set-up and {STEPS} steps, s", "1,000 solves, ms", "Peak memory, MB"]
+    header = [
+        "Dimension",
+        f"Set-up and {STEPS} steps, s",
+        "A solve and its estimate, ms",
+        "Peak memory, MB",
+    ]
     publish("benchmarks.md", "dimension", f"{hardware()}.\n\n{table(header, rows)}")
 
 

@@ -66,6 +66,7 @@ class OnClouds(ThroughRollout):
     At t = 0 half of them follow the frame, so that no part of g is out of sight."""
 
     chart: FrameChart
+    default_steps = 3000  # the frame has done most of the work
 
     def is_done(self, history: list[dict[str, float]]) -> bool:
         return history[-1]["validation"] < _ACCURATE
