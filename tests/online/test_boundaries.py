@@ -24,7 +24,7 @@ def rod(text, horizon, boundary="none", initials=None, **options):
     return pc.Problem(pde, pc.ResNet(ROD, boundary=boundary), horizon, initials, **options)
 
 
-@pytest.mark.parametrize("name", [n for n in cases.MAKERS if n not in ("10-D ball", "annulus")])
+@pytest.mark.parametrize("name", [n for n in cases.MAKERS if n != "annulus"])
 def test_marching(name):
     case = cases.case(name)
     solution = pc.march(case.problem, coefficients=case.member, **QUIET)

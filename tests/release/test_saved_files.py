@@ -135,7 +135,7 @@ def test_samples_version_1():
 
 @pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 def test_operator_version_2():
-    """One has an encoder on all of space, and one has conditions and two materials."""
+    """An encoder on all of space; conditions and two materials; and a density."""
     operator = pc.load(DATA / "operator-v2.safetensors")
     solution = operator.solve(coefficients={"b": 0.3}, parameters={"nu": 0.15})
     released = [-0.6200119575650732, 0.459509308024967, 0.9125778343269247]
@@ -144,6 +144,9 @@ def test_operator_version_2():
     solution = pc.load(DATA / "operator-v2-conditions.safetensors").solve(coefficients={"a": 0.7})
     released = [0.14577543304143964, 0.43193024819036285, 0.7127853787190424]
     assert solution([0.2, 0.5, 1], 0.02).tolist() == pytest.approx(released, rel=1e-6)
+    solution = pc.load(DATA / "operator-v2-density.safetensors").solve(coefficients={"b": 0.3})
+    released = [0.17911722515094108, 0.9368021621105983, 0.22755487008508485]
+    assert solution([-0.4, 0.2, 0.9], 0.2).tolist() == pytest.approx(released, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
