@@ -4,11 +4,12 @@
 #include "cpu/formula.hpp"
 #include "cpu/laplacian.hpp"
 #include "cpu/passes.hpp"
+#include "cpu/taylor.hpp"
 
 namespace pnc::PNC_ISA {
 
-// Scratch, in vectors: the call's sums of second derivatives; the Laplacian's; the member's; the
-// jet's slots.
+// Scratch, in vectors: the call's sums of derivatives; the Laplacian's; the member's; the
+// jet's slots; and Taylor's, if the table is for those.
 template <class L>
 struct Jets {
   using T = typename L::T;
@@ -21,7 +22,8 @@ struct Jets {
   JetPass<L, 0> jet;
 
   static int scratch(const Call& call) {
-    return before_slots(call) + JetSlots(call.shape).work + Laplacian<L>::work(call.shape);
+    return before_slots(call) + slots(call) +
+           (call.order ? TaylorSlots(call.shape, call.order).count : 0);
   }
 
   Jets(const Call& c, const Passes<L>& p, const Segment& segment, V* scratch)
@@ -37,7 +39,10 @@ struct Jets {
   // The value at the points from `first`, and if asked the derivatives. A table needs those.
   void run(Index first, bool derivatives) {
     load_points<L>(jet.state + jet.at.x, member.x, call.shape.dim, first, call.points);
-    passes.run(jet, derivatives);
+    passes.forward(jet);
+    if (call.order) sum_series();  // before the way back overwrites the activations
+    if (derivatives) passes.backward(jet);
+    if (call.order) return;
     if (laplacian.first) passes.seconds(jet, member.table, laplacian.first, seconds);
     if (laplacian.terms) seconds[laplacian.sum] = laplacian(jet);
     if (const int done = laplacian.first + laplacian.terms; done < call.terms)
@@ -45,6 +50,18 @@ struct Jets {
   }
 
  private:
+  static int slots(const Call& c) { return JetSlots(c.shape).work + Laplacian<L>::work(c.shape); }
+
+  __attribute__((noinline)) void sum_series() const {
+    TaylorSlots at(call.shape, call.order);
+    at.move(slots(call));
+    at.x = jet.at.x, at.input = jet.at.input, at.bumps = jet.at.bumps;
+    at.sigma = jet.at.curve, at.slope = jet.at.slope;
+    const int w = call.shape.width, last = (call.shape.depth - 1) & jet.at.layer_mask;
+    for (int i = 0; i < w; ++i) jet.state[at.z + i] = jet.state[jet.at.z + last * w + i];
+    differentiate_lane<L>({jet, at}, call, seconds, 1, false);
+  }
+
   static int before_slots(const Call& c) {
     return c.sums + Laplacian<L>::scratch(c.shape) + Staged<L>::scratch(c);
   }
@@ -61,10 +78,9 @@ template <class L>
 class Assembler {
   using V = typename L::V;
   Jets<L> jets;
+  V* const results;  // of the formula's steps
 
  public:
-  V* results;  // of the formula's steps, at the last lane
-
   static int scratch(const Call& call) { return call.steps + Jets<L>::scratch(call); }
 
   Assembler(const Call& call, const Passes<L>& passes, const Segment& segment, V* scratch)
@@ -85,19 +101,10 @@ class Assembler {
       const Index left = call.points - first;
       return {factor(factors, first), L::load(member.target + lesser(first, call.points), left)};
     }
-    // But for alpha, the factors are what the jet's two sweeps pass through. Here they are kept.
-    const FactorSlots kept(call.shape);
     auto& jet = jets.jet;
-    const int offset = int(factors - jet.state);
-    jet.at.input = offset + kept.input;
-    jet.at.z = offset + kept.z;
-    jet.at.delta = offset + kept.delta;
-    jet.at.layer_mask = -1;
+    keep_factors(jet, factors);
     jets.run(first, true);
-    factors[kept.one] = factors[kept.seed] = L::splat(1);
-    if (call.shape.periodic())
-      jet.pull_back_to_shifts(factors + kept.input, jet.state + jet.at.pulled,
-                              factors + kept.shift);
+    complete_factors(jet, factors);
     return {jet.alpha, evaluate_formula<L>(call, member, first, jet, jets.seconds, results)};
   }
 };

@@ -12,13 +12,28 @@ enum class Operation : int {
   x,         // the coordinate a
   value,     // u
   first,     // u's derivative along axis a
-  second,    // the call's sum a of second derivatives
+  second,    // the call's sum a of second or higher derivatives
   scale,     // c * result a
   add,       // result a + c * result b
   multiply,  // result a * result b
   divide,    // result a / result b
   given,     // row a of the target
 };
+
+template <class T>
+bool reads(const Call& call, Operation operation) {
+  for (int n = 0; n < call.steps; ++n)
+    if (Operation(int(static_cast<const T*>(call.formula)[4 * n])) == operation) return true;
+  return false;
+}
+
+// Lanes past the last point repeat it, so that they are finite if it is.
+template <class L>
+__attribute__((noinline, cold)) typename L::V load_last(const typename L::T* from, Index left) {
+  auto values = L::load(from, left);
+  for (Index i = left; i < L::kCount; ++i) values[i] = from[left - 1];
+  return values;
+}
 
 // At the points from `first`, where `jet` has its derivatives. `results` has a vector per step.
 template <class L, class Jet>
@@ -58,10 +73,9 @@ PNC_INLINE typename L::V evaluate_formula(const Call& call, const Member<typenam
         last = results[a] / results[b];
         break;
       case Operation::given: {
-        // Lanes past the last point repeat it, so that they are finite if it is.
-        const auto* row = member.target + a * call.points;
-        last = L::load(row + first, call.points - first);
-        for (Index i = call.points - first; i < L::kCount; ++i) last[i] = row[call.points - 1];
+        const auto* from = member.target + a * call.points + first;
+        const Index left = call.points - first;
+        last = left < L::kCount ? load_last<L>(from, left) : L::load(from);
         break;
       }
     }

@@ -61,7 +61,8 @@ void GramPlan::add_sheets(const Shape& shape, Index points) {
   for (int l = 0; l < shape.depth; ++l) {
     const Index w = shape.width, inputs = shape.columns(l) + 1, size = w * inputs;
     const Index rows = round_up(w * (w + 1) / 2, tiling.rows) + kColumnCost;
-    const Index columns = round_up(inputs * (inputs + 1) / 2, tiling.lanes);
+    const Index columns =
+        round_up(inputs * (inputs + 1) / 2, tiling.lanes) + kRowCost * tiling.lanes / 4;
     // Its sums go to G one by one, which only pays over enough points.
     if (points < 32 * tiling.lanes || 2 * rows * columns > size * size) continue;
     Sheet own{l, {}, {}, {}};

@@ -4,6 +4,7 @@
 #include "cpu/gram.hpp"
 #include "cpu/loss.hpp"
 #include "cpu/mixture.hpp"
+#include "cpu/one_layer.hpp"
 #include "cpu/pointwise.hpp"
 #include "cpu/pullback.hpp"
 #include "cpu/residual.hpp"
@@ -28,7 +29,7 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::tangent:
       return TangentKernel<L>{call, passes}.run(threads);
     case Kernel::pullback:
-      return PullbackKernel<L>{call}.run(threads);
+      return PullbackKernel<L, NetworkBody<L>>{call, &passes}.run(threads);
     case Kernel::taylor:
       return TaylorKernel<L>{call}.run(threads);
     case Kernel::loss:
@@ -41,13 +42,21 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
 template <class L>
 void run_mixture(const Call& call, int threads) {
   if (call.kernel == Kernel::loss) return LossKernel<L, MixtureLoss<L>>{call, nullptr}.run(threads);
-  if (call.kernel == Kernel::pullback) return MixturePullbackKernel<L>{call}.run(threads);
+  if (call.kernel == Kernel::pullback)
+    return PullbackKernel<L, MixtureBody<L>>{call, nullptr}.run(threads);
   MixtureKernel<L>{call}.run(threads);
 }
 
 template <class L>
 void run_width(const Call& call, int threads) {
   if (call.shape.mixture()) return run_mixture<L>(call, threads);
+  if (OneLayer<L>::suits(call)) {
+    const Kernel kernel = call.kernel;
+    if (kernel == Kernel::residual) return OneLayerResidual<L>{call}.run(threads);
+    if (kernel == Kernel::jet || kernel == Kernel::tangent ||
+        (kernel == Kernel::taylor && call.out[0]))
+      return OneLayerKernel<L>{call}.run(threads);
+  }
   switch (call.shape.width) {
     case 8:
       return run_kernel(call, PassesOf<L, 8>(), threads);

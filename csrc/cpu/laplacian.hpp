@@ -20,8 +20,8 @@ class Laplacian {
   using T = typename L::T;
   using V = typename L::V;
   using Jet = JetPass<L, 0>;
-  // The sums of kAxes tangents in four rows fill the registers.
-  static constexpr int kAxes = kRegisters == 32 ? 5 : 3, kLeastAxes = (kAxes + 1) / 2;
+  // The sums of kAxes tangents in three or four rows fill the registers.
+  static constexpr int kAxes = kRegisters == 32 ? 5 : 4, kLeastAxes = (kAxes + 1) / 2;
 
  public:
   int first = 0, terms = 0, sum = 0;  // its rows of the call's table, if any, and which sum it is
@@ -37,7 +37,8 @@ class Laplacian {
         bends(reinterpret_cast<T*>(scratch + roots_size(call.shape))),
         squares(reinterpret_cast<T*>(scratch + 2 * roots_size(call.shape))),
         seeds(squares + step) {
-    if (call.shape.activation != Activation::tanh || call.shape.width < kLeastAxes) return;
+    const Shape& s = call.shape;
+    if (s.activation != Activation::tanh || s.width < kLeastAxes || call.order) return;
     choose(call_table, call.terms);
     table = call_table + 4 * first;
     tangents = !linear ? terms : call.shape.depth > 1 ? int(lesser(terms, call.shape.width)) : 0;

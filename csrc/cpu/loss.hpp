@@ -4,11 +4,10 @@
 // model's share of the work. It has
 //   scratch(call), and a constructor from (call, passes, segment, scratch, lane)
 //   forward(n): J v - F at the points from n, through lane.evaluate()
-//   backward(n, in_theta, in_v): adds the gradients for lane.seeds to those totals
+//   backward(in_theta, in_v): adds the gradients for lane.seeds to those totals
 //   finish(in_theta, in_v): adds whatever it has held back
 #pragma once
 
-#include "cpu/equations.hpp"
 #include "cpu/mixture.hpp"
 #include "cpu/pullback.hpp"
 
@@ -38,50 +37,41 @@ struct LossLane {
   }
 };
 
-// Any ResNet. Scratch, in vectors: the factors of kGroups lanes; the pullback's slots; the
-// assembler's.
+// Any ResNet. Scratch, in vectors: the factors of kGroups lanes; the call's sums; the pass's.
 template <class L>
 class NetworkLoss {
-  using T = typename L::T;
   using V = typename L::V;
-  static constexpr int kGroups = 16;
+  static constexpr int kGroups = 8;
   const Call& call;
-  const Passes<L>& passes;
   const LossLane<L>& lane;
   Run<V> run;
-  V* const slots;
-  Assembler<L> assemble;
-  V scale;
+  V* const seconds;
+  NetworkPullback<L> pass;
 
  public:
-  static int scratch(const Call& c) {
-    return kGroups * Run<V>::step_for(c.shape) + PullbackSlots(c.shape).count +
-           Assembler<L>::scratch(c);
+  static Index scratch(const Call& c) {
+    return kGroups * Run<V>::step_for(c.shape) + c.sums + NetworkPullback<L>::scratch(c);
   }
 
   NetworkLoss(const Call& c, const Passes<L>* p, const Segment& segment, V* scratch,
               const LossLane<L>& own)
       : call(c),
-        passes(*p),
         lane(own),
         run{scratch, scratch, Run<V>::step_for(c.shape)},
-        slots(scratch + kGroups * run.step),
-        assemble(c, *p, segment, slots + PullbackSlots(c.shape).count) {
-    assemble.results = own.results;
-  }
+        seconds(scratch + kGroups * run.step),
+        pass(c, *p, segment, seconds + c.sums) {}
 
   V forward(Index n) {
-    const auto found = assemble(run.end, n);
-    scale = found.scale;
-    const auto& member = assemble.member();
-    return (member.velocity ? scale * passes.dot(call.shape, member, run.end) : V{}) - found.target;
+    const V moved = pass.forward(n, run.end);
+    pass.sum_terms(seconds);
+    return moved - lane.evaluate(pass.jet, seconds, n);
   }
 
-  void backward(Index n, V* in_theta, V* in_v) {
-    pull_back_lane<L>(call, assemble.member(), slots, n, lane.seeds, in_theta, false);
+  void backward(V* in_theta, V* in_v) {
+    pass.backward(lane.seeds, in_theta, false);
     if (!call.velocity) return;
-    Slope<L>{call, in_v}.weigh(run.end, scale, L::splat(1), lane.seeds.of_tangent);
-    if ((run.end += run.step) == slots) finish(in_theta, in_v);
+    Slope<L>{call, in_v}.weigh(run.end, pass.jet.alpha, L::splat(1), lane.seeds.of_tangent);
+    if ((run.end += run.step) == seconds) finish(in_theta, in_v);
   }
 
   void finish(V*, V* in_v) {
@@ -97,10 +87,15 @@ class MixtureLoss {
   MixturePass<L> pass;
 
  public:
-  static int scratch(const Call& c) { return MixtureSlots(c.shape, c.sums).count; }
+  static Index scratch(const Call& c) {
+    return MixtureSlots(c.shape, c.sums, true).count +
+           ceil_div(Index(c.shape.width) * c.sums, L::kCount);
+  }
 
   MixtureLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
-      : lane(own), pass(mixture_pass<L>(c, own.member, scratch)) {}
+      : lane(own), pass(mixture_pass<L>(c, own.member, scratch, true)) {
+    pass.keep_traces(reinterpret_cast<typename L::T*>(scratch + pass.at.count), c.sums);
+  }
 
   V forward(Index n) {
     load_points<L>(pass.state + pass.at.x, lane.member.x, pass.shape.dim, n, lane.call.points);
@@ -108,7 +103,7 @@ class MixtureLoss {
     return pass.moved - lane.evaluate(pass, pass.state + pass.at.seconds, n);
   }
 
-  void backward(Index, V* in_theta, V* in_v) {
+  void backward(V* in_theta, V* in_v) {
     pass.pull_back(lane.seeds, adding_to(in_theta, pass.shape));
     if (pass.velocity) pass.row(lane.seeds.of_tangent, adding_to(in_v, pass.shape));
   }
@@ -143,7 +138,7 @@ struct LossKernel {
       scratch[call.shape.parameters()] += weighted * r;
       lane.seeds.of_tangent = weighted;
       pull_back_formula<L>(call, lane.member.formula, lane.results, -weighted, lane.seeds);
-      body.backward(n, in_theta.totals, in_v.totals);
+      body.backward(in_theta.totals, in_v.totals);
     }
     body.finish(in_theta.totals, in_v.totals);
     in_theta.reduce(), in_v.reduce();

@@ -1,16 +1,16 @@
 // The kernels of a Gaussian mixture: jet, tangent, jacobian and pullback.
 #pragma once
 
+#include "cpu/formula.hpp"
 #include "cpu/passes.hpp"
-#include "cpu/slope.hpp"
 #include "model/mixture.hpp"
 
 namespace pnc::PNC_ISA {
 
 template <class L>
 PNC_INLINE MixturePass<L> mixture_pass(const Call& call, const Member<typename L::T>& member,
-                                       typename L::V* slots) {
-  const MixtureSlots at(call.shape, call.sums);
+                                       typename L::V* slots, bool keeps = false) {
+  const MixtureSlots at(call.shape, call.sums, keeps);
   return MixturePass<L>{call.shape, at,    member.theta,    member.velocity, member.table,
                         call.terms, slots, typename L::V{}, typename L::V{}};
 }
@@ -53,6 +53,7 @@ struct MixtureKernel {
       }
       pass.run(call.out[1] || call.out[2]);
       store(0, 1, 0, call.kernel == Kernel::jet ? pass.value : pass.moved);
+      if (call.out[3]) store(3, 1, 0, pass.moved);
       for (int k = 0; k < (call.out[1] ? dim : 0); ++k) store(1, dim, k, pass.first(k));
       for (int sum = 0; sum < call.sums; ++sum)
         store(2, call.sums, sum, slots[pass.at.seconds + sum]);
@@ -60,40 +61,24 @@ struct MixtureKernel {
   }
 };
 
-// Scratch, in vectors: the totals, as Slope keeps them; the pass's slots.
+// The pullback kernel's body.
 template <class L>
-struct MixturePullbackKernel {
-  using T = typename L::T;
+class MixtureBody {
   using V = typename L::V;
-  static constexpr bool kCommits = true;
   const Call& call;
+  const Member<typename L::T> member;
+  const MixturePass<L> pass;
 
-  void run(int threads) const {
-    const std::size_t totals = Slope<L>::size(call.shape);
-    run_segments(*this, call.batch, 512, totals + MixtureSlots(call.shape, call.sums).count,
-                 threads, totals * sizeof(T));
-  }
+ public:
+  static Index scratch(const Call& c) { return MixtureSlots(c.shape, c.sums).count; }
 
-  void compute(const Segment& segment, V* scratch) const {
-    const Slope<L> slope{call, scratch};
-    const Member<T> member(call, segment.member);
-    const auto pass = mixture_pass<L>(call, member, scratch + slope.size(call.shape));
-    const int dim = call.shape.dim;
-    T* const in_x = static_cast<T*>(call.out[2]);
-    slope.clear();
-    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
-      load_points<L>(pass.state + pass.at.x, member.x, dim, n, call.points);
-      const Cotangents<T, V, LoadSome<L>> weights(call, segment.member, n, {segment.end - n});
-      pass.pull_back(weights, adding_to(scratch, call.shape));
-      for (int k = 0; k < (in_x ? dim : 0); ++k)
-        L::store(in_x + (segment.member * dim + k) * call.points + n,
-                 pass.state[pass.at.pulled_x + k], segment.end - n);
-    }
-    slope.reduce();
-  }
+  MixtureBody(const Call& c, const Passes<L>*, const Segment& segment, V* scratch)
+      : call(c), member(c, segment.member), pass(mixture_pass<L>(c, member, scratch)) {}
 
-  void commit(Index b, bool first, V* scratch) const {
-    Slope<L>{call, scratch}.commit(b, first, call.out[1], nullptr);
+  const V* pull_back(Index n, const Seeds<L>& seeds, V* totals, bool) const {
+    load_points<L>(pass.state + pass.at.x, member.x, call.shape.dim, n, call.points);
+    pass.pull_back(seeds, adding_to(totals, call.shape));
+    return pass.state + pass.at.pulled_x;
   }
 };
 

@@ -50,6 +50,40 @@ struct LoadSome {
   }
 };
 
+// But for alpha, J's factors are what a jet's two sweeps pass through. This makes it keep them in
+// `factors`, which lie in one array with its slots.
+template <class L>
+PNC_INLINE void keep_factors(JetPass<L, 0>& jet, const typename L::V* factors) {
+  const FactorSlots kept(jet.shape);
+  const int offset = int(factors - jet.state);
+  jet.at.input = offset + kept.input;
+  jet.at.z = offset + kept.z;
+  jet.at.delta = offset + kept.delta;
+  jet.at.layer_mask = -1;
+}
+
+// Adds the few others, after the sweeps.
+template <class L>
+PNC_INLINE void complete_factors(const JetPass<L, 0>& jet, typename L::V* factors) {
+  const FactorSlots kept(jet.shape);
+  factors[kept.one] = factors[kept.seed] = L::splat(1);
+  if (jet.shape.periodic())
+    jet.pull_back_to_shifts(factors + kept.input, jet.state + jet.at.pulled, factors + kept.shift);
+}
+
+// Turns each sum's share from the activations into the sum of second derivatives itself.
+template <class L>
+__attribute__((noinline)) void complete_seconds(const Call& call, const JetPass<L, 0>& jet,
+                                                typename L::V* seconds) {
+  const auto *term = static_cast<const typename L::T*>(call.table), *end = term + 4 * call.terms;
+  for (int sum = 0; sum < call.sums; ++sum) {
+    auto total = jet.activations(seconds[sum]);
+    for (; term < end && int(term[0]) == sum; term += 4)
+      total += term[3] * jet.beside(int(term[1]), int(term[2]));
+    seconds[sum] = total;
+  }
+}
+
 // A member of the batch, with the copies of theta and the velocity that forward sweeps read.
 template <class L>
 struct Staged : Member<typename L::T> {
@@ -89,8 +123,9 @@ struct Passes {
   using V = typename L::V;
   using Jet = JetPass<L, 0>;
 
-  // Runs a jet forward from the points in its slots, and if asked backward.
-  virtual void run(Jet& jet, bool backward) const = 0;
+  // Runs a jet forward from the points in its slots, and then backward.
+  virtual void forward(Jet& jet) const = 0;
+  virtual void backward(const Jet& jet) const = 0;
   // Then puts the sums of second derivatives that these rows of a table ask for in `sums`.
   virtual void seconds(const Jet& jet, const T* table, int terms, V* sums) const = 0;
   // Fills the slots with the factors of J's rows at the points from `first`, and returns alpha.
@@ -106,13 +141,14 @@ struct PassesOf final : Passes<L> {
   using T = typename L::T;
   using V = typename L::V;
 
-  void run(JetPass<L, 0>& jet, bool backward) const override {
+  void forward(JetPass<L, 0>& jet) const override {
     auto pass = with_width(jet);
     pass.value();
     jet.alpha = pass.alpha;
     jet.output = pass.output;
-    if (backward) pass.backward();
   }
+
+  void backward(const JetPass<L, 0>& jet) const override { with_width(jet).backward(); }
 
   void seconds(const JetPass<L, 0>& jet, const T* table, int terms, V* sums) const override {
     with_width(jet).seconds(table, terms, [=](int sum, V total) PNC_LAMBDA { sums[sum] = total; });

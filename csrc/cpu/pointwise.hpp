@@ -17,7 +17,8 @@ struct JetKernel {
   void run(int threads) const {
     if (call.out[1])
       cpu::advise_huge_pages(call.out[1], call.batch * call.shape.dim * call.points * sizeof(T));
-    run_segments(*this, call.batch, 128, Jets<L>::scratch(call), threads);
+    run_segments(*this, call.batch, 128, FactorSlots(call.shape).count + Jets<L>::scratch(call),
+                 threads);
   }
 
   void compute(const Segment& segment, V* scratch) const {
@@ -25,16 +26,23 @@ struct JetKernel {
     const int dim = call.shape.dim;
     T *value = static_cast<T*>(call.out[0]), *gradient = static_cast<T*>(call.out[1]),
       *second = static_cast<T*>(call.out[2]);
+    T* const moved = static_cast<T*>(call.out[3]);
+    V* const factors = scratch + Jets<L>::scratch(call);
     Jets<L> jets(call, passes, segment, scratch);
-    const auto& jet = jets.jet;
+    auto& jet = jets.jet;
+    if (moved) keep_factors(jet, factors);
     for (Index n = segment.begin; n < end; n += L::kCount) {
-      jets.run(n, gradient || second);
+      jets.run(n, gradient || second || moved);
       L::store(value + b * points + n, jet.alpha * jet.output, end - n);
       if (gradient)
         for (int k = 0; k < dim; ++k)
           L::store(gradient + (b * dim + k) * points + n, jet.first(k), end - n);
       for (int sum = 0; sum < call.sums; ++sum)
         L::store(second + (b * call.sums + sum) * points + n, jets.seconds[sum], end - n);
+      if (!moved) continue;
+      complete_factors(jet, factors);
+      L::store(moved + b * points + n, jet.alpha * passes.dot(call.shape, jets.member, factors),
+               end - n);
     }
   }
 };

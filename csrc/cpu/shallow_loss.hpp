@@ -34,10 +34,13 @@ class ShallowLoss {
   const Kept at;
   const T *const theta, *const velocity, *const box;
   Run<V> run;
-  V *const x, *const pulled;                                   // by axis, and by input
-  V *const sigma, *const cross, *const moved, *const squares;  // by neuron: sigma, W.eta, V.xi, Q
-  V *const along, *const of_squares;                           // W.direction, and a total for Q
-  T *const kappa, *const constant;                             // by axis, and A by neuron
+  V *const x, *const pulled;  // by axis, and by input
+  V *const sigma, *const cross, *const moved,
+                                    *const squares;  // by neuron: sigma, (4/d) W.eta, V.xi, Q
+  V *const along, *const of_squares;                 // W.direction, and a total for Q
+  T *const rates, *const by_column;  // of the inputs; the matrices of theta and the velocity
+  T *const kappa, *const constant;   // by axis, and A by neuron
+  const T share;                     // of each input in the mean square
   T trace = 0;
   bool reads_first = false;
   V value, spread;  // u and D
@@ -53,7 +56,8 @@ class ShallowLoss {
   }
 
   static int scratch(const Call& c) {
-    return kGroups * Kept(c.shape).step + 3 * c.shape.dim + 7 * c.shape.width + 1;
+    const Shape& s = c.shape;
+    return kGroups * Kept(s).step + 4 * s.dim + 7 * s.width + 2 + 2 * s.parameters() / L::kCount;
   }
 
   ShallowLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
@@ -74,93 +78,114 @@ class ShallowLoss {
         squares(moved + w),
         along(squares + w),
         of_squares(along + w),
-        kappa(reinterpret_cast<T*>(of_squares + w)),
-        constant(kappa + d) {
-    for (int k = 0; k < d; ++k) kappa[k] = 0;
+        rates(reinterpret_cast<T*>(of_squares + w)),
+        by_column(rates + d),
+        kappa(by_column + 2 * w * (d + 1)),
+        constant(kappa + d),
+        share(T(1) / T(d)) {
+    for (int k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
+    for (int j = 0; j <= d; ++j)
+      for (int i = 0; i < w; ++i) {
+        by_column[j * w + i] = weight(i, j);
+        if (velocity) by_column[(d + 1 + j) * w + i] = velocity[i * (d + 1) + j];
+      }
     for (const T *term = own.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
       const int k = int(term[1]);
-      kappa[k] += term[3] * rate(k) * rate(k);
-      trace += term[3] * rate(k) * rate(k) * 2 / T(d);
+      kappa[k] += term[3] * rates[k] * rates[k];
+      trace += term[3] * rates[k] * rates[k] * 2 * share;
     }
     for (int i = 0; i < w; ++i) {
       T sum = 0;
       for (int k = 0; k < d; ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
       constant[i] = sum;
-      cross[i] = moved[i] = of_squares[i] = V{};
+      cross[i] = moved[i] = along[i] = of_squares[i] = V{};
     }
-    for (int n = 0; n < c.steps; ++n)
-      reads_first = reads_first || Operation(int(own.member.formula[4 * n])) == Operation::first;
+    reads_first = reads<T>(c, Operation::first);
   }
 
   PNC_INLINE V coordinate(int k) const { return x[k]; }
   PNC_INLINE V whole() const { return value; }
   PNC_INLINE V first(int k) const {
-    return rate(k) * (pulled[k] + (T(2) / T(d)) * pulled[d] * run.end[at.input + k]);
+    return rates[k] * (pulled[k] + pulled[d] * run.end[at.input + k]);
   }
 
   __attribute__((noinline)) V forward(Index n) {
+    const Index d = this->d, w = this->w;
     V *const input = run.end + at.input, *const eta = run.end + at.eta;
     V* const delta = run.end + at.delta;
-    const T *bias = theta + w * (d + 1), *head = bias + w;
+    const T *const bias = theta + w * (d + 1), *const head = bias + w, *const lower = box;
     load_points<L>(x, lane.member.x, d, n, call.points);
     V square{}, weighted{};
-    for (int k = 0; k < d; ++k) {
-      const V xi = input[k] = (x[k] - box[k]) * rate(k) - T(1);
+    PNC_UNROLL_FEW
+    for (Index k = 0; k < d; ++k) {
+      const V xi = input[k] = (x[k] - lower[k]) * rates[k] - T(1);
       square += xi * xi;
       weighted += xi * (eta[k] = kappa[k] * xi);
     }
-    input[d] = square / T(d);
-    spread = weighted * (T(4) / T(d * d));
-    multiply({theta, w, d + 1, d + 1, 1}, input, sigma);
-    if (call.sums) multiply({theta, w, d, d + 1, 1}, eta, cross);
-    if (velocity) multiply({velocity, w, d + 1, d + 1, 1}, input, moved);
-    int i = 0;
-    for (; i + 4 <= w; i += 4) activate<4>(sigma + i, bias + i);
-    for (; i < w; ++i) activate<1>(sigma + i, bias + i);
+    input[d] = square * share;
+    const V wide = spread = weighted * (4 * share * share);
+    const Matrix<T> matrix{by_column, int(w), int(d), 1, int(w)};
+    Products<L>::multiply(matrix, 1 + (call.sums > 0), input, eta - input, sigma, w, false);
+    if (velocity)
+      Products<L>::multiply({by_column + w * (d + 1), int(w), int(d + 1), 1, int(w)}, 1, input, 0,
+                            moved, 0, false);
+    const T* const omega = by_column + w * d;
+    in_parts<4>(w, [&](int i, auto part) PNC_LAMBDA {
+      constexpr int count = part;
+      V t[count];
+      PNC_UNROLL
+      for (int r = 0; r < count; ++r) t[r] = sigma[i + r] + bias[i + r] + omega[i + r] * input[d];
+      L::tanh(t);
+      PNC_UNROLL
+      for (int r = 0; r < count; ++r) sigma[i + r] = t[r];
+    });
     V u{}, rate_of_u{}, second{}, radial{};
-    for (i = 0; i < w; ++i) {
-      const T omega = weight(i, d);
-      const V s = sigma[i], own = delta[i] = head[i] * (T(1) - s * s);
-      squares[i] = constant[i] + omega * ((T(4) / T(d)) * cross[i] + omega * spread);
+    const T four = 4 * share, *const rest = velocity ? velocity + w * (d + 1) : nullptr;
+    for (Index i = 0; i < w; ++i) {
+      const V s = sigma[i], own = delta[i] = head[i] * (T(1) - s * s), turn = L::splat(omega[i]);
+      const V length = squares[i] = constant[i] + turn * ((cross[i] *= four) + turn * wide);
       u += head[i] * s;
-      radial += omega * own;
-      second += own * s * squares[i];
-      if (!velocity) continue;
-      moved[i] += velocity[w * (d + 1) + i];
-      rate_of_u += own * moved[i] + velocity[w * (d + 2) + i] * s;
+      radial += turn * own;
+      second += own * s * length;
+      if (rest) rate_of_u += own * (moved[i] += rest[i]) + rest[w + i] * s;
     }
-    if (reads_first) multiply({theta, d, w, 1, d + 1}, delta, pulled);
-    value = u, pulled[d] = radial;
+    if (reads_first)
+      Products<L>::multiply({theta, int(d), int(w), 1, int(d + 1)}, 1, delta, 0, pulled, 0, false);
+    value = u, pulled[d] = radial * (2 * share);
     second = trace * radial - T(2) * second;
     return rate_of_u - lane.evaluate(*this, &second, n);
   }
 
-  __attribute__((noinline)) void backward(Index, V* in_theta, V* in_v) {
+  __attribute__((noinline)) void backward(V* in_theta, V* in_v) {
+    const Index d = this->d, w = this->w, bias = w * (d + 1), head = bias + w;
+    const Kept at = this->at;
     V *const kept = run.end, *const direction = kept + at.direction;
     const auto& seeds = lane.seeds;
     const V a = seeds.of_value, c = seeds.of_tangent, e = call.sums ? seeds.of_second[0] : V{};
-    const int bias = w * (d + 1), head = bias + w;
     V radial{};
     for (int k = 0; k < (reads_first ? d : 0); ++k)
-      radial += kept[at.input + k] * (direction[k] = rate(k) * seeds.of_first[k]);
-    radial = radial * (T(2) / T(d)) + trace * e;
-    if (reads_first) multiply({theta, w, d, d + 1, 1}, direction, along);
-    for (int i = 0; i < w; ++i) {
-      const T omega = weight(i, d), h = theta[head + i];
+      radial += kept[at.input + k] * (direction[k] = rates[k] * seeds.of_first[k]);
+    radial = radial * (2 * share) + trace * e;
+    if (reads_first)
+      Products<L>::multiply({by_column, int(w), int(d), 1, int(w)}, 1, direction, 0, along, 0,
+                            false);
+    const V twice = spread + spread;
+    const T four = 4 * share, *const omega = by_column + w * d, *const heads = theta + head;
+    const T* const rates_of_heads = velocity ? velocity + head : nullptr;
+    for (Index i = 0; i < w; ++i) {
+      const V turn = L::splat(omega[i]), h = L::splat(heads[i]);
       const V s = sigma[i], slope = T(1) - s * s, curve = T(-2) * s * slope;
-      const V linear = (reads_first ? along[i] : V{}) + omega * radial + c * moved[i];
-      const V own = h * a + (velocity ? velocity[head + i] : T(0)) * c, bent = e * squares[i];
-      const V of_pre = own * slope + h * (curve * linear + (T(6) * s * s - T(2)) * slope * bent);
+      const V linear = along[i] + turn * radial + c * moved[i];
+      const V own = rates_of_heads ? h * a + rates_of_heads[i] * c : h * a, bent = e * squares[i];
+      const V of_pre = own * slope + h * (curve * linear + (T(4) - T(6) * slope) * slope * bent);
       const V of_square = h * e * curve, delta = kept[at.delta + i];
       kept[at.of_pre + i] = of_pre;
-      kept[at.of_eta + i] = (omega * T(4) / T(d)) * of_square;
-      kept[at.of_moved + i] = c * delta;
+      kept[at.of_eta + i] = four * turn * of_square;
       of_squares[i] += of_square;
-      in_theta[i * (d + 1) + d] +=
-          delta * radial + of_square * ((T(4) / T(d)) * cross[i] + (2 * omega) * spread);
+      in_theta[i * (d + 1) + d] += delta * radial + of_square * (cross[i] + turn * twice);
       in_theta[bias + i] += of_pre;
       in_theta[head + i] += a * s + slope * linear + curve * bent;
-      in_v[bias + i] += c * delta;
+      in_v[bias + i] += kept[at.of_moved + i] = c * delta;
       in_v[head + i] += c * s;
     }
     if ((run.end += run.step) == x) add_run(in_theta, in_v);
@@ -174,29 +199,7 @@ class ShallowLoss {
   }
 
  private:
-  PNC_INLINE T rate(int k) const { return 2 * box[2 * d + k]; }
   PNC_INLINE T weight(int i, int j) const { return theta[i * (d + 1) + j]; }
-
-  template <int Count>
-  static PNC_INLINE void activate(V* pre, const T* bias) {
-    V t[Count];
-    PNC_UNROLL
-    for (int r = 0; r < Count; ++r) t[r] = pre[r] + bias[r];
-    L::tanh(t);
-    PNC_UNROLL
-    for (int r = 0; r < Count; ++r) pre[r] = t[r];
-  }
-
-  // Eight rows at a time, which keeps both multiply-add units busy.
-  static __attribute__((noinline)) void multiply(const Matrix<T> m, const V* in, V* out) {
-    const auto zero = [](int) PNC_LAMBDA { return V{}; };
-    const auto read = [=](int j) PNC_LAMBDA { return in[j]; };
-    const auto write = each_row([=](int i, V sum) PNC_LAMBDA { out[i] = sum; });
-    int i = 0;
-    for (; i + 8 <= m.rows; i += 8) dense_block<8, 0>(m, i, zero, read, write);
-    for (; i + 2 <= m.rows; i += 2) dense_block<2, 0>(m, i, zero, read, write);
-    if (i < m.rows) dense_block<1, 0>(m, i, zero, read, write);
-  }
 
   void add_run(V* in_theta, V* in_v) {
     const auto add = [&](int left, int right, int columns, V* totals) {

@@ -1,7 +1,7 @@
 // The means over the points of J^T r and r^2, from the factors of J's rows.
 #pragma once
 
-#include "cpu/lanes.hpp"
+#include "cpu/products.hpp"
 #include "model/call.hpp"
 #include "model/factors.hpp"
 
@@ -85,15 +85,6 @@ struct Slope {
   }
 
  private:
-  // Calls body(first, size) for parts of Most, 2 and 1 that cover `count`. The size is a type.
-  template <int Most, class Body>
-  static PNC_INLINE void in_parts(int count, Body body) {
-    int i = 0;
-    for (; i + Most <= count; i += Most) body(i, std::integral_constant<int, Most>());
-    for (; i + 2 <= count; i += 2) body(i, std::integral_constant<int, 2>());
-    if (i < count) body(i, std::integral_constant<int, 1>());
-  }
-
   template <int Rows, int Columns>
   static PNC_INLINE void add_part(const Run<V>& run, int left, int right, V* total,
                                   Index row_step) {

@@ -19,9 +19,10 @@ struct TangentLayer {
   // unless that is null. `matrix` is W by columns.
   PNC_INLINE void run(const T* matrix, const V* slope, V* to, V& total) const {
     Place place{matrix, slope, from, to};
-    while (place.slope + 4 <= slope + width) rows<4>(place, total);
-    if (width & 2) rows<2>(place, total);
-    if (width & 1) rows<1>(place, total);
+    constexpr int most = 4 * Axes <= L::kSums ? 4 : 3;
+    while (place.slope + most <= slope + width) rows<most>(place, total);
+    if (place.slope + 2 <= slope + width) rows<2>(place, total);
+    if (place.slope < slope + width) rows<1>(place, total);
   }
 
  private:

@@ -2,9 +2,23 @@
 #pragma once
 
 #include "cpu/passes.hpp"
+#include "cpu/products.hpp"
 #include "model/taylor.hpp"
 
 namespace pnc::PNC_ISA {
+
+// Writes the table's sums, `step` apart, for a pass that has its values. Each is that of u, or with
+// `each`, one for every function that the head combines.
+template <class L>
+__attribute__((noinline)) void differentiate_lane(const TaylorPass<L> pass, const Call& call,
+                                                  typename L::V* found, int step, bool each) {
+  const int w = call.shape.width;
+  const auto* table = static_cast<const typename L::T*>(call.table);
+  pass.differentiate(table, call.terms, [&](int sum, typename L::V* features) PNC_LAMBDA {
+    if (!each) found[sum * step] = pass.combine(pass.theta, features);
+    for (int i = 0; i < (each ? w : 0); ++i) found[(sum * w + i) * step] = features[i];
+  });
+}
 
 // Features go to rows that lie far apart, so those of a few lanes are gathered first.
 template <class L>
@@ -27,16 +41,12 @@ struct TaylorKernel {
     const TaylorPass<L> pass{{call.shape, member.box, member.theta, member.forward, slots}, at};
     V* const found = slots + at.count + Staged<L>::scratch(call);
     T* const out = static_cast<T*>(call.out[0] ? call.out[0] : call.out[1]);
-    const int w = call.shape.width;
     for (Index first = segment.begin; first < segment.end; first += kGroups * L::kCount) {
       const Index left = segment.end - first, groups = lesser(kGroups, ceil_div(left, L::kCount));
       for (int g = 0; g < groups; ++g) {
         load_points<L>(slots + at.x, member.x, call.shape.dim, first + g * L::kCount, call.points);
-        pass.run(member.table, call.terms, [&](int sum, V* features) PNC_LAMBDA {
-          if (call.out[0]) found[sum * kGroups + g] = pass.combine(member.theta, features);
-          for (int i = 0; i < (call.out[0] ? 0 : w); ++i)
-            found[(sum * w + i) * kGroups + g] = features[i];
-        });
+        pass.values();
+        differentiate_lane(pass, call, found + g, kGroups, !call.out[0]);
       }
       for (Index row = 0, count = rows(); row < count; ++row)
         for (int g = 0; g < groups; ++g)

@@ -36,6 +36,12 @@ struct BlockOuter {
     }
     __syncthreads();  // and may be overwritten
   }
+
+  __device__ __forceinline__ void add_two(int offset, int rows, int columns, State left,
+                                          State right, State other_left, State other_right) const {
+    add(offset, rows, columns, columns, left, right);
+    add(offset, rows, columns, columns, other_left, other_right);
+  }
 };
 
 // Calls body(member, theta, velocity, weights, outer) in every thread, once the points are in the
@@ -84,6 +90,7 @@ __global__ void __launch_bounds__(kMostThreads, 1) pullback_kernel(const Launch 
     PullbackPass<Thread<T>, ThreadWeights<T>, BlockOuter<T>> pass{
         {launch.part, member.box, theta, theta, memory.mine()},
         at,
+        velocity,
         velocity,
         member.table,
         call.terms,

@@ -19,7 +19,8 @@ enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, tayl
 //   taylor     [B,sums,N], or   [B,sums,width,N]
 //   loss       loss [B]        half its gradient [B,m]     slope [B,m]
 //
-// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss.
+// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss. There, a jet
+// that is given a velocity also puts J v in out[3].
 struct Call {
   Kernel kernel;
   bool float64;
@@ -27,26 +28,27 @@ struct Call {
   Index batch, points;
   bool shared_points;
   int terms, sums, steps;
-  int rows, order;  // of the target; and the highest in a Taylor table
+  int rows, order;  // of the target; and the highest in a Taylor table, or 0 for the other kind
 
   const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
   const void* theta;     // [B,m]
   const void* x;         // [N,d] if shared_points, else [B,N,d]
   const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum.
-                         // For taylor it is [terms,3+d], as model/taylor.hpp reads it
+                         // A Taylor table is [terms,3+d], as model/taylor.hpp reads it. It serves
+                         // taylor, and on a CPU the formula of gram and residual
   const void* target;    // [B,rows,N]: the values of F; or with a formula, those that it is given
   const void* weights;   // [N], or [B,N] for loss; or null
   const void* velocity;  // [B,m]
   const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
   // The pullback's weights of the jet's three results and of J v, each in that result's shape.
   const void* cotangents[4];  // null stands for 0
-  void* out[3];
+  void* out[4];
 
   // What a sum over the points is divided by.
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 15, kCallPointers = 15;
+constexpr int kCallSizes = 15, kCallPointers = 16;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
@@ -71,7 +73,7 @@ inline Call unpack_call(const Index* n, void* const* p) {
               p[6],
               p[7],
               {p[8], p[9], p[10], p[11]},
-              {p[12], p[13], p[14]}};
+              {p[12], p[13], p[14], p[15]}};
 }
 
 // A call's arrays with their types, moved to member `b` of the batch.

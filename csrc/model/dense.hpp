@@ -97,4 +97,21 @@ PNC_INLINE EachRow<Row> each_row(Row row) {
   return {row};
 }
 
+// One matrix times `count` vectors, which lie those steps apart; with `add`, the products are added
+// to `out`. The CPU has its own, in cpu/products.hpp.
+template <class L>
+struct Products {
+  using V = typename L::V;
+  using State = typename L::State;
+
+  static PNC_INLINE void multiply(const Matrix<typename L::T> m, int count, State in, int in_step,
+                                  State out, int out_step, bool add) {
+    PNC_ROLLED
+    for (; count; --count, in = in + in_step, out = out + out_step)
+      dense<0, 0, L::kSums>(
+          m, [](int) PNC_LAMBDA { return V{}; }, [=](int j) PNC_LAMBDA -> V { return in[j]; },
+          each_row([=](int i, V sum) PNC_LAMBDA { out[i] = add ? out[i] + sum : sum; }));
+  }
+};
+
 }  // namespace pnc

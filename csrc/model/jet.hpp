@@ -46,9 +46,8 @@ struct JetPass : Network<L, W> {
                      typename L::State slots)
       : Base{s, bounds, parameters, forward, slots}, at(s), alpha(), output() {}
 
-  // Returns u at the points in the slots from `at.x`.
-  PNC_INLINE V value() {
-    const int w = width();
+  // The network's input and alpha, at the points in the slots from `at.x`.
+  PNC_INLINE void enter() {
     alpha = L::splat(1);
     this->embed(state + at.x, state + at.input);
     if (shape.enveloped()) {
@@ -61,6 +60,12 @@ struct JetPass : Network<L, W> {
         alpha *= factor;
       }
     }
+  }
+
+  // Returns u there.
+  PNC_INLINE V value() {
+    const int w = width();
+    enter();
     const auto z = [&](int l) PNC_LAMBDA { return state + (at.z + (l & at.layer_mask) * w); };
     const auto slope = state + at.slope, curve = state + at.curve;
     this->template layer_forward<true, true>(0, state + at.input, z(0), slope, curve);
@@ -74,7 +79,7 @@ struct JetPass : Network<L, W> {
   // Follows value(), and comes before any derivative.
   PNC_INLINE void backward() {
     const auto s = state, adjoint = s + at.work;
-    const int w = width(), d = shape.dim;
+    const int w = width();
     const auto deltas = [&](int l) PNC_LAMBDA { return s + (at.delta + (l & at.layer_mask) * w); };
     const auto arrive_at = [&](int l) PNC_LAMBDA {
       const auto slope = s + (at.slope + l * w), curve = s + (at.curve + l * w), delta = deltas(l);
@@ -93,13 +98,18 @@ struct JetPass : Network<L, W> {
     for (int l = shape.depth - 1; l > 0; --l)
       this->pull_back(l, deltas(l), adjoint, arrive_at(l - 1));
     this->pull_back_to_input(s + at.delta, s + at.pulled);
+    differentiate_input();
+  }
 
+  // What the derivatives of the input and of alpha need. It follows enter().
+  PNC_INLINE void differentiate_input() const {
+    const auto s = state;
     if (!shape.linear_input()) {
       this->input_rates(s + at.x, s + at.input, s + at.rate);
     } else if (shape.enveloped()) {
       V after = L::splat(1);  // products from both ends: a division would fail on the boundary
       PNC_ROLLED
-      for (int k = d - 1; k >= 0; --k) {
+      for (int k = shape.dim - 1; k >= 0; --k) {
         s[at.others + k] *= after;
         after *= s[at.bumps + k];
       }
@@ -137,6 +147,11 @@ struct JetPass : Network<L, W> {
   // The activations' part, from the sum over neurons of curve * (d pre / d x_a) * (d pre / d x_b).
   // The factor is from tanh'' = -2 tanh tanh'.
   PNC_INLINE V activations(V inner) const { return T(-2) * alpha * inner; }
+
+  // What u_ij has beside that.
+  PNC_INLINE V beside(int i, int j) const {
+    return i == j ? bend_factor(i) * bend(i) : mixed(i, j);
+  }
 
   // Calls emit(sum, value) for each weighted sum of second derivatives in `table`.
   template <class Emit>

@@ -12,15 +12,19 @@ namespace pnc {
 // Where each quantity starts among a lane's slots.
 struct MixtureSlots {
   int one, x, y, z, p, moved_z;  // `moved_z` is y times the velocity of R
+  int e, rate, step;             // e; the rate of log e; how far the next component's six lie
   int first, seconds;            // u's gradient, and the call's sums of second derivatives
   int pulled_p, pulled_z, pulled_x;
   int entries, count;  // a gradient in one component's parameters
 
-  PNC_INLINE MixtureSlots(const Shape& s, int sums) {
+  // If it `keeps` every component's, a pullback that follows run() need not find them again.
+  PNC_INLINE MixtureSlots(const Shape& s, int sums, bool keeps = false) {
     count = 0;
     const auto take = [&](int size) PNC_LAMBDA { return (count += size) - size; };
     const int d = s.dim;
     one = take(1), x = take(d), y = take(d), z = take(d), p = take(d), moved_z = take(d);
+    e = take(1), rate = take(1), step = keeps ? count - y : 0;
+    take((s.width - 1) * step);
     first = take(d), seconds = take(sums), pulled_p = take(d), pulled_z = take(d);
     pulled_x = take(d), entries = take(s.component_size());
   }
@@ -38,7 +42,18 @@ struct MixturePass {
   const T *theta, *velocity, *table;
   int terms;
   State state;
-  V value, moved;  // u and J v
+  V value, moved;             // u and J v
+  const T* traces = nullptr;  // [component][sum]: the table's sums of P's entries, if they are kept
+  int sums = 0;
+
+  PNC_INLINE void keep_traces(T* place, int count) {
+    traces = place, sums = count;
+    for_components([&](int k, int offset) PNC_LAMBDA {
+      for (int sum = 0; sum < sums; ++sum) place[k * sums + sum] = 0;
+      for_terms([&](int sum, int i, int j, T weight, bool)
+                    PNC_LAMBDA { place[k * sums + sum] += weight * precision(offset, i, j); });
+    });
+  }
 
   PNC_INLINE V coordinate(int k) const { return state[at.x + k]; }
   PNC_INLINE V whole() const { return value; }
@@ -46,18 +61,23 @@ struct MixturePass {
 
   // Sets u and J v; and if asked, the derivatives.
   PNC_INLINE void run(bool derivatives) {
-    const auto s = state, p = s + at.p;
+    const auto s = state;
     value = moved = V{};
     for (int n = at.first; n < at.pulled_p; ++n) s[n] = V{};
-    for_components([&](int offset) PNC_LAMBDA {
-      const V e = component(offset, derivatives || velocity);
+    for_components([&](int k, int offset) PNC_LAMBDA {
+      const auto own = of_component(k), p = own + at.p;
+      const V e = own[at.e] = component(own, offset, derivatives || velocity);
       value += e;
-      if (velocity) moved += e * rate(offset);
+      if (velocity) moved += e * (own[at.rate] = rate(own, offset));
       if (!derivatives) return;
       PNC_UNROLL_FEW
       for (int i = 0; i < shape.dim; ++i) s[at.first + i] -= e * p[i];
-      for_terms([&](int sum, int i, int j, T weight) PNC_LAMBDA {
-        s[at.seconds + sum] += (weight * e) * (p[i] * p[j] - precision(offset, i, j));
+      V total{};
+      for_terms([&](int sum, int i, int j, T weight, bool last) PNC_LAMBDA {
+        total += weight * (traces ? p[i] * p[j] : p[i] * p[j] - precision(offset, i, j));
+        if (!last) return;
+        s[at.seconds + sum] += e * (traces ? total - traces[k * sums + sum] : total);
+        total = V{};
       });
     });
   }
@@ -65,10 +85,11 @@ struct MixturePass {
   // Calls emit(offset, entries) with each component's part of J's row, times `factor`.
   template <class Emit>
   PNC_INLINE void row(V factor, Emit emit) const {
-    const auto s = state, entries = s + at.entries;
+    const auto entries = state + at.entries;
     const int d = shape.dim;
-    for_components([&](int offset) PNC_LAMBDA {
-      const V e = entries[0] = factor * component(offset, true);
+    for_components([&](int k, int offset) PNC_LAMBDA {
+      const auto s = of_component(k);
+      const V e = entries[0] = factor * (at.step ? V(s[at.e]) : component(s, offset, true));
       PNC_UNROLL_FEW
       for (int i = 0; i < d; ++i) entries[1 + i] = e * s[at.p + i];
       auto to = entries + (1 + d);
@@ -85,25 +106,30 @@ struct MixturePass {
   // pullback.hpp. The gradient in x is left from `at.pulled_x`.
   template <class Weights, class Emit>
   PNC_INLINE void pull_back(const Weights& weights, Emit emit) const {
-    const auto s = state, y = s + at.y, z = s + at.z, p = s + at.p;
+    const auto s = state;
     const auto pulled_p = s + at.pulled_p, pulled_z = s + at.pulled_z, entries = s + at.entries;
     const int d = shape.dim;
     for (int i = 0; i < d; ++i) s[at.pulled_x + i] = V{};
-    for_components([&](int offset) PNC_LAMBDA {
+    for_components([&](int k, int offset) PNC_LAMBDA {
+      const auto mine = of_component(k), y = mine + at.y, z = mine + at.z, p = mine + at.p;
       const T *root = theta + offset + 1 + d, *own = velocity ? velocity + offset : nullptr;
-      const V e = component(offset, true), of_rate = own ? e * weights.tangent() : V{};
-      V total = e * weights.value() + (own ? of_rate * rate(offset) : V{});
+      const V e = at.step ? V(mine[at.e]) : component(mine, offset, true);
+      const V of_rate = own ? e * weights.tangent() : V{};
+      V total = e * weights.value();
+      if (own) total += of_rate * (at.step ? V(mine[at.rate]) : rate(mine, offset));
       PNC_ROLLED
       for (int i = 0; i < d; ++i) {
         const V given = e * weights.first(i);
         total -= given * p[i];
         pulled_p[i] = (own ? own[1 + i] * of_rate : V{}) - given;
       }
-      for_terms([&](int sum, int i, int j, T weight) PNC_LAMBDA {
-        const V given = (weight * e) * weights.second(sum);
-        total += given * (p[i] * p[j] - precision(offset, i, j));
-        pulled_p[i] += given * p[j];
-        pulled_p[j] += given * p[i];
+      for_terms([&](int sum, int i, int j, T weight, bool last) PNC_LAMBDA {
+        const V of_sum = e * weights.second(sum), given = weight * of_sum, push = given * p[j];
+        total += push * p[i];
+        if (!traces) total -= given * precision(offset, i, j);
+        if (traces && last) total -= of_sum * traces[k * sums + sum];
+        pulled_p[i] += i == j ? push + push : push;
+        if (i != j) pulled_p[j] += given * p[i];
       });
       entries[0] = total;
       multiply(root, pulled_p, pulled_z);
@@ -111,14 +137,14 @@ struct MixturePass {
       auto to = of_root;
       PNC_ROLLED
       for (int r = 0; r < d; to = to + ++r) {
-        const V left = pulled_z[r] -= total * z[r] + (own ? of_rate * s[at.moved_z + r] : V{});
+        const V left = pulled_z[r] -= total * z[r] + (own ? of_rate * mine[at.moved_z + r] : V{});
         for (int i = 0; i <= r; ++i) to[i] = z[r] * pulled_p[i] + left * y[i];
       }
-      for_terms([&](int sum, int i, int j, T weight) PNC_LAMBDA {
-        const V given = (weight * e) * weights.second(sum);
+      for_terms([&](int sum, int i, int j, T weight, bool) PNC_LAMBDA {
+        const V given = ((i == j ? 2 * weight : weight) * e) * weights.second(sum);
         for (int r = j, n = j * (j + 1) / 2; r < d; n += ++r) {
           of_root[n + i] -= root[n + j] * given;
-          of_root[n + j] -= root[n + i] * given;
+          if (i != j) of_root[n + j] -= root[n + i] * given;
         }
       });
       multiply_transposed(root, pulled_z, of_mean);
@@ -134,18 +160,21 @@ struct MixturePass {
   }
 
  private:
+  PNC_INLINE State of_component(int k) const { return state + k * at.step; }
+
   template <class Body>
   PNC_INLINE void for_components(Body body) const {
     PNC_ROLLED
-    for (int k = 0; k < shape.width; ++k) body(k * shape.component_size());
+    for (int k = 0; k < shape.width; ++k) body(k, k * shape.component_size());
   }
 
-  // Calls body(sum, i, j, weight), with i <= j.
+  // Calls body(sum, i, j, weight, whether it is the last of its sum), with i <= j.
   template <class Body>
   PNC_INLINE void for_terms(Body body) const {
     PNC_ROLLED
-    for (const T* term = table; term < table + 4 * terms; term += 4)
-      body(int(term[0]), int(term[1]), int(term[2]), term[3]);
+    for (const T *term = table, *end = table + 4 * terms; term < end; term += 4)
+      body(int(term[0]), int(term[1]), int(term[2]), term[3],
+           term + 4 == end || term[4] != term[0]);
   }
 
   // Two rows at a time, which share their inputs.
@@ -188,12 +217,11 @@ struct MixturePass {
   }
 
   // Returns e, after writing y and z; and if asked, p.
-  PNC_INLINE V component(int offset, bool with_p) const {
-    const auto s = state;
+  PNC_INLINE V component(State s, int offset, bool with_p) const {
     const T* own = theta + offset;
     const int d = shape.dim;
     PNC_UNROLL_FEW
-    for (int i = 0; i < d; ++i) s[at.y + i] = s[at.x + i] - own[1 + i];
+    for (int i = 0; i < d; ++i) s[at.y + i] = state[at.x + i] - own[1 + i];
     multiply(own + 1 + d, s + at.y, s + at.z);
     V square{};
     PNC_UNROLL_FEW
@@ -203,8 +231,7 @@ struct MixturePass {
   }
 
   // The derivative of log e along the velocity. It follows component().
-  PNC_INLINE V rate(int offset) const {
-    const auto s = state;
+  PNC_INLINE V rate(State s, int offset) const {
     const T* own = velocity + offset;
     multiply(own + 1 + shape.dim, s + at.y, s + at.moved_z);
     V sum = L::splat(own[0]);

@@ -46,11 +46,12 @@ struct Network {
   }
 
   // The second derivative along axis k of the mean square of the inputs.
-  PNC_INLINE T square_second(int k) const { return 8 * scale(k) * scale(k) / T(shape.dim); }
+  PNC_INLINE T square_second(int k) const { return (8 / T(shape.dim)) * scale(k) * scale(k); }
 
   // Writes the derivative of input k along axis k to rate[k], and its partner's to rate[dim + k].
   PNC_INLINE void input_rates(State x, State input, State rate) const {
     const int d = shape.dim;
+    const T share = 4 / T(d);
     PNC_ROLLED
     for (int k = 0; k < d; ++k) {
       if (shape.periodic()) {
@@ -62,7 +63,7 @@ struct Network {
         rate[k] = (-kPi * scale(k)) * sine;
       } else {
         rate[k] = L::splat(2 * scale(k));
-        if (shape.paired()) rate[d + k] = (4 * scale(k) / T(d)) * input[k];
+        if (shape.paired()) rate[d + k] = (share * scale(k)) * input[k];
       }
     }
   }

@@ -44,7 +44,8 @@ struct PullbackSlots {
 // `Weights` has value(), first(k), second(sum) and tangent(): the lane's a, a_k, w and c.
 //
 // `Outer` has add(offset, rows, columns, row_step, left, right), which adds the sum over the points
-// of left[i] * right[j] to entry offset + i * row_step + j of the gradient in theta. Every lane
+// of left[i] * right[j] to entry offset + i * row_step + j of the gradient in theta; and
+// add_two(offset, rows, columns, left, right, left, right), for two whole matrices. Every lane
 // makes the same calls, so on a GPU it may hold barriers.
 template <class L, class Weights, class Outer>
 struct PullbackPass : Network<L, 0> {
@@ -55,7 +56,8 @@ struct PullbackPass : Network<L, 0> {
   using State = typename L::State;
 
   PullbackSlots at;
-  const T *velocity, *table;  // the first is laid out like `forward`; either may be null
+  const T *velocity, *forward_velocity;  // laid out like `theta` and `forward`; or both null
+  const T* table;
   int terms;
   Weights weights;
   Outer outer;
@@ -63,20 +65,31 @@ struct PullbackPass : Network<L, 0> {
 
   // For the points in the slots from `at.x`. If `in_x`, d phi / d x is left from `at.pulled_x`.
   PNC_INLINE void run(bool in_x) {
+    this->embed(state + at.x, state + at.input);
+    differentiate_input();
+    sweep_network();
+    pull(in_x, [&](bool to_input) PNC_LAMBDA {
+      const int curved = shape.activation == Activation::tanh ? terms : 0;
+      PNC_ROLLED
+      for (int n = 0; n < curved; ++n) {
+        const T* term = table + 4 * n;
+        sweep_term(int(term[1]), int(term[2]), term[3] * weights.second(int(term[0])), to_input);
+      }
+      return sweep_velocity();
+    });
+  }
+
+  // The part that needs the weights. sweep_terms(to_input) does the activations' part of the
+  // table's terms, and returns the result of sweep_velocity(). The CPU has its own, and its own
+  // sweep of the network.
+  template <class Terms>
+  PNC_INLINE void pull(bool in_x, Terms sweep_terms) {
     const auto s = state;
     const int d = shape.dim, w = shape.width;
     const bool to_input = in_x || shape.periodic();
-    s[at.one] = L::splat(1);
-    differentiate_input();
-    sweep_network();
     const V of_value = apply_leibniz(), of_velocity = alpha * weights.tangent();
-    const int curved = shape.activation == Activation::tanh ? terms : 0;
-    PNC_ROLLED
-    for (int n = 0; n < curved; ++n) {
-      const T* term = table + 4 * n;
-      sweep_term(int(term[1]), int(term[2]), term[3] * weights.second(int(term[0])), to_input);
-    }
-    const V moved = sweep_tangent(of_value, of_velocity);
+    const V moved = sweep_terms(to_input);
+    sweep_tangent(of_value, of_velocity);
     sweep_back(of_value, of_velocity, to_input);
     if (!to_input) return;
 
@@ -123,16 +136,14 @@ struct PullbackPass : Network<L, 0> {
             L::kByColumn ? w : 1};
   }
 
-  static PNC_INLINE Matrix<T> transposed(const Matrix<T>& m) {
-    return {m.entries, m.columns, m.rows, m.column_step, m.row_step};
+  // The transpose of that, from `parameters` that are laid out like `theta`.
+  PNC_INLINE Matrix<T> transposed(const T* parameters, int layer) const {
+    const int columns = shape.columns(layer);
+    return {parameters + shape.offset(layer), columns, shape.width, 1, columns};
   }
 
-  // out = M in, or with `Add`, out += factor * M in.
-  template <bool Add>
-  static PNC_OUTLINE void multiply(const Matrix<T> m, State in, State out, V factor) {
-    dense<0, 0, L::kSums>(
-        m, [](int) PNC_LAMBDA { return V{}; }, [=](int j) PNC_LAMBDA -> V { return in[j]; },
-        each_row([=](int i, V sum) PNC_LAMBDA { out[i] = Add ? out[i] + factor * sum : sum; }));
+  static PNC_INLINE void multiply(const Matrix<T> m, State in, State out, bool add) {
+    Products<L>::multiply(m, 1, in, 0, out, 0, add);
   }
 
   PNC_INLINE State layer_input(int layer) const {
@@ -142,7 +153,7 @@ struct PullbackPass : Network<L, 0> {
   PNC_INLINE void differentiate_input() const {
     const auto s = state, input = s + at.input, rate = s + at.rate, turn = s + at.turn;
     const int d = shape.dim;
-    this->embed(s + at.x, input);
+    s[at.one] = L::splat(1);
     this->input_rates(s + at.x, input, rate);
     PNC_ROLLED
     for (int k = 0; k < d; ++k) {
@@ -174,9 +185,9 @@ struct PullbackPass : Network<L, 0> {
         n[at.curve + i] = bend * n[at.sigma + i] * delta;
         n[at.squares + i] = n[at.push + i] = V{};
       }
-      if (l) multiply<true>(transposed(matrix(forward, l)), n + at.delta, adjoint, L::splat(1));
+      if (l) multiply(transposed(theta, l), n + at.delta, adjoint, true);
     }
-    multiply<false>(transposed(matrix(forward, 0)), s + at.delta, s + at.pulled, V{});
+    multiply(transposed(theta, 0), s + at.delta, s + at.pulled, false);
   }
 
   // The second derivative of alpha's factor k, from that factor; and the third, from the first.
@@ -264,13 +275,13 @@ struct PullbackPass : Network<L, 0> {
       PNC_UNROLL_FEW
       for (int i = n; i < n + w; ++i)
         tangent[i] = s[at.slope + i] * pre[i] + (n ? V(tangent[i - w]) : V{});
-      multiply<false>(matrix(forward, l), tangent + n, pre + (n + w), V{});
+      multiply(matrix(forward, l), tangent + n, pre + (n + w), false);
     }
   }
 
   // The way back. `other` is the `pre` of the term's other axis.
   PNC_INLINE void pull_axis(int k, State mine, State other, V weight, bool to_input) const {
-    const int w = shape.width, inputs = shape.inputs(), top = shape.depth - 1;
+    const int w = shape.width, top = shape.depth - 1;
     const auto s = state, adjoint = s + at.adjoint, step = s + at.step;
     PNC_UNROLL_FEW
     for (int i = 0; i < w; ++i) step[i] = weight * s[at.curve + top * w + i] * other[top * w + i];
@@ -278,10 +289,7 @@ struct PullbackPass : Network<L, 0> {
     for (int l = top; l > 0; --l) {
       const int below = (l - 1) * w;
       outer.add(shape.offset(l), w, w, w, step, mine + (at.tangent + below));
-      if (l == top)
-        multiply<false>(transposed(matrix(forward, l)), step, adjoint, V{});
-      else
-        multiply<true>(transposed(matrix(forward, l)), step, adjoint, L::splat(1));
+      multiply(transposed(theta, l), step, adjoint, l < top);
       const auto n = s + below;
       PNC_UNROLL_FEW
       for (int i = 0; i < w; ++i) {
@@ -290,6 +298,13 @@ struct PullbackPass : Network<L, 0> {
         n[at.push + i] -= T(2) * n[at.sigma + i] * mine[at.pre + below + i] * passed;
       }
     }
+    pull_to_input(k, step, to_input);
+  }
+
+  // Its end, from the adjoint of the first layer's `pre`.
+  PNC_INLINE void pull_to_input(int k, State step, bool to_input) const {
+    const int w = shape.width, inputs = shape.inputs();
+    const auto s = state;
     for_inputs(k, [&](int j, int n) PNC_LAMBDA {
       outer.add(j, w, 1, inputs, step, s + (at.rate + n));
       if (!to_input) return;
@@ -299,9 +314,26 @@ struct PullbackPass : Network<L, 0> {
     });
   }
 
-  // The tangent that carries all that is linear. Returns N's derivative along the velocity.
-  PNC_INLINE V sweep_tangent(V of_value, V of_velocity) const {
-    const auto s = state, step = s + at.step, own = s + at.adjoint;
+  // Returns N's derivative along the velocity, and leaves that of each neuron's own weights in
+  // `pre`.
+  PNC_INLINE V sweep_velocity() const {
+    if (!velocity) return V{};
+    const int w = shape.width;
+    V moved = this->combine(velocity, layer_input(shape.depth));
+    PNC_ROLLED
+    for (int l = 0; l < shape.depth; ++l) {
+      const auto own = state + (at.pre + l * w), delta = state + (at.delta + l * w);
+      const T* bias = velocity + shape.offset(l) + w * shape.columns(l);
+      multiply(matrix(forward_velocity, l), layer_input(l), own, false);
+      PNC_UNROLL_FEW
+      for (int i = 0; i < w; ++i) moved += delta[i] * (own[i] += bias[i]);
+    }
+    return moved;
+  }
+
+  // The tangent that carries all that is linear.
+  PNC_INLINE void sweep_tangent(V of_value, V of_velocity) const {
+    const auto s = state, step = s + at.step;
     const int w = shape.width;
     const bool curved = shape.activation == Activation::tanh;
     auto in = s + at.seed;
@@ -311,34 +343,24 @@ struct PullbackPass : Network<L, 0> {
       for_inputs(k, [&](int j, int n) PNC_LAMBDA {
         in[j] += s[at.first + k] * s[at.rate + n] + alpha * s[at.diagonal + k] * s[at.turn + n];
       });
-    V moved{};
+    const V gain = curved ? alpha : V{};
     PNC_ROLLED
     for (int l = 0; l < shape.depth; ++l) {
       const auto n = s + l * w, out = n + at.tangent;
-      const int columns = shape.columns(l);
-      outer.add(shape.offset(l), w, columns, columns, n + at.delta, in);
-      multiply<false>(matrix(forward, l), in, step, V{});
-      if (velocity) {
-        multiply<false>(matrix(velocity, l), layer_input(l), own, V{});
-        const T* bias = velocity + shape.offset(l) + w * columns;
-        for (int i = 0; i < w; ++i) {
-          step[i] += of_velocity * (own[i] + bias[i]);
-          moved += n[at.delta + i] * (own[i] + bias[i]);
-        }
-      }
+      multiply(matrix(forward, l), in, step, false);
       for (int i = 0; i < w; ++i) {
-        const V sigma = n[at.sigma + i], squares = curved ? alpha * n[at.squares + i] : V{};
-        out[i] = n[at.slope + i] * (step[i] - T(2) * sigma * squares) + (l ? V(in[i]) : V{});
+        const V sigma = n[at.sigma + i], squares = gain * n[at.squares + i];
+        const V pre = velocity ? step[i] + of_velocity * n[at.pre + i] : V(step[i]);
+        out[i] = n[at.slope + i] * (pre - T(2) * sigma * squares) + (l ? V(in[i]) : V{});
         // tanh''' = (6 tanh^2 - 2) tanh'
         n[at.push + i] +=
-            n[at.curve + i] * step[i] + n[at.delta + i] * (T(6) * sigma * sigma - T(2)) * squares;
+            n[at.curve + i] * pre + n[at.delta + i] * (T(6) * sigma * sigma - T(2)) * squares;
       }
       in = out;
     }
     const auto z = layer_input(shape.depth);
     for (int i = 0; i < w; ++i) step[i] = of_value * z[i] + in[i];
     outer.add(shape.head(), 1, w, 0, s + at.one, step);
-    return velocity ? moved + this->combine(velocity, z) : moved;
   }
 
   // If `to_input`, leaves d phi / d input from `at.seed`.
@@ -347,17 +369,19 @@ struct PullbackPass : Network<L, 0> {
     const int w = shape.width;
     for (int i = 0, p = shape.head(); i < w; ++i, ++p)
       adjoint[i] = of_value * theta[p] + of_velocity * (velocity ? velocity[p] : T(0));
-    for (int j = 0; j < shape.inputs(); ++j) s[at.seed + j] = V{};
     PNC_ROLLED
     for (int l = shape.depth - 1; l >= 0; --l) {
       const auto n = s + l * w, to = l ? adjoint : s + at.seed;
       const int columns = shape.columns(l);
       for (int i = 0; i < w; ++i) step[i] = n[at.push + i] + n[at.slope + i] * adjoint[i];
-      outer.add(shape.offset(l), w, columns, columns, step, layer_input(l));
+      outer.add_two(shape.offset(l), w, columns, step, layer_input(l), n + at.delta,
+                    l ? n + (at.tangent - w) : s + at.seed);
       outer.add(shape.offset(l) + w * columns, 1, w, 0, s + at.one, step);
       if (!l && !to_input) return;
-      multiply<true>(transposed(matrix(forward, l)), step, to, L::splat(1));
-      if (velocity) multiply<true>(transposed(matrix(velocity, l)), n + at.delta, to, of_velocity);
+      multiply(transposed(theta, l), step, to, l > 0);
+      if (!velocity) continue;
+      for (int i = 0; i < w; ++i) step[i] = of_velocity * n[at.delta + i];
+      multiply(transposed(velocity, l), step, to, true);
     }
   }
 

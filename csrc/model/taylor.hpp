@@ -10,6 +10,16 @@ namespace pnc {
 
 constexpr int kMostOrder = 6;
 
+// With s = tanh and g = 1 - s^2, tanh^(n) / n! is this for n = 1, 4, 5, and minus this for n = 2,
+// 3,
+// 6. `first` is g for an odd n, and s g for an even one.
+template <class T, class V>
+PNC_INLINE V tanh_factor(int n, V g, V first) {
+  if (n <= 2) return first;
+  if (n <= 4) return first * (g - T(n == 3 ? 2. / 3 : 1. / 3));
+  return first * (g * (g - T(n == 5 ? 1 : 2. / 3)) + T(n == 5 ? 2. / 15 : 2. / 45));
+}
+
 // Where each quantity starts among a lane's slots.
 struct TaylorSlots {
   int x, input, bumps, sigma, slope;
@@ -25,6 +35,12 @@ struct TaylorSlots {
     sigma = take(s.depth * w), slope = take(s.depth * w);
     z = take((order + 1) * w), pre = take(order * w);
     alpha = take(order + 1), factor = take(order + 1), other = take(order + 1), features = take(w);
+  }
+
+  // Puts them all after that many other slots.
+  PNC_INLINE void move(int by) {
+    x += by, input += by, bumps += by, sigma += by, slope += by, z += by, pre += by;
+    alpha += by, factor += by, other += by, features += by, count += by;
   }
 };
 
@@ -42,9 +58,32 @@ struct TaylorPass : Network<L, 0> {
   // features) with that derivative of each function that the head combines.
   template <class Emit>
   PNC_INLINE void run(const T* table, int terms, Emit emit) const {
+    values();
+    differentiate(table, terms, emit);
+  }
+
+  PNC_INLINE void values() const {
+    const auto s = state;
+    const int w = shape.width;
+    // The layers take turns between two places, and end in the first.
+    const auto z = [&](int l)
+                       PNC_LAMBDA { return s + ((shape.depth - l) % 2 ? at.z : at.features); };
+    this->embed(s + at.x, s + at.input);
+    const int axes = shape.enveloped() ? shape.dim : 0;
+    PNC_ROLLED
+    for (int k = 0; k < axes; ++k) s[at.bumps + k] = this->bump(k, s[at.x + k]);
+    this->template layer_forward<true, true>(0, s + at.input, z(0), s + at.slope, s + at.sigma);
+    PNC_ROLLED
+    for (int l = 1; l < shape.depth; ++l)
+      this->template layer_forward<false, true>(l, z(l - 1), z(l), s + (at.slope + l * w),
+                                                s + (at.sigma + l * w));
+  }
+
+  // What follows values().
+  template <class Emit>
+  PNC_INLINE void differentiate(const T* table, int terms, Emit emit) const {
     const auto s = state, features = s + at.features;
     const int w = shape.width, size = 3 + shape.dim;
-    values();
     for (int i = 0; i < w; ++i) features[i] = V{};
     PNC_ROLLED
     for (const T *row = table, *end = table + size * terms; row < end; row += size) {
@@ -63,42 +102,7 @@ struct TaylorPass : Network<L, 0> {
     }
   }
 
- private:
-  PNC_INLINE void values() const {
-    const auto s = state;
-    const int w = shape.width;
-    // The layers take turns between two places, and end in the first.
-    const auto z = [&](int l)
-                       PNC_LAMBDA { return s + ((shape.depth - l) % 2 ? at.z : at.features); };
-    this->embed(s + at.x, s + at.input);
-    const int axes = shape.enveloped() ? shape.dim : 0;
-    PNC_ROLLED
-    for (int k = 0; k < axes; ++k) s[at.bumps + k] = this->bump(k, s[at.x + k]);
-    this->template layer_forward<true, true>(0, s + at.input, z(0), s + at.slope, s + at.sigma);
-    PNC_ROLLED
-    for (int l = 1; l < shape.depth; ++l)
-      this->template layer_forward<false, true>(l, z(l - 1), z(l), s + (at.slope + l * w),
-                                                s + (at.sigma + l * w));
-  }
-
-  // Writes the series of a cosine to `factor` and of the sine to `other`, from their values.
-  PNC_INLINE void wave(V cosine, V sine, T frequency, int order) const {
-    const auto c = state + at.factor, s = state + at.other;
-    c[0] = cosine, s[0] = sine;
-    PNC_ROLLED
-    for (int n = 1; n <= order; ++n) {
-      c[n] = (-frequency / T(n)) * s[n - 1];
-      s[n] = (frequency / T(n)) * c[n - 1];
-    }
-  }
-
-  // The same for the angle pi y along axis k, at the rate `step`.
-  PNC_INLINE void half_wave(int k, T step, int order) const {
-    V cosine, sine;
-    L::turn((state[at.x + k] - box[k]) * (scale(k) * T(0.5)), cosine, sine);
-    wave(cosine, sine, kPi * step, order);
-  }
-
+  // Writes alpha's series along a direction, up to that order.
   PNC_INLINE void envelope(const T* direction, int order) const {
     const auto s = state, alpha = s + at.alpha, bump = s + at.other;
     alpha[0] = L::splat(1);
@@ -128,6 +132,25 @@ struct TaylorPass : Network<L, 0> {
       }
     }
     for (int n = 0; n <= order; ++n) alpha[n] *= rest;
+  }
+
+ private:
+  // Writes the series of a cosine to `factor` and of the sine to `other`, from their values.
+  PNC_INLINE void wave(V cosine, V sine, T frequency, int order) const {
+    const auto c = state + at.factor, s = state + at.other;
+    c[0] = cosine, s[0] = sine;
+    PNC_ROLLED
+    for (int n = 1; n <= order; ++n) {
+      c[n] = (-frequency / T(n)) * s[n - 1];
+      s[n] = (frequency / T(n)) * c[n - 1];
+    }
+  }
+
+  // The same for the angle pi y along axis k, at the rate `step`.
+  PNC_INLINE void half_wave(int k, T step, int order) const {
+    V cosine, sine;
+    L::turn((state[at.x + k] - box[k]) * (scale(k) * T(0.5)), cosine, sine);
+    wave(cosine, sine, kPi * step, order);
   }
 
   // Adds input j, whose coefficients 1 to `degree` are in `series`, to the first layer's.
@@ -177,15 +200,10 @@ struct TaylorPass : Network<L, 0> {
     first_layer(direction, order);
     PNC_ROLLED
     for (int l = 0; l < shape.depth; ++l) {
-      const int products = l ? order : 0;
-      PNC_ROLLED
-      for (int n = 1; n <= products; ++n) {
-        const auto in = state + (at.z + n * w), out = state + (at.pre + (n - 1) * w);
-        dense<0, 0, L::kSums>(
-            Matrix<T>{forward + shape.offset(l), w, w, L::kByColumn ? 1 : w, L::kByColumn ? w : 1},
-            [](int) PNC_LAMBDA { return V{}; }, [=](int j) PNC_LAMBDA -> V { return in[j]; },
-            each_row([=](int i, V sum) PNC_LAMBDA { out[i] = sum; }));
-      }
+      if (l)
+        Products<L>::multiply(
+            {forward + shape.offset(l), w, w, L::kByColumn ? 1 : w, L::kByColumn ? w : 1}, order,
+            state + (at.z + w), w, state + at.pre, w, false);
       if (order <= 2)
         activate<2>(l, order);
       else if (order <= 4)
@@ -195,31 +213,37 @@ struct TaylorPass : Network<L, 0> {
     }
   }
 
-  // From sigma' = 1 - sigma^2, and the chain rule's recurrence for the series of sigma(pre).
+  // The series of sigma(pre), where `order` is Most or one less. It is the sum over k of
+  // sigma^(k) / k! times the kth power of pre's series, whose chains of operations are short.
   template <int Most>
   PNC_INLINE void activate(int layer, int order) const {
     const int w = shape.width;
     const T bend = shape.activation == Activation::tanh ? -1 : 0;
+    const auto pre = state + at.pre, z = state + (at.z + w);
+    const auto sigmas = state + (at.sigma + layer * w), slopes = state + (at.slope + layer * w);
     PNC_ROLLED
     for (int i = 0; i < w; ++i) {
-      const auto s = state + i;
-      V rate[Most], sigma[Most + 1], slope[Most];
-      sigma[0] = s[at.sigma + layer * w], slope[0] = s[at.slope + layer * w];
+      const V g = slopes[i], bent = bend * g, curve = bent * sigmas[i];
+      V p[Most], power[Most], sum[Most];  // from the first coefficient
       PNC_UNROLL
-      for (int n = 1; n <= Most; ++n) {
-        if (n > order) break;
-        rate[n - 1] = T(n) * s[at.pre + (n - 1) * w];
-        V sum = rate[0] * slope[n - 1];
-        PNC_UNROLL
-        for (int j = 1; j < n; ++j) sum += rate[j] * slope[n - 1 - j];
-        sigma[n] = sum * (T(1) / T(n));
-        s[at.z + n * w] = layer ? s[at.z + n * w] + sigma[n] : sigma[n];
-        if (n == Most) break;
-        V half = sigma[0] * sigma[n];
-        PNC_UNROLL
-        for (int j = 1; 2 * j < n; ++j) half += sigma[j] * sigma[n - j];
-        slope[n] = bend * (n % 2 ? half + half : half + half + sigma[n / 2] * sigma[n / 2]);
+      for (int n = 0; n < Most; ++n) {
+        power[n] = p[n] = n + 1 < Most || order == Most ? V(pre[n * w + i]) : V{};
+        sum[n] = g * p[n];
       }
+      PNC_UNROLL
+      for (int k = 2; k <= Most; ++k) {
+        const V factor = T(k & 2 ? 1 : -1) * tanh_factor<T>(k, g, k % 2 ? bent : curve);
+        PNC_UNROLL
+        for (int n = Most - 1; n >= k - 1; --n) {
+          V product = power[n - 1] * p[0];
+          PNC_UNROLL
+          for (int j = 1; j <= n - k + 1; ++j) product += power[n - 1 - j] * p[j];
+          sum[n] += factor * (power[n] = product);
+        }
+      }
+      PNC_UNROLL
+      for (int n = 0; n < Most; ++n)
+        if (n + 1 < Most || order == Most) z[n * w + i] = layer ? z[n * w + i] + sum[n] : sum[n];
     }
   }
 };

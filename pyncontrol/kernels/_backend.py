@@ -16,7 +16,7 @@ from .._models.base import Model
 from .._models.kinds import Native
 from .._models.resnet import ResNet
 from . import _autograd, _cuda, _native, _operators
-from ._directions import mixed_terms
+from ._directions import beyond_jet
 from ._formula import Formula, formula
 from ._loss import FusedLoss, Unfused
 from ._memory import check_memory
@@ -46,12 +46,6 @@ class Backend:
             and _operators.plain(*tensors)
         )
 
-    def _beyond_jet(self, form: Form) -> bool:
-        """Of higher order; or with so many mixed terms that its d eigenvectors take fewer
-        sweeps."""
-        dim = self.model.domain.dim
-        return _forms.order(form) > 2 or (len(form) > dim and mixed_terms(form) > dim)
-
     def of_field(self, k: int) -> "Backend":
         """All but the methods that take every field at once need this, unless the model is
         shared."""
@@ -63,7 +57,7 @@ class Backend:
         """The forms, each [B,N]; and J·v, if there is a v."""
         found: dict[Form, Tensor] = {}
         if model := self.native(theta):
-            high = tuple(filter(self._beyond_jet, forms))
+            high = tuple(form for form in forms if beyond_jet(form, x.shape[-1]))
             if high and self._by_taylor(high, theta, x):
                 parts = _native.taylor(Spec(model, high), theta, x, False)
                 found.update(zip(high, parts.unbind(1), strict=True))
@@ -143,12 +137,13 @@ class Backend:
 
     def formula(self, equations: Equations, theta: Tensor) -> Formula | None:
         """A target that stands for the values of F, if the kernels can find them on the way."""
-        found = self.loss_formula(equations, theta) if isinstance(self.model, ResNet) else None
-        return None if not found or found.given or any(map(self._beyond_jet, found.sums)) else found
+        served = isinstance(self.model, ResNet) and self.fuses(theta)
+        found = formula(equations.roots, MOST_ORDER) if served else None
+        return None if not found or found.given else found
 
     def loss_formula(self, equations: Equations, theta: Tensor) -> Formula | None:
-        """The same for `loss`, which may also be given parts of F."""
-        return formula(equations.roots) if self.fuses(theta) else None
+        """The same for `loss`, which may also be given parts of F, but no higher derivatives."""
+        return formula(equations.roots, 2) if self.fuses(theta) else None
 
     def fuses(self, theta: Tensor) -> bool:
         return bool(self._native) and theta.is_cpu

@@ -151,7 +151,7 @@ def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
         "pullback": [None, (m,), (dim, count)],
         "taylor": [(2, count)],
     }
-    outputs = [size and x.new_full(size, torch.nan) for size in [*results[name], None, None][:3]]
+    outputs = [size and x.new_full(size, torch.nan) for size in [*results[name], *[None] * 3][:4]]
     summed, moves = name in ("gram", "residual"), name in ("residual", "tangent", "pullback")
     given = [box, theta, x, table if terms else None]
     given += [uniform(1, count), 1 + uniform(0.5, count)] if summed else [None, None]

@@ -14,8 +14,13 @@ Direction = tuple[float, ...]
 _NEGLIGIBLE = 1e-14  # of the largest weight: what rounding leaves of one that cancels
 
 
-def mixed_terms(form: Form) -> int:
+def _mixed_terms(form: Form) -> int:
     return sum(len(set(axes)) > 1 for axes, _ in form)
+
+
+def beyond_jet(form: Form, dim: int) -> bool:
+    """Of higher order; or with so many mixed terms that its d eigenvectors take fewer sweeps."""
+    return _forms.order(form) > 2 or (len(form) > dim and _mixed_terms(form) > dim)
 
 
 def _by_differences(form: Form, dim: int) -> dict[Direction, float]:
@@ -49,7 +54,7 @@ def taylor_rows(forms: Sequence[Form], sides: Sequence[float]) -> list[list[floa
     for n, form in enumerate(forms):
         order = _forms.order(form)
         unit = tuple((axes, w / math.prod(sides[k] for k in axes)) for axes, w in form)
-        split = _by_eigenvectors if order == 2 and mixed_terms(form) else _by_differences
+        split = _by_eigenvectors if order == 2 and _mixed_terms(form) else _by_differences
         found = split(unit, dim)
         least = _NEGLIGIBLE * max(map(abs, found.values()))
         for direction, weight in found.items():

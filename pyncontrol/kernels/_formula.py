@@ -17,23 +17,23 @@ Step = tuple[int, int, int, float]
 
 class Formula(NamedTuple):
     steps: tuple[Step, ...]
-    sums: tuple[Form, ...]  # of second derivatives, which the steps read
+    sums: tuple[Form, ...]  # of second or higher derivatives, which the steps read
     given: graph.Program | None = None  # the parts that the caller must evaluate
 
 
 MISFIT = Formula(((_VALUE, 0, 0, 0.0), (_GIVEN, 0, 0, 0.0), (_ADD, 0, 1, -1.0)), ())  # u - given
 
 
-def _is_rational(node: graph.Node) -> bool:
+def _is_rational(node: graph.Node, order: int) -> bool:
     if node.op == "leaf":
         kind, data = node.data
-        return kind == "x" or (kind == "field" and _forms.order(data[1]) <= 2)
+        return kind == "x" or (kind == "field" and _forms.order(data[1]) <= order)
     if node.op == "**":
         return any(map(node.args[1].equals, range(2, _MOST_POWER + 1)))
     return node.op in ("number", "sum", "*", "/")
 
 
-def _given_parts(root: graph.Node) -> list[graph.Node] | None:
+def _given_parts(root: graph.Node, order: int) -> list[graph.Node] | None:
     """The parts free of u that the kernels leave to their caller: all that is not rational in x,
     and all that is the same at every point. None if F is not rational in u and its derivatives."""
     reads: dict[graph.Node, set[str]] = {}
@@ -45,7 +45,7 @@ def _given_parts(root: graph.Node) -> list[graph.Node] | None:
         if (node := stack.pop()) in seen or node.op == "number":
             continue
         seen.add(node)
-        if _is_rational(node) and reads[node] & {"x", "field"}:
+        if _is_rational(node, order) and reads[node] & {"x", "field"}:
             stack += node.args
         elif "field" in reads[node]:
             return None
@@ -55,9 +55,9 @@ def _given_parts(root: graph.Node) -> list[graph.Node] | None:
 
 
 @functools.lru_cache(maxsize=256)
-def formula(roots: tuple[graph.Node, ...] | None) -> Formula | None:
-    """If there is one field, and F is a rational function of its derivatives up to order 2."""
-    if roots is None or len(roots) > 1 or (parts := _given_parts(roots[0])) is None:
+def formula(roots: tuple[graph.Node, ...] | None, order: int) -> Formula | None:
+    """If there is one field, and F is a rational function of its derivatives up to that order."""
+    if roots is None or len(roots) > 1 or (parts := _given_parts(roots[0], order)) is None:
         return None
     marks = {part: graph.leaf("given", n) for n, part in enumerate(parts)}
     steps: dict[Step, int] = {}  # each once
@@ -74,7 +74,7 @@ def formula(roots: tuple[graph.Node, ...] | None) -> Formula | None:
             result = step(_NUMBER, c=data)
         elif kind in ("x", "given"):
             result = step(_X if kind == "x" else _GIVEN, data)
-        elif kind == "field" and _forms.order(form := data[1]) == 2:
+        elif kind == "field" and _forms.order(form := data[1]) >= 2:
             result = step(_SECOND, sums.setdefault(form, len(sums)))
         elif kind == "field":
             result = step(_VALUE) if form == _forms.VALUE else step(_FIRST, form[0][0][0])

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,14 +17,14 @@ from .._forms import Form, order
 from .._models.kinds import Native, rebuild_model
 from .._models.resnet import ACTIVATIONS, ResNet
 from .._runtime import kernel_threads, untraced
-from ._directions import taylor_rows
+from ._directions import beyond_jet, taylor_rows
 from ._formula import Step, check_steps, given_rows
 from ._memory import new_result
 
 # In the order of csrc/model/call.hpp and shape.hpp.
 KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback", "taylor", "loss")
 INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
-_INTERFACE = 4
+_INTERFACE = 5
 
 
 def _tuples(value: Any) -> Any:
@@ -35,7 +36,7 @@ class Spec:
     """All of a call but its tensors."""
 
     model: Native
-    sums: tuple[Form, ...] = ()  # of second derivatives; for `taylor`, of any order
+    sums: tuple[Form, ...] = ()  # of second derivatives; for `taylor` or a formula, of any order
     steps: tuple[Step, ...] = ()  # of a formula that stands for the target, on the CPU
     gradient: bool = False  # whether the results include one in x
 
@@ -115,10 +116,18 @@ def _table(sums: tuple[Form, ...], dim: int, dtype: torch.dtype, device: torch.d
     return torch.tensor(rows, dtype=dtype, device=device)
 
 
+def _is_form(form: Form, dim: int) -> bool:
+    """A registered operator gets its forms as text, and native code trusts their orders."""
+    orders = {len(axes) for axes, _ in form}
+    inside = all(0 <= k < dim and math.isfinite(weight) for axes, weight in form for k in axes)
+    return len(orders) == 1 and max(orders) <= MOST_ORDER and inside
+
+
 @functools.lru_cache(maxsize=256)
 def _taylor_table(spec: Spec, dtype: torch.dtype, device: torch.device) -> Tensor:
     box = spec.model.domain
-    assert isinstance(spec.model, ResNet) and max(map(order, spec.sums)) <= MOST_ORDER
+    if not (isinstance(spec.model, ResNet) and all(_is_form(form, box.dim) for form in spec.sums)):
+        raise ValueError(f"{spec.sums} are not derivatives of {spec.model}")
     sides = [b - a for a, b in zip(box.lower, box.upper, strict=True)]
     return torch.tensor(taylor_rows(spec.sums, sides), dtype=dtype, device=device)
 
@@ -141,7 +150,10 @@ def _plan(
     """A call's sizes; its inputs that the spec fixes; and each other input's place and shape."""
     model, count, sums = spec.model, points[-2], len(spec.sums)
     m, (dim, width, depth, kind, activation) = model.num_parameters, model.kernel_shape
-    if kernel == "taylor":
+    by_taylor = kernel == "taylor" or (
+        kernel in ("gram", "residual") and any(beyond_jet(form, dim) for form in spec.sums)
+    )
+    if by_taylor:
         table: Tensor | None = _taylor_table(spec, dtype, device)
     else:
         table = _table(spec.sums, dim, dtype, device) if sums else None
@@ -162,7 +174,7 @@ def _plan(
         sums,
         len(spec.steps),
         rows or 1,
-        max(map(order, spec.sums), default=0),
+        max(1, *map(order, spec.sums)) if by_taylor else 0,
     )
     shapes: list[tuple[int, ...]] = [(batch, m), (batch, count, dim)[len(points) == 2 :]]
     shapes += [(batch, rows, count) if rows else (batch, count)]
@@ -203,7 +215,7 @@ def _run(
             if given.is_neg() or not given.is_contiguous():
                 given = given.detach().resolve_neg().contiguous()
             inputs[place] = given
-    launch(Call(sizes, inputs, [*outputs, None, None][:3]), device)
+    launch(Call(sizes, inputs, [*outputs, None, None, None][:4]), device)
 
 
 def _unless_empty(results: Sequence[Tensor]) -> list[Tensor | None]:
@@ -221,8 +233,10 @@ def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor,
     results = [
         theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)
     ]
-    _run("jet", spec, theta, x, _unless_empty(results[:3]))
-    if v is not None:
+    if theta.is_cpu or v is None:
+        _run("jet", spec, theta, x, _unless_empty(results), velocity=v)
+    else:
+        _run("jet", spec, theta, x, _unless_empty(results[:3]))
         _run("tangent", Spec(spec.model), theta, x, results[3:], velocity=v)
     return tuple(results)
 

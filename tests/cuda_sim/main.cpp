@@ -16,7 +16,7 @@ int main() {
   const auto fresh = [](std::size_t bytes) {
     return bytes ? std::memset(std::malloc(bytes), 0xff, bytes) : nullptr;  // all NaN
   };
-  constexpr int kInputs = pnc::kCallPointers - 3;
+  constexpr int kInputs = pnc::kCallPointers - 4;
   void* arrays[pnc::kCallPointers];
   for (int i = 0; i < pnc::kCallPointers; ++i) {
     arrays[i] = fresh(head.bytes[i]);

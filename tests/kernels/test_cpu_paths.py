@@ -52,6 +52,18 @@ def test_sums_of_unmixed_derivatives(text, dim, width, depth, boundary):
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("text", ["x1", "u_x2", "u_x1x3*u - x2*lap(u)", "sin(u_x1x1)"])
+def test_one_layer_of_several_blocks_of_neurons(kind, text):
+    model, pde = model_of(kind, 3, 101, 1), pc.PDE(text)
+
+    def kernel(theta, v, x, weights, backend):
+        found = residual(model, pde, theta, v, x, weights=weights, backend=backend)
+        return *found, *jet(model, theta, x, backend=backend)
+
+    check_on_every_level(kernel, kernel_inputs(model, 2, 1061 if text == "x1" else 45))
+
+
 @pytest.mark.parametrize("kind", ["equal rows", "zero", "zero rows", "one axis", "graded"])
 def test_a_first_layer_of_low_rank(kind):
     theta, _, x, _ = kernel_inputs(HEAT.model, 1, 21)

@@ -10,7 +10,7 @@ from helpers import KINDS, high_forms, kernel_inputs, model_of, oracle, relative
 import pyncontrol as pc
 from pyncontrol import _forms
 from pyncontrol._equations.pde import bind
-from pyncontrol.kernels import _autograd
+from pyncontrol.kernels import _autograd, _native
 from pyncontrol.kernels._backend import Backend
 from pyncontrol.kernels._directions import taylor_rows
 
@@ -33,6 +33,45 @@ def test_every_order(device, kind, shape):
             for form, a, b, parts in zip(forms, found, expected, features, strict=True):
                 assert relative(a, b) < limit, (form, level, dtype)
                 assert relative(own[0, model.head] @ parts, b[0]) < limit, (form, level, dtype)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("width", "depth"), [(51, 1), (5, 3)])
+def test_f_with_every_order_takes_one_pass(kind, width, depth):
+    model = model_of(kind, 2, width, depth)
+    pde = pc.PDE(
+        "u*u_x1 + x2*u_x1x2 - u_x2x2x2 + lap(lap(u))/9 + (u_x1x1x1x1x1 - u_x1x1x1x2x2x2)/99"
+    )
+    theta, v, x, weights = inputs = kernel_inputs(model, 2, 70)
+    expected = oracle(model, pde, inputs)
+    for level in pc.build_info()["simd_levels"]:
+        with (
+            mock.patch.dict(os.environ, PYNCONTROL_SIMD=level),
+            mock.patch.object(_native, "launch", wraps=_native.launch) as launch,
+        ):
+            slope = pc.kernels.residual(model, pde, theta, v, x, weights=weights)[1]
+            p = pc.kernels.gram(model, pde, theta, x, weights=weights)[1]
+        assert launch.call_count == 2
+        assert max(relative(slope, expected["slope"]), relative(p, expected["p"])) < 1e-10
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+@pytest.mark.parametrize("kind", ["dirichlet", "sine", "none"])
+def test_every_order_on_a_linear_input(kind, depth):
+    model, forms = model_of(kind, 3, 49, depth), high_forms(3)
+    theta, _, x, _ = kernel_inputs(model, 1, 9)
+    expected = Backend(model, False).derivatives(theta, x, forms)
+    for form, truth in zip(forms, expected, strict=True):
+        assert relative(Backend(model).derivatives(theta, x, [form])[0], truth) < 1e-10
+
+
+@pytest.mark.parametrize("axes", [(0,) * 7, (0, 0, 2), (-1, 0, 0)])
+def test_an_operator_refuses_derivatives_that_the_kernels_lack(axes):
+    model = model_of("none", 2, 3, 1)
+    theta, v, x, _ = kernel_inputs(model, 1, 5)
+    spec = _native.Spec(model, (((axes, 1.0),),), ((4, 0, 0, 0.0),))
+    with pytest.raises(ValueError, match="are not derivatives"):
+        torch.ops.pyncontrol.residual(theta, x, v, None, None, spec.text)
 
 
 def test_the_public_kernels_need_no_autograd_for_them(monkeypatch):

@@ -99,7 +99,8 @@ def test_points_on_walls_and_corners(device, boundary):
         ("(9 + u)^2.5", False),
         ("(9 + u)^-2", False),
         ("2^u", False),
-        ("u_x1x1x2", False),
+        ("u_x1x1x2", True),
+        ("u*lap(lap(u)) + u_x1*u_x1x2 - u_x2x2x2x2x2", True),
         ("t*u", False),
     ],
 )

@@ -1,0 +1,331 @@
+// The kernels for a model of one tanh layer, which most default models are: jet, tangent, taylor
+// and residual. They work on several lanes at once, through the channels of channels.hpp.
+#pragma once
+
+#include "cpu/channels.hpp"
+#include "cpu/passes.hpp"
+#include "cpu/products.hpp"
+#include "cpu/slope.hpp"
+
+namespace pnc::PNC_ISA {
+
+// Scratch, in vectors: the channels' weights; the call's sums; for each lane, its slots and its
+// channels, and then the neurons' tanh; and the other functions of a block of neurons.
+template <class L>
+class OneLayer {
+  using T = typename L::T;
+  using V = typename L::V;
+
+ public:
+  static constexpr int kLanes = 4;
+  const Call& call;
+  const Member<T> member;
+  V* seconds;  // at the lane in hand
+  JetPass<L, 0> jet;
+
+  static bool suits(const Call& c) {
+    const Shape& s = c.shape;
+    return s.depth == 1 && s.activation == Activation::tanh && (!c.order || s.linear_input());
+  }
+
+  OneLayer(const Call& c, Index b)
+      : call(c),
+        member(c, b),
+        jet(c.shape, member.box, member.theta, nullptr, nullptr),
+        channels(c),
+        series(without_neurons(c.shape), c.order) {
+    jet.at = JetSlots(without_neurons(c.shape));
+    series.move(jet.at.count);
+    series.x = jet.at.x, series.input = jet.at.input, series.bumps = jet.at.bumps;
+    found = series.count;
+    jet.at.pulled = found + channels.first[1];
+    sigma = found + channels.count();
+    step = (sigma + c.shape.width) | 1;
+    for (top = kMostOrder; top > 2 && channels.first[top] == channels.count();) --top;
+  }
+
+  Index scratch() const { return weights_size() + call.sums + kLanes * step + top * kOrderStep; }
+
+  void place(V* scratch, bool again) {
+    weights = reinterpret_cast<T*>(scratch);
+    seconds = scratch + weights_size();
+    lanes = seconds + call.sums;
+    if (!again) channels.weigh(member, weights);
+  }
+
+  // Sums the channels at the points from `first`. Returns how many lanes have any.
+  __attribute__((noinline)) int run(Index first) {
+    const int used = int(lesser(kLanes, ceil_div(call.points - first, L::kCount)));
+    for (int g = 0; g < kLanes; ++g) {
+      jet.state = lanes + g * step;
+      if (g >= used) {
+        for (int j = 0; j < call.shape.inputs(); ++j) jet.state[jet.at.input + j] = V{};
+        continue;
+      }
+      load_points<L>(jet.state + jet.at.x, member.x, call.shape.dim, first + g * L::kCount,
+                     call.points);
+      jet.enter();
+      alphas[g] = jet.alpha;
+    }
+    const int w = call.shape.width, all = channels.count();
+    for (int i = 0; i < w; i += kBlock) {
+      const int size = int(lesser(kBlock, w - i));
+      activate(i, size);
+      if (top > 2) differentiate(size);
+      for (int n = 0; n <= top; ++n) {
+        const int channel = channels.first[n], rows = channels.first[n + 1] - channel;
+        if (!rows) continue;
+        Products<L>::multiply({weights + Index(i) * all + channel, rows, size, 1, all}, used,
+                              n ? functions(n) : lanes + sigma + i, n ? kBlockStep : step,
+                              lanes + found + channel, step, i > 0);
+      }
+    }
+    return used;
+  }
+
+  // Turns `jet` and `seconds` to lane g, and returns J v there.
+  __attribute__((noinline)) V turn_to(int g) {
+    const V* const sums = (jet.state = lanes + g * step) + found;
+    jet.alpha = alphas[g];
+    if (channels.has_value) jet.output = sums[0];
+    if (channels.has_gradient) jet.differentiate_input();
+    if (call.terms) call.order ? sum_series(sums) : sum_terms(sums);
+    const Shape& s = call.shape;
+    V* const shifts = jet.state + jet.at.others;  // which only an envelope needs
+    if (s.periodic() && channels.has_gradient)
+      jet.pull_back_to_shifts(jet.state + jet.at.input, jet.state + jet.at.pulled, shifts);
+    if (!member.velocity) return V{};
+    V moved = sums[channels.head_rate] + sums[channels.bias_rate];
+    for (int j = 0; j < s.inputs(); ++j)
+      moved += sums[channels.bias_rate + 1 + j] * jet.state[jet.at.input + j];
+    for (int k = 0; k < (s.periodic() ? s.dim : 0); ++k)
+      moved += member.velocity[s.shift() + k] * shifts[k];
+    return jet.alpha * moved;
+  }
+
+  // Multiplies the rows of J at the lane in hand by r, and adds their part for the shifts.
+  PNC_INLINE V weigh(V r, V* totals) const {
+    const Shape& s = call.shape;
+    const V factor = r * jet.alpha;
+    for (int j = 0; j < s.inputs(); ++j) jet.state[jet.at.input + j] *= factor;
+    for (int k = 0; k < (s.periodic() ? s.dim : 0); ++k)
+      totals[s.shift() + k] += r * jet.state[jet.at.others + k];
+    return factor;
+  }
+
+  // Adds the rest, given what weigh() returned. The first layer's totals lack the head as a factor.
+  __attribute__((noinline)) void add_rows(const V (&factors)[kLanes], V* totals) const {
+    const Index w = call.shape.width, inputs = call.shape.inputs(), apart = step;
+    const V *const input = lanes + jet.at.input, *const values = lanes + sigma;
+    in_parts<2>(int(w), [&](Index i, auto part) PNC_LAMBDA {
+      constexpr int rows = part;
+      V gain[rows][kLanes];
+      const auto add = [&](V* total, Index row_step, const V* right, Index lane_step) PNC_LAMBDA {
+        V sum[rows];
+        PNC_UNROLL
+        for (int r = 0; r < rows; ++r) sum[r] = total[r * row_step];
+        PNC_UNROLL
+        for (int n = 0; n < rows * kLanes; ++n)
+          sum[n % rows] += gain[n % rows][n / rows] * right[n / rows * lane_step];
+        PNC_UNROLL
+        for (int r = 0; r < rows; ++r) total[r * row_step] = sum[r];
+      };
+      PNC_UNROLL
+      for (int n = 0; n < rows * kLanes; ++n)
+        gain[n % rows][n / rows] = values[n / rows * apart + i + n % rows];
+      add(totals + w * (inputs + 1) + i, 1, factors, 1);
+      PNC_UNROLL
+      for (int n = 0; n < rows * kLanes; ++n) {
+        V& own = gain[n % rows][n / rows];
+        own = T(1) - own * own;
+      }
+      add(totals + w * inputs + i, 1, factors, 1);
+      for (Index j = 0; j < inputs; ++j) add(totals + i * inputs + j, inputs, input + j, apart);
+    });
+  }
+
+  // Gives them that factor, once they are numbers.
+  void apply_head(T* sums) const {
+    const Index w = call.shape.width, inputs = call.shape.inputs();
+    const T* const head = member.theta + call.shape.head();
+    for (Index i = 0; i < w; ++i) {
+      const T factor = head[i];
+      sums[w * inputs + i] *= factor;
+      for (Index j = 0; j < inputs; ++j) sums[i * inputs + j] *= factor;
+    }
+  }
+
+ private:
+  static constexpr int kBlock = 48, kBlockStep = kBlock | 1, kOrderStep = kLanes * kBlockStep;
+  const Channels<T> channels;
+  TaylorSlots series;
+  int found, sigma, step;  // among a lane's slots: its channels; its tanh; and their number
+  int top;                 // the highest order, or 2
+  T* weights;
+  V* lanes;
+  V alphas[kLanes];
+
+  static Shape without_neurons(Shape s) { return s.width = 0, s; }
+  Index weights_size() const {
+    return ceil_div(Index(channels.count()) * call.shape.width, L::kCount);
+  }
+  V* functions(int order) const { return lanes + kLanes * step + (order - 1) * kOrderStep; }
+
+  // Writes a block's tanh, and its functions of the first two orders.
+  __attribute__((noinline)) void activate(int first, int size) const {
+    const Index inputs = call.shape.inputs(), apart = step;
+    const T* const bias = member.theta + call.shape.width * inputs + first;
+    const T* const matrix = member.theta + first * inputs;
+    const V* const input = lanes + jet.at.input;
+    V *const values = lanes + sigma + first, *const gains = functions(1);
+    in_parts<2>(size, [&](Index i, auto part) PNC_LAMBDA {
+      constexpr int count = part * kLanes;
+      V pre[count];
+      PNC_UNROLL
+      for (int n = 0; n < count; ++n) pre[n] = L::splat(bias[i + n / kLanes]);
+      const T* entry = matrix + i * inputs;
+      for (const V* in = input, *last = input + inputs; in < last; ++in, ++entry) {
+        PNC_UNROLL
+        for (int n = 0; n < count; ++n)
+          pre[n] += entry[n / kLanes * inputs] * in[n % kLanes * apart];
+      }
+      L::tanh(pre);
+      PNC_UNROLL
+      for (int n = 0; n < count; ++n) {
+        V* const to = gains + n % kLanes * kBlockStep + i + n / kLanes;
+        values[n % kLanes * apart + i + n / kLanes] = pre[n];
+        to[kOrderStep] = pre[n] * (*to = T(1) - pre[n] * pre[n]);
+      }
+    });
+  }
+
+  // The higher ones.
+  __attribute__((noinline)) void differentiate(int size) const {
+    V* const first = functions(1);
+    PNC_UNROLL
+    for (int n = 3; n <= kMostOrder; ++n)
+      for (V* lane = first; n <= top && lane < first + kOrderStep; lane += kBlockStep) {
+        PNC_UNROLL_FEW
+        for (V *gain = lane, *end = lane + size; gain < end; ++gain)
+          gain[(n - 1) * kOrderStep] = tanh_factor<T>(n, *gain, gain[n % 2 ? 0 : kOrderStep]);
+      }
+  }
+
+  PNC_INLINE void sum_terms(const V* sums) const {
+    const V *channel = sums + channels.of_table[2], *const rate = jet.state + jet.at.rate;
+    const int d = call.shape.dim;
+    const T *term = member.table, *const end = term + 4 * call.terms;
+    for (int sum = 0; sum < call.sums; ++sum) {
+      V total = channels.waves ? V{} : channel[sum];
+      for (; !call.shape.linear_input() && term < end && int(term[0]) == sum; term += 4) {
+        const int i = int(term[1]), j = int(term[2]);
+        V own{};
+        if (channels.waves) {
+          channels.for_input_pairs(
+              i, j, [&](int a, int b, T) PNC_LAMBDA { own += *channel++ * rate[a] * rate[b]; });
+        } else {
+          const V* const radial = channel + call.sums;
+          own = rate[d + i] * (rate[j] * radial[j] + rate[d + j] * radial[d]) +
+                rate[d + j] * rate[i] * radial[i];
+        }
+        total += term[3] * own;
+      }
+      seconds[sum] = total;
+    }
+    complete_seconds(call, jet, seconds);
+  }
+
+  PNC_INLINE void sum_series(const V* sums) const {
+    const TaylorPass<L> pass{jet, series};
+    const V* const alpha = jet.state + series.alpha;
+    int next[kMostOrder + 1];
+    for (int n = 0; n <= kMostOrder; ++n) next[n] = channels.of_table[n];
+    for (int sum = 0; sum < call.sums; ++sum) seconds[sum] = V{};
+    const Index size = 3 + call.shape.dim;
+    for (const T *row = member.table, *end = row + size * call.terms; row < end; row += size) {
+      const int order = int(row[1]), lowest = channels.lowest(row);
+      pass.envelope(row + 3, order - lowest);
+      V total = seconds[int(row[0])];
+      for (int n = lowest; n <= order; ++n) total += alpha[order - n] * sums[next[n]++];
+      seconds[int(row[0])] = total;
+    }
+  }
+};
+
+// The kernels with a result per point.
+template <class L>
+struct OneLayerKernel {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr bool kCommits = false;
+  const Call& call;
+
+  void run(int threads) const {
+    run_segments(*this, call.batch, 256, OneLayer<L>(call, 0).scratch(), threads);
+  }
+
+  void compute(const Segment& segment, V* scratch) const {
+    OneLayer<L> layer(call, segment.member);
+    layer.place(scratch, segment.again);
+    const bool jet = call.kernel == Kernel::jet;
+    const int dim = call.shape.dim;
+    for (Index n = segment.begin; n < segment.end;)
+      for (int g = 0, lanes = layer.run(n); g < lanes; ++g, n += L::kCount) {
+        const auto store = [&](int which, Index rows, Index row, V value) PNC_LAMBDA {
+          T* const out = static_cast<T*>(call.out[which]);
+          L::store(out + (segment.member * rows + row) * call.points + n, value, segment.end - n);
+        };
+        const V moved = layer.turn_to(g);
+        if (call.kernel != Kernel::taylor) store(0, 1, 0, jet ? layer.jet.whole() : moved);
+        if (call.out[3]) store(3, 1, 0, moved);
+        for (int k = 0; k < (call.out[1] ? dim : 0); ++k) store(1, dim, k, layer.jet.first(k));
+        for (int sum = 0; sum < call.sums; ++sum)
+          store(jet ? 2 : 0, call.sums, sum, layer.seconds[sum]);
+      }
+  }
+};
+
+// Scratch, in vectors: the slope's totals; the formula's results; the layer's.
+template <class L>
+struct OneLayerResidual {
+  using T = typename L::T;
+  using V = typename L::V;
+  static constexpr bool kCommits = true;
+  const Call& call;
+
+  void run(int threads) const {
+    const std::size_t totals = Slope<L>::size(call.shape);
+    run_segments(*this, call.batch, 1024, totals + call.steps + OneLayer<L>(call, 0).scratch(),
+                 threads, totals * sizeof(T));
+  }
+
+  void compute(const Segment& segment, V* totals) const {
+    const Slope<L> slope{call, totals};
+    V* const results = totals + slope.size(call.shape);
+    OneLayer<L> layer(call, segment.member);
+    layer.place(results + call.steps, segment.again);
+    const Member<T>& member = layer.member;
+    slope.clear();
+    for (Index n = segment.begin; n < segment.end;) {
+      V factors[OneLayer<L>::kLanes] = {};
+      for (int g = 0, lanes = layer.run(n); g < lanes; ++g, n += L::kCount) {
+        V r = layer.turn_to(g);
+        r -= member.formula
+                 ? evaluate_formula<L>(call, member, n, layer.jet, layer.seconds, results)
+                 : L::load(member.target + n, call.points - n);
+        const V weighted = r * load_weights<L>(member.weights, n, segment.end);
+        totals[call.shape.parameters()] += weighted * r;
+        factors[g] = layer.weigh(weighted, totals);
+      }
+      layer.add_rows(factors, totals);
+    }
+    slope.reduce();
+    layer.apply_head(reinterpret_cast<T*>(totals));
+  }
+
+  void commit(Index b, bool first, V* scratch) const {
+    Slope<L>{call, scratch}.commit(b, first, call.out[1], call.out[0]);
+  }
+};
+
+}  // namespace pnc::PNC_ISA
