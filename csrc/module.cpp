@@ -27,14 +27,14 @@ pnc::Call make_call(const Sizes& sizes, const Addresses& addresses) {
 }
 
 using FlowSizes = std::array<pnc::Index, 8>;
-using FlowAddresses = std::array<std::uintptr_t, 11>;
+using FlowAddresses = std::array<std::uintptr_t, 12>;
 
 // The fields of a Flow, in their order.
 pnc::cpu::Flow make_flow(const FlowSizes& n, const FlowAddresses& addresses) {
   const auto p = [&](int i) { return reinterpret_cast<void*>(addresses[i]); };
   return {n[0] != 0, n[1] != 0, n[2], int(n[3]), int(n[4]), int(n[5]), int(n[6]),
           int(n[7]), p(0),      p(1), p(2),      p(3),      p(4),      p(5),
-          p(6),      p(7),      p(8), p(9),      p(10)};
+          p(6),      p(7),      p(8), p(9),      p(10), p(11)};
 }
 
 const pnc::cpu::Level& find_level(const std::string& name) {
@@ -48,6 +48,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
   module.attr("interface") = 5;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("flow_group") = pnc::cpu::Flow::kGroup;
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
     std::vector<std::string> names;

@@ -1,6 +1,5 @@
 // The rollout of a gated network, and its adjoint. A task takes a group of members through every
-// step, so threads never wait for each other. The weights' gradients are large matrix products of
-// what this keeps, and are left to the caller.
+// step, so threads never wait for each other.
 #pragma once
 
 #include "cpu/flow_call.hpp"
@@ -9,12 +8,13 @@
 
 namespace pnc::PNC_ISA {
 
-// Scratch: the packed matrices, which a thread fills for its first task; then its group's rows.
+// Scratch: the packed matrices, which a thread fills for its first task; then its group's rows;
+// and backward, one packed matrix with a row for each of the group's evaluations.
 template <class L>
 class FlowKernel {
   using T = typename L::T;
   using V = typename L::V;
-  static constexpr int kGroup = 16, kStages = 4;
+  static constexpr int kGroup = cpu::Flow::kGroup, kStages = 4;
   const cpu::Flow& call;
   const int n, w, depth, seen_step, gains_step, deltas_step, moving;
   V* const packed;
@@ -35,8 +35,8 @@ class FlowKernel {
 
   static void run(const cpu::Flow& call, int threads) {
     const FlowKernel sizes(call, nullptr);
-    const Index rows = kGroup * Index(sizes.seen_step + sizes.gains_step + 3 * sizes.n + sizes.w);
-    const std::size_t bytes = sizes.offset(2 * call.depth) * sizeof(V) + rows * sizeof(T);
+    const Panels<L> deltas{nullptr, call.gradients ? kGroup * sizes.evaluations() : 0, int(greater(sizes.w, sizes.n))};
+    const std::size_t bytes = (sizes.before_deltas() + deltas.size()) * sizeof(V);
     // One member of the job, so that a thread knows whether it has packed the matrices.
     cpu::Job job{1, ceil_div(call.batch, kGroup), bytes, &call, nullptr, nullptr};
     job.compute = [](const void* data, Index, Index group, bool again, void* scratch) {
@@ -65,6 +65,10 @@ class FlowKernel {
   }
   Panels<L> matrix(int k) const { return {packed + offset(k), shape(k).rows, shape(k).columns}; }
   T* own_rows() const { return reinterpret_cast<T*>(packed + offset(2 * depth)); }
+  Index before_deltas() const {
+    return offset(2 * depth) + ceil_div(kGroup * Index(seen_step + gains_step + 3 * n + w), L::kCount);
+  }
+  int evaluations() const { return kStages * call.steps + 1; }
   const T* hidden(int l) const {
     return static_cast<const T*>(call.hidden) + Index(l - 1) * (w + 1) * w;
   }
@@ -81,7 +85,7 @@ class FlowKernel {
   }
 
   T* rows_of(void* array, int evaluation, int step) const {
-    return static_cast<T*>(array) + (evaluation * call.batch + first) * step;
+    return static_cast<T*>(array) + (first * evaluations() + Index(evaluation) * count) * step;
   }
   T* knot(int b, int step, int which) const {
     return static_cast<T*>(call.knots) + (((first + b) * (call.steps + 1) + step) * 2 + which) * n;
@@ -225,6 +229,29 @@ class FlowKernel {
     }
     if (moving)
       __builtin_memcpy(static_cast<T*>(call.pulled) + first * n, after, count * n * sizeof(T));
+    if (call.gradients) sum_gradients();
+  }
+
+  // Each matrix's is its inputs times its deltas, summed over the group's evaluations.
+  void sum_gradients() const {
+    const T *const seen = rows_of(call.seen, 0, seen_step), *const xi = seen + depth * w;
+    const T* const deltas = rows_of(call.deltas, 0, deltas_step);
+    const Index size = Index(depth) * call.inputs * w + Index(depth - 1) * (w + 1) * w + Index(w + call.inputs) * n;
+    T* to = static_cast<T*>(call.gradients) + first / kGroup * size;
+    for (int k = 0; k < 2 * depth; ++k) {
+      const bool last = k == 2 * depth - 1;
+      const Panels<L> right{packed + before_deltas(), count * evaluations(), last ? n : w};
+      const auto add_rows = [&](const T* inputs, int rows) {
+        right.multiply(rows, inputs, 1, to, right.columns, false, seen_step);
+        to += Index(rows) * right.columns;
+      };
+      right.pack(deltas + k * w, deltas_step, 1);
+      if (k >= depth) add_rows(seen + (k - depth) * w, w);
+      if (k < depth || last)
+        add_rows(xi, call.inputs);
+      else
+        add_rows(xi + call.inputs - 1, 1);  // which is 1, for the bias
+    }
   }
 };
 

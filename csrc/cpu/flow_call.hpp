@@ -10,8 +10,10 @@ namespace pnc::cpu {
 // to (eta_{depth-1}, xi) X. In a rollout, xi is the state, the time from -1 to 1, and the member's
 // context, and the output is the state's change per horizon. With no steps, xi is the context.
 //
-// With E = 4 steps + 1 evaluations, n outputs, w = width and D = depth:
+// With E = 4 steps + 1 evaluations, n outputs, w = width and D = depth. Only the kernel reads the
+// arrays of E B rows, which it orders by group, evaluation and member.
 struct Flow {
+  static constexpr int kGroup = 16;  // members in a task
   bool float64, backward;
   Index batch;
   int inputs, outputs, width, depth, steps;
@@ -23,10 +25,11 @@ struct Flow {
   const void* context;  // [B, what xi has beside the state and the time]
   void* knots;          // [B,steps+1,2,n]: state and output at each step; backward, their adjoints
   void* error;          // [B]: the norms of the steps' error estimates, summed; or null
-  void* seen;    // [E,B,Dw+inputs]: each eta, and xi; null to keep neither this nor the gains
-  void* gains;   // [E,B,(2D-1)w]: d eta_l / d (xi U_l), and then / d (eta W_l + b_l)
-  void* deltas;  // backward, [E,B,(2D-1)w+n]: the adjoints of those, and of the output
+  void* seen;    // [E B,Dw+inputs]: each eta, and xi; null to keep neither this nor the gains
+  void* gains;   // [E B,(2D-1)w]: d eta_l / d (xi U_l), and then / d (eta W_l + b_l)
+  void* deltas;  // backward, [E B,(2D-1)w+n]: the adjoints of those, and of the output
   void* pulled;  // backward, [B,n]: the adjoint of the start
+  void* gradients;  // backward, [groups, all three kinds of weights]: each group's share; or null
 };
 
 }  // namespace pnc::cpu

@@ -26,6 +26,7 @@ class Coordinates(abc.ABC):
 
     model: Model
     fields: int
+    precision = torch.float64  # in which it is trained
 
     @abc.abstractmethod
     def theta(self, s: Tensor) -> Tensor: ...

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .fitting import NOTHING
@@ -25,5 +26,8 @@ class Ellipsoid(NamedTuple):
         farthest = ((states - centre) / spread).norm(dim=1).max()
         return cls(centre, _MARGIN * farthest.clamp_min(1) * spread)
 
-    def excludes(self, states: Tensor) -> Tensor:
-        return ((states - self.centre) / self.spread).norm(dim=-1) > 1
+    def farthest(self, states: Tensor, mu: Tensor) -> Tensor:
+        """For states [T,B,n]: how far out each member [B] gets, where 1 is on the surface."""
+        if mu.shape[1]:
+            states = torch.cat([states, mu.expand(states.shape[0], -1, -1)], 2)
+        return torch.linalg.vector_norm((states - self.centre) / self.spread, dim=2).amax(0)

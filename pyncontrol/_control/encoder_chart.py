@@ -1,5 +1,6 @@
 """The chart on which every parameter moves, with an encoder from a family's coefficients."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._problem.request import Request
 from .._runtime import generator
 from .._storage.container import Packed
 from .base import Chart, Fitted
-from .gated import GatedNetwork, Sizes
+from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
 
 _CANDIDATES, _STARTS = 1024, 3  # random members, and the nearest of them that a fit starts from
@@ -30,7 +31,7 @@ class EncoderChart(Chart, torch.nn.Module):
     field. E also reads the PDE's parameters if the boundary data does.
     """
 
-    kind = "encoder"
+    kind, precision = "encoder", torch.float32
     start: Tensor
     scale: Tensor
 
@@ -67,37 +68,42 @@ class EncoderChart(Chart, torch.nn.Module):
 
     def inner_start(self, coefficients: Tensor, mu: Tensor) -> Tensor:
         """The part of that state which the field's network moves."""
+        return self.encoder.on_padded(self.context(coefficients, mu))
+
+    def context(self, coefficients: Tensor, mu: Tensor) -> Tensor:
+        """What the encoder reads."""
         extra = self.encoder.sizes.inputs - coefficients.shape[1]
-        return self.encoder(
-            self._scaling(torch.cat([coefficients, mu[:, mu.shape[1] - extra :]], 1))
+        return padded(
+            self._scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
         )
 
     def takes(self, request: Request) -> bool:
         return request.is_member
 
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
-        usable, c = initial.norm.isfinite(), initial.coefficients
+        c, unknowns = initial.coefficients, 0
         if c is None:
-            c = initial.mu.new_full((len(usable), len(self._dynamics.family.labels)), torch.nan)
-            per_member = _FIT_POINTS * self.fields * _STARTS * (2 * c.shape[1] + 1)
+            usable, unknowns = initial.norm.isfinite(), len(self._dynamics.family.labels)
+            c = initial.mu.new_full((len(usable), unknowns), torch.nan)
+            per_member = _FIT_POINTS * self.fields * _STARTS * (2 * unknowns + 1)
             for members in usable.nonzero()[:, 0].split(max(1, _FIT_VALUES // per_member)):
                 c[members] = self._search(initial.members(members), collocation.seed)
         s = self.encode(c, initial.mu)
         pairs = zip(self.theta(s).unbind(1), initial.fields, strict=True)
-        errors = [self._error(k, *pair, c.shape[1]) for k, pair in enumerate(pairs)]
-        found = torch.stack(torch.broadcast_tensors(*errors)).norm(dim=0)
+        errors = [self._error(k, *pair, unknowns) for k, pair in enumerate(pairs)]
+        found = functools.reduce(torch.hypot, errors)
         return Fitted(s, found[:, 0], c, found[:, 1:] if found.shape[1] > 1 else None)
 
     def _error(self, k: int, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
         """[B,1] over all the points; followed by that on each band, if they have any."""
-        value = self._dynamics.backend.of_field(k).value
+        points, values, measure = data.points, data.values, self._dynamics.measure
         if data.check_points is not None and data.check_values is not None:
-            misses = value(theta, data.check_points.x) - data.check_values
-            bands = self._dynamics.measure.band_norms(data.check_points, misses)
-            return torch.stack([data.check_points.cautious_norm(misses), *bands], 1)
-        # Generalised cross-validation: the fit has used up that many of the samples.
-        left = max(0.0, 1 - unknowns / (self.fields * len(data.points.x)))
-        return data.points.cautious_norm(value(theta, data.points.x) - data.values)[:, None] / left
+            points, values, unknowns = data.check_points, data.check_values, 0
+        misses = self._dynamics.backend.of_field(k).value(theta, points.x) - values
+        whole = points.cautious_norm(misses)[:, None]
+        if unknowns:  # generalised cross-validation: the fit has used up that many of the samples
+            return whole / max(0.0, 1 - unknowns / (self.fields * len(points.x)))
+        return torch.cat([whole, measure.band_norms(points, misses)], 1) if measure.moves else whole
 
     def _search(self, initial: InitialValues, seed: int) -> Tensor:
         """The coefficients whose encoded members come closest to these initial values."""

@@ -18,6 +18,11 @@ class Sizes(NamedTuple):
     depth: int
 
 
+def padded(inputs: Tensor) -> Tensor:
+    """With a last column of 1, for the biases."""
+    return pad(inputs, (0, 1), value=1)
+
+
 class GatedNetwork(torch.nn.Module):
     """η₀ = tanh(U₀ξ + b₀), η_l = η_{l-1} + SiLU(Ū_l ξ + b̄_l)·tanh(U_l η_{l-1} + b_l), and an output
     that is linear in η and ξ, and starts at 0. It runs in its input's dtype. Each matrix has its
@@ -41,9 +46,12 @@ class GatedNetwork(torch.nn.Module):
         return Weights(self.entry.to(dtype), self.hidden.to(dtype), self.exit.to(dtype))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        weights, xi = self.weights(inputs.dtype), pad(inputs, (0, 1), value=1)
+        return self.on_padded(padded(inputs))
+
+    def on_padded(self, xi: Tensor) -> Tensor:
+        weights = self.weights(xi.dtype)
         if is_fused(xi):
-            return flow(weights, None, xi, 0)[0][:, 0, 1]
+            return flow(weights, None, xi, 0)[0].view(xi.shape[0], 2, -1)[:, 1]
         first, *gates = xi @ weights.entry
         eta = first.tanh()
         for gate, matrix in zip(gates, weights.hidden, strict=True):

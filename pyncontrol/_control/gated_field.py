@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, roll_out
@@ -14,7 +13,7 @@ from .._storage.container import Packed
 from ..kernels._flow import flow, is_fused
 from ..kernels._operators import tracked
 from .base import Field
-from .gated import GatedNetwork, Sizes
+from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
 
 
@@ -35,33 +34,38 @@ class GatedField(Field):
         self.network, self.horizon = GatedNetwork(sizes, generator), dynamics.horizon
         self.scaling, self.grading = Scaling(dynamics.mu_ranges), Grading(kappa)
 
-    def _per_place(self, s: Tensor, place: Tensor, mu: Tensor) -> Tensor:
-        return self.network(torch.cat([s, 2 * place[:, None] - 1, self.scaling(mu)], 1))
+    def context(self, mu: Tensor) -> Tensor:
+        """What the network reads beside the state and the time."""
+        return padded(self.scaling(mu))
+
+    def _per_place(self, s: Tensor, place: Tensor, context: Tensor) -> Tensor:
+        return self.network.on_padded(torch.cat([s, 2 * place[:, None] - 1, context], 1))
 
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         place = self.grading.inverse(t / self.horizon)
-        return self._per_place(s, place, mu) / (self.horizon * self.grading.slope(place))[:, None]
+        change = self._per_place(s, place, self.context(mu))
+        return change / (self.horizon * self.grading.slope(place))[:, None]
 
-    def _fused(self, s: Tensor, mu: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        return flow(self.network.weights(s.dtype), s, pad(self.scaling(mu), (0, 1), value=1), steps)
-
-    def knots(self, s: Tensor, mu: Tensor, steps: int) -> Tensor:
+    def knots(self, s: Tensor, context: Tensor, steps: int) -> Tensor:
         """The state and the network's output [B,steps+1,2,size] along an RK4 rollout, with first
         derivatives in s and the weights."""
-        if is_fused(mu):
-            return self._fused(s, mu, steps)[0]
-        return torch.stack(roll_out(self._per_place, s, mu, 1.0, steps)[1:3], 2).transpose(0, 1)
+        if is_fused(context):
+            return flow(self.network.weights(s.dtype), s, context, steps)[0]
+        return torch.stack(roll_out(self._per_place, s, context, 1.0, steps)[1:3], 2).transpose(
+            0, 1
+        )
 
     def roll_out(
         self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
     ) -> Rollout:
-        if integrator != "rk4" or tracked(s) or not is_fused(mu):
-            return roll_out(self._per_place, s, mu, 1.0, steps, integrator).graded(
-                self.grading, horizon
-            )
-        knots, errors = self._fused(s, mu, steps)
-        states, changes = knots.permute(2, 1, 0, 3)
-        return Rollout.equal_steps(1.0, states, changes, errors).graded(self.grading, horizon)
+        context = self.context(mu)
+        if integrator != "rk4" or tracked(s) or not is_fused(context):
+            rollout = roll_out(self._per_place, s, context, 1.0, steps, integrator)
+        else:
+            knots, errors = flow(self.network.weights(s.dtype), s, context, steps)
+            states, changes = knots.permute(2, 1, 0, 3).unbind()
+            rollout = Rollout.equal_steps(1.0, states, changes, errors)
+        return rollout.graded(self.grading, horizon)
 
     def pack(self) -> Packed:
         content = {"network": self.network.sizes._asdict(), "grading": self.grading.kappa}

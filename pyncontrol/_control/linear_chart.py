@@ -82,7 +82,7 @@ class LinearChart(Chart):
     def from_heads(self, heads: Tensor) -> Tensor:
         """s from each field's first coordinates [B,K,r'], with the others 0."""
         rest = self.size // self.fields - heads.shape[-1]
-        return torch.nn.functional.pad(heads, (0, rest)).flatten(1)
+        return (torch.nn.functional.pad(heads, (0, rest)) if rest else heads).flatten(1)
 
     def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
         if self.full:
@@ -98,12 +98,14 @@ class LinearChart(Chart):
 
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """A linear fit of the head if the chart has an anchor, and else one of all of θ."""
-        error = torch.zeros_like(initial.norm)
         if self.full and initial.theta is not None:
-            return Fitted(self.coordinates(initial.theta), error)
+            return Fitted(self.coordinates(initial.theta), torch.zeros_like(initial.norm))
         if self.anchored:
             heads, errors = zip(*(self._heads(d, collocation) for d in initial.fields), strict=True)
-            return Fitted(self.from_heads(torch.stack(heads, 1)), torch.stack(errors).norm(dim=0))
+            return Fitted(
+                self.from_heads(torch.stack(heads, 1)), functools.reduce(torch.hypot, errors)
+            )
+        error = torch.zeros_like(initial.norm)
         s, usable = error.new_full((len(error), self.size), torch.nan), initial.norm.isfinite()
         fields, goal = initial.members(usable).fields, (_GOAL * initial.norm[usable]) ** 2
         theta, error[usable] = fit_whole(self.model, fields, goal, collocation.seed)
@@ -139,6 +141,9 @@ class LinearChart(Chart):
             heads = fit.heads(data.values)
             misses = torch.addmm(data.check_values, heads, check_features, alpha=-1)
             return heads, data.check_points.cautious_norm(misses)
+        if data.points is points:
+            heads = fit.heads(data.values)
+            return heads, points.cautious_norm(fit.held_out_misses(data.values, heads))
         # Samples may be few, so they are first smoothed by the anchor's own features, for which a
         # ridge favours gentle functions.
         heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)

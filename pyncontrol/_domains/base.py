@@ -50,9 +50,9 @@ class Measure(abc.ABC):
         """At the start."""
         return self.place(self.variates(count, seed, device), 0.0)
 
-    def band_norms(self, points: Quadrature, values: Tensor) -> list[Tensor]:
-        """If the points move: the cautious norms [B] of values [B,N] on each band of lags."""
-        return []
+    def band_norms(self, points: Quadrature, values: Tensor) -> Tensor:
+        """If the points move: the cautious norms [B,bands] of values [B,N] on each band of lags."""
+        raise NotImplementedError
 
     def band(self, share: float, later: float) -> int:
         """The band, at one share, that serves the answers at a later one."""

@@ -24,11 +24,10 @@ def _wave(rates: Rates, n: int) -> tuple[float, float]:
     def miss(k: float) -> float:
         return k - math.pi * n - sum(math.atan2(rate, k) for rate in rates)
 
-    k = (
-        optimize.brentq(miss, math.pi * n, math.pi * (n + 1.01), xtol=1e-14)
-        if any(rates)
-        else math.pi * n
-    )
+    if all(rate in (0, math.inf) for rate in rates):
+        k = math.pi * (n + sum(map(bool, rates)) / 2)
+    else:
+        k = optimize.brentq(miss, math.pi * n, math.pi * (n + 1.01), xtol=1e-14)
     return k, math.atan2(rates[0], k)
 
 
@@ -56,13 +55,16 @@ def lowest_modes(
         for k in range(first, len(table)):
             higher = (*index[:k], index[k] + 1, *index[k + 1 :])
             heapq.heappush(heap, (value + table[k][index[k] + 1] - table[k][index[k]], higher, k))
-    indices = torch.tensor([index for _, index in found[:count]], device="cpu")
-    used, y = slice(int(indices.max()) + 1), ((x - lower) / (upper - lower)).T[:, None]
+    places = {index: n for n, (_, index) in enumerate(found[:count])}
+    used, y = slice(max(map(max, places)) + 1), ((x - lower) / (upper - lower)).T[:, None]
     waves = (frequencies[:, used, None] * y - phases[:, used, None]).cos()
     waves /= squares[:, used, None].sqrt()
-    # A mode is the first, which has no zero inside, times a ratio for each of its few raised axes.
-    ratios, modes = (waves / waves[:, :1]).nan_to_num(1, 1, 1), waves[:, 0].prod(0).repeat(count, 1)
-    raised, axes = indices.topk(int((indices > 0).sum(1).max()))
-    for axis, index in zip(axes.T.to(x.device), raised.T.to(x.device), strict=True):
-        modes *= ratios[axis, index]
+    # The first mode has no zero inside. Any other is an earlier one times a ratio for one axis.
+    ratios, modes = (waves / waves[:, :1]).nan_to_num(1, 1, 1), x.new_empty(count, len(x))
+    rows = modes.unbind()
+    rows[0].copy_(waves[:, 0].prod(0))
+    for index, row in zip(list(places)[1:], rows[1:], strict=True):
+        axis = max(k for k, n in enumerate(index) if n)
+        earlier = rows[places[(*index[:axis], 0, *index[axis + 1 :])]]
+        torch.mul(earlier, ratios[axis, index[axis]], out=row)
     return modes, x.new_tensor([value for value, _ in found])

@@ -79,10 +79,10 @@ def _lags(count: int, device: torch.device) -> Tensor:
 
 
 @functools.lru_cache(maxsize=16)
-def _bands(count: int, device: torch.device) -> list[Tensor]:
-    """The points of each; the last is of the lag 1."""
+def _bands(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[N,bands] marks the points of each; the last is of the lag 1."""
     numbers = (_BANDS * _lags(count, CPU)).floor()
-    return [(numbers == n).nonzero()[:, 0].to(device) for n in range(_BANDS + 1)]
+    return (numbers[:, None] == torch.arange(_BANDS + 1, device=CPU)).to(device, dtype)
 
 
 class GaussianMeasure(Measure):
@@ -142,24 +142,20 @@ class GaussianMeasure(Measure):
             x=torch.addcmul(hats @ means, spread if axes is None else spread @ axes, scale)
         )
 
-    def band_norms(self, points: Quadrature, values: Tensor) -> list[Tensor]:
-        return [
-            Quadrature(points.x[own], points.weights[own]).cautious_norm(values[:, own])
-            for own in (_bands(len(points.x), values.device) if self.moves else ())
-        ]
+    def band_norms(self, points: Quadrature, values: Tensor) -> Tensor:
+        return points.cautious_norms(values, _bands(len(points.x), values.device, values.dtype))
 
     def band(self, share: float, later: float) -> int:
         lag = self.grading.inverse((later - share) / (1 - share)) if later < 1 else 1
         return min(int(_BANDS * lag), _BANDS)
 
     def excludes(self, x: Tensor, share: float) -> Tensor:
-        (scale, means, spreads, axes), least = self._like(x), torch.full_like(x[:, 0], math.inf)
+        (scale, means, spreads, axes), limit = self._like(x), special.chdtri(x.shape[1], _RARE)
+        far = torch.ones_like(x[:, 0], dtype=torch.bool)
         for n in range(1 + math.ceil((1 - share) * (len(means) - 1))):
             z = (x - means[n]) / scale
-            least = least.minimum(
-                ((z if axes is None else z @ axes.T) / spreads[n]).square().sum(1)
-            )
-        return least > float(special.chdtri(x.shape[1], _RARE))
+            far &= ((z if axes is None else z @ axes.T) / spreads[n]).square().sum(1) > limit
+        return far
 
     def __str__(self) -> str:
         centre, scale = (_short(tuple(row.tolist())) for row in (self.means[0], self.scale))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -111,21 +112,21 @@ class Ranges:
             )
         return {n: found[n] for n in self.sizes if n in found}, common_count(counts)
 
-    def outside(self, values: Columns, count: int) -> Tensor:
-        """[count], on the CPU: whether any of a member's values lies outside its range."""
+    def outside(self, values: Columns, count: int) -> np.ndarray:
+        """[count]: whether any of a member's values lies outside its range."""
         known = [label for label in self.labels if label in values]
         if not known:
-            return torch.zeros(count, dtype=torch.bool, device="cpu")
-        matrix = stack(known, values, count).detach()
-        ends = [self.ends[label] for label in known]
-        low, high = torch.tensor(ends, dtype=matrix.dtype, device=matrix.device).T
-        slack = _SLACK * torch.maximum(low.abs(), high.abs())
+            return np.zeros(count, bool)
+        matrix = stack(known, values, count).detach().numpy()
+        low, high = np.array([self.ends[label] for label in known]).T
+        slack = _SLACK * np.maximum(abs(low), abs(high))
         return ((matrix < low - slack) | (matrix > high + slack)).any(1)
 
 
 def stack(names: list[str], values: Columns, count: int) -> Tensor:
     """[count, len(names)], on the CPU."""
-    parts = [values[name].cpu().expand(count, 1) for name in names]
+    parts = [values[name].cpu() for name in names]
+    parts = [part if part.shape[0] == count else part.expand(count, 1) for part in parts]
     return torch.cat([torch.zeros(count, 0, dtype=torch.float64, device="cpu"), *parts], 1)
 
 

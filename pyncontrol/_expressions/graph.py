@@ -4,6 +4,7 @@ There is no simplification beyond zeros, ones and constants, so the time that an
 bounded by a count of nodes. A computer algebra system gives no such bound.
 """
 
+import collections
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -310,14 +311,26 @@ class Program:
 
     def __init__(self, roots: Sequence[Node]) -> None:
         self.roots = tuple(substitute(roots, lambda node: ZERO if node.op == "delta" else None))
-        self._steps = nodes(self.roots)
+        every = nodes(self.roots)
         numbers = [
-            (n.data,) if n.op == "number" else n.data
-            for n in self._steps
-            if n.op in ("number", "sum")
+            (n.data,) if n.op == "number" else n.data for n in every if n.op in ("number", "sum")
         ]
         self._reads_x = bool(leaves(self.roots, "x"))
         self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
+        # A product that only one sum reads is made as it is added, which saves a pass.
+        uses = collections.Counter([*self.roots, *(a for node in every for a in node.args)])
+        fused = {
+            a for n in every if n.op == "sum" for a in n.args[1:] if a.op == "*" and uses[a] == 1
+        }
+        steps = [
+            (n, [a.args if a in fused else (a,) for a in n.args]) for n in every if n not in fused
+        ]
+        kept = set(self.roots)
+        last = {a: n for n, terms in steps for term in terms for a in term if a not in kept}
+        done = collections.defaultdict(list)  # so that their memory serves the next steps
+        for value, reader in last.items():
+            done[reader].append(value)
+        self._steps = [(node, terms, done[node]) for node, terms in steps]
 
     def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
         """x is [N,d] or [B,N,d] and t [B,1]; `field` and `coefficient` give the other leaves."""
@@ -328,20 +341,26 @@ class Program:
         known: dict[Node, Tensor] = {}
         # All at once, and each contiguous: a gradient then takes one step, and not one for each.
         axes = x.movedim(-1, 0).contiguous().unbind() if self._reads_x else ()
-        for node in self._steps:
-            args = [known[a] for a in node.args]
+        for node, terms, done in self._steps:
+            args = [[known[a] for a in term] for term in terms]
             if node.op == "number":
                 value = x.new_full((), node.data)
             elif node.op == "leaf":
                 kind, data = node.data
                 value = axes[data] if kind == "x" else t if kind == "t" else given[kind][data]
             elif node.op == "sum":
-                value = args[0] if node.data[0] == 1 else args[0] * node.data[0]
-                for weight, term in zip(node.data[1:], args[1:], strict=True):
-                    value = torch.add(value, term, alpha=weight)
+                value = args[0][0] if node.data[0] == 1 else args[0][0] * node.data[0]
+                for weight, (term, *other) in zip(node.data[1:], args[1:], strict=True):
+                    value = (
+                        torch.addcmul(value, term, other[0], value=weight)
+                        if other
+                        else torch.add(value, term, alpha=weight)
+                    )
             elif node.op == "**" and node.args[1].op == "number":
-                value = args[0] ** node.args[1].data
+                value = args[0][0] ** node.args[1].data
             else:
-                value = _RULES[node.op](*args)
+                value = _RULES[node.op](*(term[0] for term in args))
             known[node] = value
+            for used in done:
+                del known[used]
         return [known[root] for root in self.roots]

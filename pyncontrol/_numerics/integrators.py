@@ -2,12 +2,13 @@
 
 import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._devices import CPU, sent
 from .grading import Grading
 from .least_squares import TINY
 
@@ -40,10 +41,9 @@ class Rollout(NamedTuple):
 
     def graded(self, grading: Grading, horizon: float) -> "Rollout":
         """From equal steps over [0,1], to those steps under the grading and up to the horizon."""
-        places = torch.linspace(
-            0, 1, len(self.times), dtype=self.states.dtype, device=self.states.device
+        velocities = self.velocities / sent(
+            [[[horizon * grading.slope(r)]] for r in self.times], self.states
         )
-        velocities = self.velocities / (horizon * grading.slope(places))[:, None, None]
         times = [*(horizon * grading(r) for r in self.times[:-1]), horizon]
         return self._replace(times=times, velocities=velocities, grading=grading)
 
@@ -52,20 +52,39 @@ class Rollout(NamedTuple):
         return Rollout(self.times, states, velocities, self.step_error[chosen], self.grading)
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
-        """s and ds/dt [B,n], by cubic Hermite interpolation. Past the last time s is NaN."""
-        times, states, slopes, _, grading = self
+        """s and ds/dt [B,n], by cubic Hermite interpolation. Past the last time both are NaN."""
+        if t in (0, self.times[-1]):
+            return self.states[-1 if t else 0], self.velocities[-1 if t else 0]
+        s, slope = self.at_each([t])[:, 0]
+        return s, slope
+
+    def at_each(self, times: Sequence[float]) -> Tensor:
+        """The same for S times, as [2,S,B,n]."""
+        knots, weights = zip(*map(self._hermite, times), strict=True)
+        ends = torch.tensor(knots, device=CPU).to(self.states.device, non_blocking=True)
+        given = torch.cat([self.states[ends], self.velocities[ends]], 1)
+        found = sent(weights, given).bmm(given.flatten(2))
+        return found.unflatten(2, given.shape[2:]).transpose(0, 1)
+
+    def _hermite(self, t: float) -> tuple[tuple[int, int], list[list[float]]]:
+        """Two knots, and the weights of their states and velocities in s and in ds/dt."""
+        times, grading = self.times, self.grading
         if t == 0 or t > times[-1]:
-            return states[0] * (1 if t == 0 else math.nan), slopes[0]
+            return (0, 0), [[math.nan] * 4] * 2 if t else [[1, 0, 0, 0], [0, 0, 1, 0]]
         n = interval(times, t)
         # In the time before the grading, on a scale from 0 to 1.
         places = [grading.inverse(time / times[-1]) for time in (times[n], times[n + 1], t)]
         first, last, here = (times[-1] * grading.slope(place) for place in places)
         h = places[1] - places[0]
-        r, chord = (places[2] - places[0]) / h, (states[n + 1] - states[n]) / h
-        before, after = first * slopes[n], last * slopes[n + 1]
-        square, cube = 3 * chord - 2 * before - after, before + after - 2 * chord
-        s = states[n] + h * r * (before + r * (square + r * cube))
-        return s, (before + r * (2 * square + 3 * r * cube)) / here
+        r, q = (places[2] - places[0]) / h, (places[1] - places[2]) / h
+        values = [
+            q * q * (1 + 2 * r),
+            r * r * (1 + 2 * q),
+            h * first * r * q * q,
+            -h * last * q * r * r,
+        ]
+        slopes = [-6 * r * q / h, 6 * r * q / h, first * q * (q - 2 * r), last * r * (r - 2 * q)]
+        return (n, n + 1), [values, [weight / here for weight in slopes]]
 
 
 def advance(

@@ -1,11 +1,13 @@
 """Ridged linear least squares, and the proper orthogonal decomposition (POD)."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from .quadrature import Quadrature
 
-_ROUNDING = 1e-15  # times a Gram matrix's trace: more than rounding can take from an eigenvalue
+ROUNDING = 1e-15  # times a Gram matrix's trace: more than rounding can take from an eigenvalue
 TINY = 1e-280  # keeps a matrix of zeros, or a divisor, away from 0
 _RIDGES = [10.0**-k for k in range(2, 14)]  # relative to the Gram matrix's largest eigenvalue
 _NEAR_LEAST = 1.2  # a mean square within this factor of the least is as good
@@ -22,7 +24,7 @@ class NormalEquations:
     def __init__(self, gram: Tensor, ridge: Tensor | float, *, semidefinite: bool = True) -> None:
         matrix = gram.clone()
         diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        diagonal += ridge + semidefinite * _ROUNDING * diagonal.sum(-1, keepdim=True) + TINY
+        diagonal += ridge + semidefinite * ROUNDING * diagonal.sum(-1, keepdim=True) + TINY
         self.factor, status = torch.linalg.cholesky_ex(matrix)
         # LAPACK reports a NaN as a failure. cuSOLVER may report success and leave it in the factor.
         pivots = self.factor.diagonal(dim1=-2, dim2=-1)
@@ -59,6 +61,17 @@ class RidgePath:
     def misfit(self, values: Tensor) -> Tensor:
         """The mean square [B] that the best heads leave of values [B,N]."""
         return self.points.mean_square(self.heads(values) @ self.features - values)
+
+    @functools.cached_property
+    def _left(self) -> Tensor:
+        """1 less each point's leverage, at the least ridge."""
+        modes, weighted = self._vectors.T @ self.features, self._vectors.T @ self._weighted
+        return 1 - (self._inverses[-1] @ (modes * weighted)).clamp_max(_MOST_LEVERAGE)
+
+    def held_out_misses(self, values: Tensor, heads: Tensor) -> Tensor:
+        """What the fit would miss at each point, had it seen only the others. `heads` are the
+        best."""
+        return torch.addmm(values, heads, self.features, alpha=-1).div_(self._left)
 
     def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Heads at the ridge that best predicts each point from the others, and those misses."""

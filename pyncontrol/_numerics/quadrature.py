@@ -30,6 +30,15 @@ class Quadrature(NamedTuple):
     def cautious_norm(self, values: Tensor) -> Tensor:
         """The root mean square [B] of values [B,N], raised by its own sampling error."""
         terms = values.square() * self.weights
-        if terms.shape[1] < 2:
+        if (count := terms.shape[1]) < 2:
             return torch.full_like(terms[:, 0], torch.inf)
-        return (terms.mean(1) + _STANDARD_ERRORS * terms.std(1) / terms.shape[1] ** 0.5).sqrt()
+        mean = terms.mean(1, True)
+        spread = torch.linalg.vector_norm(terms - mean, dim=1)
+        return mean[:, 0].add(spread, alpha=_STANDARD_ERRORS / (count * (count - 1)) ** 0.5).sqrt()
+
+    def cautious_norms(self, values: Tensor, groups: Tensor) -> Tensor:
+        """The same [B,G] on groups of the points, which `groups` [N,G] marks with 1."""
+        terms, counts = values.square() * self.weights, groups.sum(0)
+        means = terms @ groups / counts
+        variances = (terms.square() @ groups / counts - means.square()).clamp_min(0)
+        return means.add((variances / (counts - 1)).sqrt(), alpha=_STANDARD_ERRORS).sqrt()

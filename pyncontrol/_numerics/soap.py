@@ -11,8 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .optimiser import Optimiser
+
 MOMENTUM, MEMORY = 0.95, 0.99
 _NEW_STATISTICS, _FIRST_BASIS, _NEW_BASIS = 4, 8, 40  # steps; more often gains nothing
+_OLD_SHARE = MEMORY**_NEW_STATISTICS
 _LONGEST = 512  # a longer side keeps its own axes, since its eigenbasis would cost the most
 EPSILON = 1e-12
 _KEPT = 1e-6  # of the old basis in an iteration, for directions that no gradient has touched
@@ -53,9 +56,9 @@ def plain_step(stacks: Sequence[Matrices], clip: float, rate: float) -> None:
         weights.add_(direction.view_as(weights), alpha=-rate)
 
 
-class SOAP(torch.optim.Optimizer):
-    """For parameters [..., rows, columns]; a vector counts as one row. `move` does what
-    `plain_step` does."""
+class SOAP(Optimiser):
+    """For parameters [rows, columns] or [count, rows, columns]; a vector counts as one row. `move`
+    does what `plain_step` does."""
 
     def __init__(
         self,
@@ -63,27 +66,26 @@ class SOAP(torch.optim.Optimizer):
         clip: float = math.inf,
         move: Callable[[Sequence[Matrices], float, float], None] = plain_step,
     ) -> None:
-        super().__init__(parameters, {"lr": 0.0})
+        super().__init__(parameters)
         self._clip, self._move = clip, move
 
     @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
-        (group,), stacks, states = self.param_groups, [], []
-        for weights in group["params"]:
-            if weights.grad is not None and weights.numel():
-                gradient = (weights.grad if weights.ndim > 1 else weights.grad[None]).contiguous()
-                states.append(state := self.state[weights] or _begin(gradient, self.state[weights]))
+    def step(self, rate: float) -> None:
+        stacks, states = [], []
+        for weights, state in zip(self.weights, self.states, strict=True):
+            if (gradient := weights.grad) is not None and gradient.numel():
+                gradient = (gradient if gradient.ndim > 1 else gradient[None]).contiguous()
+                states.append(state or _begin(gradient, state))
                 sides = state.get("left_basis"), state.get("right_basis")
                 stacks.append(Matrices(weights, gradient, state["mean"], state["square"], *sides))
                 state["step"] = int(state["step"]) + 1  # a checkpoint gives a tensor
         step = states[0]["step"]
-        self._move(
-            stacks, self._clip, group["lr"] * (1 - MEMORY**step) ** 0.5 / (1 - MOMENTUM**step)
-        )
+        self._move(stacks, self._clip, rate * (1 - MEMORY**step) ** 0.5 / (1 - MOMENTUM**step))
         for stack, state in zip(stacks, states, strict=True) if step % _NEW_STATISTICS == 0 else ():
             for side, rows in (("left", stack.gradient), ("right", stack.gradient.mT)):
                 if side in state:
-                    state[side].lerp_(rows @ rows.mT, 1 - MEMORY**_NEW_STATISTICS)
+                    add = state[side].addmm_ if rows.ndim == 2 else state[side].baddbmm_
+                    add(rows, rows.mT, beta=_OLD_SHARE, alpha=1 - _OLD_SHARE)
             if step % _NEW_BASIS == 0 or step == _FIRST_BASIS:
                 _new_basis(state)
 

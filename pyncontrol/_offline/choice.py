@@ -19,6 +19,7 @@ from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
 from .density import reduce_densities
 from .encoder import OnMeasure, reduce_by_encoder
+from .in_kernels import on_measure
 from .loop import Loop, Progress
 from .pod_reducer import HeadFit, fit_head, reduce_by_pod
 from .recipe import Recipe
@@ -57,7 +58,7 @@ def _encoder_error(
     if (steps := min(_TRIAL_STEPS, whole // 2)) < OnMeasure.warm_up:
         return math.inf
     setup = reduce_by_encoder(collocation, members, dataclasses.replace(recipe, steps=steps))
-    loop = Loop(OnMeasure(setup), Progress(), Team(alone=True))
+    loop = Loop(on_measure(setup), Progress(), Team(alone=True))
     loss = loop.trial("trying an encoder", progress)
     return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
 

@@ -106,13 +106,18 @@ class OnMeasure(ThroughRollout):
         lags[1:] = (torch.arange(count, device=self.device) + 0.5) / count
         shares = pad(times.t / self.dynamics.horizon, (1, 0))[..., None]
         x, weights = measure.place(Quadrature(z[picks], w[picks]), shares, lags)
-        return [a[:, when].contiguous() for when in (0, slice(1, None)) for a in (x, weights)]
+        by_axis = (
+            x[:, 0].flatten(0, 1).movedim(-1, 0).contiguous().movedim(0, -1)
+        )  # as g reads them
+        return *(
+            a[:, when].contiguous() for when in (0, slice(1, None)) for a in (x, weights)
+        ), by_axis
 
     def prepare(
         self, coefficients: Tensor, mu: Tensor, times: Times, points: Sequence[Tensor]
     ) -> Sequence[Tensor]:
         dynamics, (size, groups) = self.dynamics, points[0].shape[:2]
-        x, weights = (part.flatten(0, 1) for part in points[:2])
+        x, weights = points[4], points[1].flatten(0, 1)
         c, mu = (part.repeat_interleave(groups, 0) for part in (coefficients, mu))
         g = dynamics.plain(self.family(x, c))
         squares = (g.square().sum(1) * weights).view(size, groups, -1)
@@ -121,7 +126,8 @@ class OnMeasure(ThroughRollout):
             bands = squares[:, 1].tensor_split(min(_BANDS, squares.shape[2]), 1)
             sizes[:, 1] = torch.cat([band.mean(1, True).expand_as(band) for band in bands], 1)
         sizes += self._floor
-        g = g - dynamics.lifted(torch.zeros_like(g), x, torch.zeros_like(g[:, 0, 0]), mu)
+        if dynamics.boundary:
+            g = g - dynamics.lifted(torch.zeros_like(g), x, torch.zeros_like(g[:, 0, 0]), mu)
         first, later = points[1] / sizes, points[3] / sizes[:, None]
         return g.unflatten(0, (size, groups)), points[0], first, points[2], later
 

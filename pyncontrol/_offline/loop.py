@@ -3,19 +3,19 @@ checkpoint keeps, so a resumed run repeats an unbroken one bit for bit."""
 
 import abc
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
+from .._numerics.optimiser import Adam, Optimiser
 from .._numerics.soap import clip_norm
 from .._parallel import Team
 from .._runtime import derive_seed, progress_bar, warn
 from .setup import Setup
 
-Loss = Callable[[], Tensor]
+Loss = Callable[..., Tensor]  # it needs no arguments
 ROUND = 100  # steps; also the window of the paper's stopping rule
 _VALIDATION_BATCHES = 8
 _PATIENCE, _PROGRESS = (
@@ -42,8 +42,19 @@ class Objective(abc.ABC):
     def losses(self, count: int, seed: int) -> Iterator[Loss]:
         """One for each of the next steps."""
 
-    def optimiser(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.module.parameters(), fused=True)
+    def validation(self, count: int, seed: int) -> Iterable[Loss]:
+        """The same, for arguments that never change."""
+        return self.losses(count, seed)
+
+    def differentiate(self, loss: Loss, share: float) -> Tensor:
+        """Returns the loss, and gives the weights the gradient of that share of it."""
+        with torch.enable_grad():
+            value = loss()
+        value.backward(torch.full_like(value, share))
+        return value.detach()
+
+    def optimiser(self) -> Optimiser:
+        return Adam(self.module.parameters())
 
     def decay(self, share: float) -> float:
         """The rate's factor after that share of the steps."""
@@ -76,21 +87,14 @@ class Loop:
         self.objective, self.state, self.team = objective, state, team
         self.recipe, self.module, self.seed = objective.recipe, objective.module, objective.seed
         self.steps = self.recipe.steps_for(objective.default_steps)
-
-    @functools.cached_property
-    def _optimiser(self) -> torch.optim.Optimizer:
-        """Made only if a step is taken: torch needs seconds to import what it uses."""
-        optimiser = self.objective.optimiser()
-        saved = optimiser.state_dict()
-        for key, value in self.state.optimiser.items():
-            index, name = key.split(".")
-            saved["state"].setdefault(int(index), {})[name] = value.clone()
-        optimiser.load_state_dict(saved)
-        return optimiser
+        self._optimiser = objective.optimiser()
+        self._optimiser.unpack(state.optimiser)
 
     def _validation(self) -> float:
         """The same on every process."""
-        losses = self.objective.losses(_VALIDATION_BATCHES, derive_seed(self.seed, "validation"))
+        losses = self.objective.validation(
+            _VALIDATION_BATCHES, derive_seed(self.seed, "validation")
+        )
         return self.team.mean(float(torch.stack([loss() for loss in losses]).mean()))
 
     def _rate(self, step: int) -> float:
@@ -105,28 +109,18 @@ class Loop:
         # The loss is scaled to start at 1, so that the clipping has a meaning.
         scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
         weights, optimiser = list(self.module.parameters()), self._optimiser
-        share = None
         for step, loss in enumerate(self.objective.losses(count, seed), first):
-            with torch.enable_grad():
-                value = loss()
-            share = torch.full_like(value, 1 / scale) if share is None else share
-            value.backward(share)
+            values.append(self.objective.differentiate(loss, 1 / scale))
             self.team.average(gradients := [p.grad for p in weights if p.grad is not None])
             if self.objective.clip:
                 clip_norm(gradients, self.objective.clip)
-            optimiser.param_groups[0]["lr"] = self._rate(step)
-            optimiser.step()
-            values.append(value.detach())
+            optimiser.step(self._rate(step))
             for p in weights:
                 p.grad = None
             tick()
         for p in weights:  # a fused step changes them unseen
             torch.autograd.graph.increment_version(p)
-        self.state.optimiser = {
-            f"{index}.{name}": value if isinstance(value, Tensor) else torch.tensor(value)
-            for index, entries in optimiser.state_dict()["state"].items()
-            for name, value in entries.items()
-        }
+        self.state.optimiser = optimiser.pack()
         return self.team.mean(float(torch.stack(values).mean()))
 
     def _record(self, step: int, loss: float | None) -> None:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from .._control.ellipsoid import Ellipsoid
 from .._control.encoder_chart import EncoderChart
 from .._control.gated_field import GatedField
 from .._equations.ranges import by_label, stack
+from .._numerics.optimiser import Optimiser
 from .._numerics.polynomials import hermite
 from .._numerics.soap import SOAP, plain_step
 from .._problem.problem import family_program
@@ -27,8 +28,8 @@ _CLIP = 1.0
 NETWORKS = {"width": 64, "depth": 3, "batch": 32, "learning_rate": 1e-2}
 # Batches of points and times, which a round's steps take in turn; fewer if they hold more numbers.
 _POOL, _POOL_NUMBERS = 8, 1 << 23
-_FIT_WEIGHT = 3.0  # of the misfit at t = 0 beside the residual, since it acts for the longest
-_LEAST_LOSS = 1e-16  # keeps the gradient of its root finite
+FIT_WEIGHT = 3.0  # of the misfit at t = 0 beside the residual, since it acts for the longest
+LEAST_LOSS = 1e-16  # keeps the gradient of its root finite
 _REGION_MEMBERS = 512
 
 
@@ -62,8 +63,9 @@ class ThroughRollout(Objective):
         self.module = torch.nn.ModuleDict({"chart": chart, "field": field})
         needs = tuple((k, _forms.VALUE) for k in range(self.dynamics.fields))
         self.family = family_program(self.reduced.problem, needs)
+        self._validation: list[Loss] = []
 
-    def optimiser(self) -> torch.optim.Optimizer:
+    def optimiser(self) -> Optimiser:
         return SOAP(
             self.module.parameters(), _CLIP, fused_step if self.device.type == "cpu" else plain_step
         )
@@ -82,7 +84,8 @@ class ThroughRollout(Objective):
     def prepare(
         self, coefficients: Tensor, mu: Tensor, times: Times, points: Sequence[Tensor]
     ) -> Sequence[Tensor]:
-        """What `squares` needs for a pool of members, beside their states."""
+        """What `squares` needs for a pool of members, beside their states. Each has the
+        same number of rows for every member."""
 
     @abc.abstractmethod
     def squares(
@@ -121,22 +124,27 @@ class ThroughRollout(Objective):
             self._members(math.ceil(count / pool) * size, rng),
         )
         for n, (c, mu) in enumerate(zip(*(a.float().split(size) for a in members), strict=True)):
-            parts = c, mu, *times, *self.prepare(c, mu, times, points)
-            draws = zip(*(part.split(batch) for part in parts), strict=True)
+            contexts = self.chart.context(c, mu), self.field.context(mu)
+            parts = *contexts, mu, *times, *self.prepare(c, mu, times, points)
+            draws = zip(*(part.chunk(pool) for part in parts), strict=True)
             for draw in list(draws)[: count - n * pool]:
                 yield functools.partial(self._loss, *draw)
 
-    def _loss(
-        self, c: Tensor, mu: Tensor, t: Tensor, lengths: Tensor, blend: Tensor, *prepared: Tensor
-    ) -> Tensor:
-        start = self.chart.inner_start(c, mu)
-        knots = self.field.knots(start, mu, t.shape[1]).flatten(1, 2)
+    def validation(self, count: int, seed: int) -> Iterable[Loss]:
+        """What is prepared does not depend on the weights, so it is kept."""
+        self._validation = self._validation or list(self.losses(count, seed))
+        return self._validation
+
+    def _loss(self, encoded: Tensor, context: Tensor, mu: Tensor, *rest: Tensor) -> Tensor:
+        start = self.chart.encoder.on_padded(encoded)
+        knots = self.field.knots(start, context, self.reduced.steps).flatten(1, 2)
+        t, lengths, blend, *prepared = rest
         s, v = (part.flatten(0, 1) for part in blend.bmm(knots).chunk(2, 1))
         misfit, residual = self.squares(start, s, v, mu, t, *prepared)
         square = torch.add(
-            (lengths.square()[..., None] * residual).mean(1), misfit, alpha=_FIT_WEIGHT
+            (lengths.square()[..., None] * residual).mean(1), misfit, alpha=FIT_WEIGHT
         )
-        return (square + _LEAST_LOSS).sqrt().mean()
+        return (square + LEAST_LOSS).sqrt().mean()
 
     def finish(self) -> None:
         """Finds the region that the family's trajectories fill, those from its corners included."""

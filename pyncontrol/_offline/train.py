@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import _checks
 from .._models.mixture import GaussianMixture
 from .._online.operator import Operator
@@ -25,7 +27,7 @@ from .._storage import container
 from . import checkpoint as checkpoints
 from .choice import reduce
 from .density import OnClouds
-from .encoder import OnMeasure
+from .in_kernels import on_measure
 from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
 from .recipe import Recipe, make_recipe
@@ -38,7 +40,7 @@ _JUDGED = {"head": 8, "full": 8, "encoder": 64}
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
-    "encoder": OnMeasure,
+    "encoder": on_measure,
 }
 PathLike = str | os.PathLike[str]
 
@@ -145,12 +147,12 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         return
     batch.flagged.clear()
     # Every solve by an encoder is checked anyway, so coarse estimates will do for it.
-    doubts = batch.doubt(math.inf if reduced.chart.kind == "encoder" else SCREENED).nan_to_num(
-        HOPELESS, HOPELESS
+    doubts = batch.doubt(math.inf if reduced.chart.kind == "encoder" else SCREENED).clip(
+        max=HOPELESS
     )
     reduced.doubt = float(doubts.max())
-    if (doubts > 1).double().mean() > 1 / 2:
-        worst = float(doubts.median()) * batch.limit
+    if (doubts > 1).mean() > 1 / 2:
+        worst = float(np.median(doubts)) * batch.limit
         warn(
             f"training did not reach a useful loss: for a typical member the error estimate is "
             f"{min(worst, 1):.0%}{' or more' * (worst > 1)}, and such answers will be flagged. Use "

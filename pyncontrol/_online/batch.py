@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,8 +18,9 @@ from .._problem.problem import check_times
 from .._problem.request import Request
 from .._runtime import warn
 from .density_estimate import DensityEstimate
-from .estimate import Estimate, residual_norm
+from .estimate import Estimate
 from .euler_term import euler_term
+from .growth import growth_of
 from .trajectory import ChartTrajectory, Trajectory
 
 AnyEstimate = Estimate | DensityEstimate
@@ -105,26 +107,40 @@ class Batch:
 
     @property
     def is_bounded(self) -> bool:
-        return residual_norm(self.dynamics, self.mu.device, True).growth.certain and not self.faults
+        return growth_of(self.dynamics).certain and not self.faults
 
-    def _estimates_of(self, chosen: Tensor, coarse: bool) -> Iterator[tuple[Tensor, AnyEstimate]]:
+    def _estimates_of(
+        self, chosen: np.ndarray, coarse: bool
+    ) -> Iterator[tuple[np.ndarray, AnyEstimate]]:
         kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else Estimate
+        size = _COARSE_GROUP if coarse else _GROUP
         for part in self.parts:
-            rows = chosen[part.members].nonzero()[:, 0]
-            for group in rows.split(_COARSE_GROUP if coarse else _GROUP) if len(rows) else ():
-                members, trajectory, fit_error, _ = part.only(group)
-                yield members, kind(self.dynamics, coarse, trajectory, fit_error, self.mu[members])
+            members = part.members.cpu().numpy()
+            rows = np.flatnonzero(chosen[members])
+            for group in (rows[n : n + size] for n in range(0, len(rows), size)):
+                own = (
+                    part
+                    if len(group) == len(members)
+                    else part.only(torch.from_numpy(group).to(self.mu.device))
+                )
+                yield (
+                    members[group],
+                    kind(
+                        self.dynamics, coarse, own.trajectory, own.fit_error, self.mu[own.members]
+                    ),
+                )
 
     @functools.cached_property
-    def _estimates(self) -> list[tuple[Tensor, AnyEstimate]]:
-        return list(self._estimates_of(self.mu.new_ones(len(self.mu), dtype=torch.bool), False))
+    def _estimates(self) -> list[tuple[np.ndarray, AnyEstimate]]:
+        return list(self._estimates_of(np.ones(len(self.mu), bool), False))
 
-    def estimate(self, t: float) -> Tensor:
-        result = self.mu.new_empty(len(self.mu))
+    def estimate(self, times: Sequence[float]) -> Tensor:
+        """Each member's largest [B] at those times."""
+        result = np.empty(len(self.mu))
         for members, estimate in self._estimates:
-            result[members] = estimate.relative(t) + self.dynamics.assembly.blur
+            result[members] = estimate.relative(times).max(0) + self.dynamics.assembly.blur
         result[self.faulty] = math.inf
-        return result
+        return torch.from_numpy(result).to(self.mu)
 
     @property
     def faulty(self) -> list[int]:
@@ -137,23 +153,23 @@ class Batch:
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
 
     def worst_estimate(self) -> Tensor:
-        return torch.stack([self.estimate(t) for t in check_times(self.dynamics.horizon)]).amax(0)
+        return self.estimate(check_times(self.dynamics.horizon))
 
     @property
     def limit(self) -> float:
         """The estimate above which a member is doubtful."""
         return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
 
-    def doubt(self, threshold: float = 1.0) -> Tensor:
+    def doubt(self, threshold: float = 1.0) -> np.ndarray:
         """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
-        Below the threshold it is a coarse one, which costs about as much as a rollout."""
-        found, horizon = self.mu.new_full((len(self.mu),), math.inf), self.dynamics.horizon
+        Below the threshold it is a coarse one."""
+        found, horizon = np.full(len(self.mu), math.inf), self.dynamics.horizon
         found[list(self.flagged)] = 0
         for coarse in (True, False):
-            chosen = found > (0 if coarse else threshold)
-            for members, estimate in self._estimates_of(chosen, coarse):
-                ratios = [estimate.relative(t) / self.limit for t in (0, horizon / 2, horizon)]
-                found[members] = torch.stack(ratios).amax(0)
+            for members, estimate in self._estimates_of(
+                found > (0 if coarse else threshold), coarse
+            ):
+                found[members] = estimate.relative((0, horizon / 2, horizon)).max(0) / self.limit
         return found
 
     def euler_term(self, t: float, step: float | None) -> Tensor:
@@ -167,13 +183,13 @@ class Batch:
                 result[members] = euler_term(velocity, trajectory.rollout, mu, volume, t, h)
         return result
 
-    def flag(self, conditions: dict[str, Tensor], members: Tensor | None = None) -> None:
+    def flag(
+        self, conditions: Mapping[str, Tensor | np.ndarray], members: Tensor | None = None
+    ) -> None:
         """Adds each reason to those of the `members`, by default all, whose condition holds."""
         for reason, holds in conditions.items():
-            rows = holds.nonzero()[:, 0]
-            for n in map(
-                int, (rows if members is None else members[rows.to(members.device)]).cpu()
-            ):
+            rows = (holds.cpu().numpy() if isinstance(holds, Tensor) else holds).nonzero()[0]
+            for n in (rows if members is None else members.cpu().numpy()[rows]).tolist():
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 
     def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:
@@ -190,6 +206,8 @@ class Batch:
             )
 
     def warn(self, remedies: dict[str, str]) -> None:
+        if not self.flagged:
+            return
         for reason, remedy in (
             dict.fromkeys(self.faults, _FAULTY) | _RANGE_REMEDIES | remedies
         ).items():

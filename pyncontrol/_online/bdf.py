@@ -22,6 +22,7 @@ from .._problem.dynamics import Dynamics
 from .implicit_step import Fit, ImplicitStep
 from .linearisation import Linearisation
 from .trajectory import BlendedTrajectory
+from .trunk_moves import TrunkMoves
 
 _MOST_MAGNIFICATION = 100.0  # the worst case of growth rarely lasts
 _BLOWN_UP = 1e140  # a norm whose square nearly overflows
@@ -36,7 +37,6 @@ _SOURCE_TIMES = 5
 _THRESHOLD, _MOST_THRESHOLD, _HELPED = 0.3, 2.4, 0.7
 _HEAD_SUFFICES = 0.1  # a dear trunk rests until the head's residual adds this relative error
 _LEAST_RIDGE, _MOST_RIDGE_MISFIT = 1e-13, 3e-3  # both relative
-_FIRST_DAMPING, _MOST_DAMPING = 1e-7, 1e-4  # the last step's θ is close to the next one's
 # No shorter step gets under a share of the misfit, or under the jolt of the trunk's last moves.
 _OF_MISFIT, _OF_DEAR_MISFIT, _OF_JOLT, _JOLT_DECAY = 0.1, 0.3, 4, 0.7
 _JUMP = 3  # a misfit that grows by this factor may mean a step too long to fit
@@ -49,7 +49,6 @@ def magnification(growth: float, time: float) -> float:
 class _Result(NamedTuple):
     fit: Fit
     u: Tensor
-    cost: float
     misfit: float
     size: float  # the norm of the solution
     heads: float  # and of the heads
@@ -76,7 +75,7 @@ class BDFStepper:
         self.trajectory = BlendedTrajectory(dynamics, [0.0], [theta], [])
         self._dynamics, self._points, self._mu = dynamics, points, mu
         self._final_tolerance, self._growth = tolerance, growth
-        self._linearisation, self._damping = Linearisation(dynamics, points), _FIRST_DAMPING
+        self._linearisation, self._moves = Linearisation(dynamics, points), TrunkMoves()
         self._accumulated, self._threshold, self._jolt = 0.0, _THRESHOLD, 0.0
         self._misfit, self._misfit_rate = 0.0, math.inf  # of the last step
         self._unit = float(unit_size(dynamics.model, points))
@@ -130,7 +129,7 @@ class BDFStepper:
             numbers + [self._error(u, t, k) for k in orders]
         ).tolist()
         misfit = square**0.5 if math.isfinite(cost) else math.inf
-        return _Result(fit, u, cost, misfit, size, heads, dict(zip(orders, errors, strict=True)))
+        return _Result(fit, u, misfit, size, heads, dict(zip(orders, errors, strict=True)))
 
     def _results(self, t: float, order: int, allowed: float, scale: float) -> list[_Result]:
         """The step on the present trunk; and then on a moved one, if that is due."""
@@ -151,13 +150,10 @@ class BDFStepper:
         due = self._accumulated >= self._threshold * self._tolerance * scale
         if fixed or (model.head_size and not due):
             return [resting]
-        fit, cost = resting.fit, resting.cost
+        fit = resting.fit
         if len(times) > 1 and self._moved:
             fit = fit.or_better(step.with_head(blend(lagrange(times[-2:], t)[0], thetas[-2:])))
-            cost = float(fit.cost)
-        fit, self._damping = step.with_all(
-            fit, cost, allowed / 2, self._tolerance * scale, min(self._damping, _MOST_DAMPING)
-        )
+        fit = self._moves.move(step, fit, allowed / 2, self._tolerance * scale)
         moved = self._measured(fit, t, order)
         helped, self._accumulated = moved.misfit < _HELPED * resting.misfit, 0.0
         self._threshold = _THRESHOLD if helped else min(2 * self._threshold, _MOST_THRESHOLD)
@@ -185,7 +181,7 @@ class BDFStepper:
 
     def accept(self) -> None:
         (t, order, results, scale, jolt), trajectory = self._last, self.trajectory
-        fit, u, _, misfit, self._size, self._heads, _ = results[-1]
+        fit, u, misfit, self._size, self._heads, _ = results[-1]
         self._misfit, self._misfit_rate = misfit, misfit / (t - trajectory.times[-1])
         self._moved = len(results) > 1
         self._features = {} if self._moved else self._features

@@ -7,6 +7,7 @@ that follow the solution.
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -58,8 +59,11 @@ class DensityEstimate:
             size, residual = norms(start + (end - start) * ((n + 1) * _GOLDEN % 1))
             self._sums.append(self._sums[-1] + (end - start) * residual / size)
 
-    def relative(self, t: float) -> Tensor:
-        """[B]; infinite for a member that broke down."""
+    def relative(self, times: Sequence[float]) -> np.ndarray:
+        """[S,B]; infinite for a member that broke down."""
+        return torch.stack([self._at(t) for t in times]).detach().cpu().numpy()
+
+    def _at(self, t: float) -> Tensor:
         place = float(np.interp(t, self._edges, range(len(self._edges)))) if t else 0.0
         ends = self._sums[math.floor(place)], self._sums[math.ceil(place)]
         found = _MARGIN * torch.lerp(*ends, place % 1) + (math.inf if t > self._edges[-1] else 0)

@@ -6,6 +6,7 @@ eigenvalue of the box around the domain. It is the paper's L_f + B/2 - λ/C_p, w
 they help.
 """
 
+import functools
 import itertools
 import math
 
@@ -108,12 +109,17 @@ class Growth:
             mu
         )
 
+    @functools.cached_property
+    def reads_levels(self) -> bool:
+        """Whether `rate` depends on the solution's values."""
+        return self._derived and bool(graph.leaves(self._pointwise.roots, "field"))
+
     def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
         """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
         if self.dynamics.growth_rate is not None or not self._derived:
             return torch.full_like(low, self.dynamics.growth_rate or 0.0)
         roots = self._pointwise.roots
-        levels = _LEVELS if graph.leaves(roots, "field") else 1
+        levels = _LEVELS if self.reads_levels else 1
         shares = torch.linspace(-_BEYOND, 1 + _BEYOND, levels)
         times = self._times if graph.leaves(roots, "t") else self._times[:1]
         given = self.dynamics.parameters_in(mu)
@@ -124,3 +130,6 @@ class Growth:
             value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
             best = torch.maximum(best, value.amax(-1) if value.ndim else value)
         return best - self.diffusion(mu) * self._first_eigenvalue
+
+
+growth_of = functools.lru_cache(maxsize=8)(Growth)

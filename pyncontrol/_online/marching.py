@@ -32,7 +32,7 @@ from .density_estimate import DensityEstimate
 from .density_marching import DensityMotion
 from .explicit import Motion, PlainMotion, RK4Stepper
 from .gradients import Retrace
-from .growth import Growth
+from .growth import growth_of
 from .screening import screen
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
@@ -89,7 +89,7 @@ def march_one(
     trajectory = stepper.trajectory
     if density:
         estimate = DensityEstimate(dynamics, True, trajectory, mu.new_zeros(1), mu)
-        trajectory.missed = float(estimate.relative(trajectory.times[-1]))
+        trajectory.missed = float(estimate.relative(trajectory.times[-1:])[0, 0])
     return trajectory
 
 
@@ -132,7 +132,7 @@ def march_into(
     """Adds those members to the batch. Each is marched on its own, so none holds another back."""
     dynamics, points, horizon = collocation.dynamics, collocation.points, batch.dynamics.horizon
     low, high = initial.fields[0].values.aminmax(dim=1)
-    growths = Growth(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
+    growths = growth_of(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
     factors = low.new_tensor([magnification(c, horizon) for c in growths])
     lost, broke = [], []
     with progress_bar("marching", len(members), progress) as bar:

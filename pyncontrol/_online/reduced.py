@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,47 +66,59 @@ class ReducedModel:
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
     doubt: float = 0.0  # the largest `Batch.doubt` among some members, when training ended
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
+    held_out: bool = True  # whether a linear fit is checked by leaving out each point in turn
 
     def __post_init__(self) -> None:
         self.problem, self.dynamics = self.collocation.problem, self.collocation.dynamics
 
     @functools.cached_property
     def _few_points(self) -> Collocation:
-        return self.collocation.resized(_THETA_POINTS)
+        return self.collocation.resized(_THETA_POINTS, checked=False)
+
+    @functools.cached_property
+    def _for_fits(self) -> Collocation:
+        linear = isinstance(self.chart, LinearChart) and self.chart.anchored
+        if not (linear and self.held_out):
+            return self.collocation
+        return self.collocation.resized(len(self.collocation.points.x), checked=False)
 
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        collocation = self._few_points if self.chart.takes(request) else self.collocation
+        collocation = self._few_points if self.chart.takes(request) else self._for_fits
         initial = collocation.evaluate(request, self.chart.guess)
-        start, error, _, by_band = fitted = self.chart.fit(initial, self.collocation)
-        dynamics, velocity = self.dynamics, self.field.velocity()
-        batch = Batch(dynamics, [], initial.mu, initial.single, {})
-        step_error, outside = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
+        fitted, dynamics = self.chart.fit(initial, self._for_fits), self.dynamics
+        batch, velocity = Batch(dynamics, [], initial.mu, initial.single, {}), self.field.velocity()
+        error = fitted.error if fitted.by_band is None else fitted.by_band
         trusted = self.field.knows_its_steps and not steps and integrator == self.integrator
         factors = _REFINEMENTS if integrator == "rk4" and not (steps or trusted) else (1,)
-        left = torch.arange(len(start), device=start.device)
+        left = np.arange(size := error.shape[0])
+        step_error, distance = np.zeros((2, size))
         for factor in factors:
             again, count = [], factor * (steps or self.steps)
-            for members in left.split(_GROUP):
-                s, mu = start[members], initial.mu[members]
-                rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
-                states = torch.cat([rollout.states, mu.expand(count + 1, -1, -1)], 2)
-                outside[members] = self.region.excludes(states).any(0)
-                step_error[members] = rollout.step_error
-                trajectory = ChartTrajectory(dynamics, self.chart, rollout)
-                part = Part(
-                    members, trajectory, (error if by_band is None else by_band)[members], velocity
+            for rows in (left[n : n + _GROUP] for n in range(0, len(left), _GROUP)):
+                members = torch.from_numpy(rows).to(error.device)
+                s, mu, own = (
+                    a if len(rows) == size else a[members] for a in (fitted.s, initial.mu, error)
                 )
-                retry = ~(rollout.step_error < _RETRIED) & s.isfinite().all(1)
+                rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
+                found = rollout.step_error, self.region.farthest(rollout.states, mu)
+                step_error[rows], distance[rows] = torch.stack(found).cpu().numpy()
+                part = Part(members, ChartTrajectory(dynamics, self.chart, rollout), own, velocity)
+                retry = ~(step_error[rows] < _RETRIED)
                 if factor != factors[-1] and retry.any():
-                    again.append(members[retry])
-                    part = part.only(~retry)
-                batch.parts += [part] if len(part.members) else []
+                    retry &= s.isfinite().all(1).cpu().numpy()
+                    again.append(rows[retry])
+                    part = part.only(torch.from_numpy(~retry).to(error.device))
+                batch.parts += [part] if part.members.shape[0] else []
             if not again:
                 break
-            left = torch.cat(again)
-        sound, poor = step_error.isfinite(), error > POOR_FIT * initial.norm + NOTHING
+            left = np.concatenate(again)
+        sound, (missed, norm) = (
+            np.isfinite(step_error),
+            torch.stack([fitted.error, initial.norm]).cpu().numpy(),
+        )
         stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
+        poor, outside = missed > POOR_FIT * norm + NOTHING, distance > 1
         batch.flag({_POOR: poor, _OUTSIDE: outside & sound, _STIFF: stiff & sound, _BROKE: ~sound})
         by_coefficients = request.by_coefficients or self.chart.kind == "encoder"
         batch.flag_ranges(request, by_coefficients)
@@ -114,7 +127,7 @@ class ReducedModel:
                 dynamics,
                 request,
                 initial.mu,
-                lambda mu: self.chart.retrace(request, self.collocation, mu, fitted),
+                lambda mu: self.chart.retrace(request, self._for_fits, mu, fitted),
                 lambda s, mu, count: self.field.roll_out(
                     s, mu, dynamics.horizon, count, integrator
                 ),
@@ -142,6 +155,7 @@ class ReducedModel:
             "steps": self.steps,
             "integrator": self.integrator,
             "doubt": self.doubt,
+            "held_out": self.held_out,
             "width": self.dynamics.model.head_size,
             "layered": bool(self.dynamics.assembly.planes),
             "seed": self.collocation.seed,
@@ -174,4 +188,5 @@ class ReducedModel:
             list(content["history"]),
             content.get("doubt", 0.0),
             content["fingerprint"],
+            content.get("held_out", False),
         )

@@ -126,7 +126,7 @@ class Solution:
         See `estimate_kind` and `estimate_region`. It covers all fields together, and is computed on
         first use. Above 1 it says only that the answer cannot be trusted.
         """
-        return self._shaped(self._batch.estimate(self._time(t)))
+        return self._shaped(self._batch.estimate([self._time(t)]))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:

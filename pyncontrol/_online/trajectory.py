@@ -3,8 +3,9 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from .. import _forms
@@ -19,6 +20,13 @@ _FEW_MEMBERS = 4  # up to this many, a pass for each costs less than the chart's
 
 Reading = Callable[[float], Values]
 Rate = Callable[[float], Tensor]
+Nodes = tuple[Sequence[float], Tensor]  # S times, with points [N,d] for all or [S,N,d] for each
+Sampled = tuple[Values, Tensor | None, Tensor]
+
+
+def _for_rows(x: Tensor, members: int) -> Tensor:
+    """Points as the kernels take them, for rows that run through the members at each time."""
+    return x if x.ndim == 2 else x[0] if len(x) == 1 else x.repeat_interleave(members, 0)
 
 
 class Trajectory(abc.ABC):
@@ -26,6 +34,7 @@ class Trajectory(abc.ABC):
 
     times: list[float]
     missed = 0.0  # by the fits of its steps: summed, each relative to the solution
+    precision = torch.float64  # that is enough for a coarse estimate
 
     @abc.abstractmethod
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
@@ -35,6 +44,25 @@ class Trajectory(abc.ABC):
     @abc.abstractmethod
     def members(self, chosen: Tensor) -> "Trajectory":
         """The same for some of the members."""
+
+    def sampled(
+        self, groups: Iterable[Nodes], needs: Sequence[Need], rates: bool
+    ) -> Iterator[Sampled]:
+        """For each group: the needs, if asked ∂u/∂t, and the points. They have S·B rows."""
+        on = functools.lru_cache(maxsize=1)(lambda x: self.on(x, needs))
+        for times, x in groups:
+            each = [on(x if x.ndim == 2 else x[n]) for n in range(len(times))]
+            pairs = [
+                (read(t), rate(t) if rates else None)
+                for t, (read, rate) in zip(times, each, strict=True)
+            ]
+            values = {need: torch.cat([found[need] for found, _ in pairs]) for need in needs}
+            slopes = [slope for _, slope in pairs if slope is not None]
+            yield (
+                values,
+                torch.cat(slopes) if rates else None,
+                _for_rows(x, len(values[needs[0]]) // len(times)),
+            )
 
     def theta(self, t: float) -> Tensor:
         """[B,K,m], if the solution is the model at some θ between the steps too."""
@@ -46,13 +74,31 @@ class ChartTrajectory(Trajectory):
 
     def __init__(self, dynamics: Dynamics, chart: Coordinates, rollout: Rollout) -> None:
         self.dynamics, self.chart, self.rollout = dynamics, chart, rollout
-        self.times = rollout.times
+        self.times, self.precision = rollout.times, chart.precision
 
     def theta(self, t: float) -> Tensor:
         return self.chart.theta(self.rollout.at(t)[0])
 
     def members(self, chosen: Tensor) -> "ChartTrajectory":
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))
+
+    def sampled(
+        self, groups: Iterable[Nodes], needs: Sequence[Need], rates: bool
+    ) -> Iterator[Sampled]:
+        chart, backend = self.chart, backend_of(self.chart.model)
+        forms = list(dict.fromkeys([_forms.VALUE, *(form for _, form in needs)]))
+        for times, points in groups:
+            x = _for_rows(points, self.rollout.states.shape[1])
+            s, slope = self.rollout.at_each(times).to(x).flatten(1, 2)
+            if x.ndim == 2 and (basis := chart.basis_at(x, forms)):
+                s, slope = (part.unflatten(1, (chart.fields, -1)) for part in (s, slope))
+                values = {(k, form): s[:, k] @ basis[form] for k, form in needs}
+                yield values, slope @ basis[_forms.VALUE] if rates else None, x
+                continue
+            values, moved = backend.moving(
+                chart.theta(s), chart.tangent(s, slope) if rates else None, x, needs
+            )
+            yield values, by_field(moved) if rates else None, x
 
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         chart, backend, state = self.chart, backend_of(self.chart.model, native), self.rollout.at

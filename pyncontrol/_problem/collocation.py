@@ -1,5 +1,6 @@
 """Initial values as checked numbers at points."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def enough_points(model: Model) -> int:
 
 
 class FieldValues(NamedTuple):
-    """One field of B initial values, less the boundary data. Samples have no separate check."""
+    """One field of B initial values, less the boundary data. There may be no separate check."""
 
     points: Quadrature
     values: Tensor  # [B,N]
@@ -55,6 +56,12 @@ class FieldValues(NamedTuple):
     def members(self, chosen: Tensor) -> "FieldValues":
         check = None if self.check_values is None else self.check_values[chosen]
         return self._replace(values=self.values[chosen], check_values=check)
+
+    def repeated(self, count: int) -> "FieldValues":
+        """For a batch of that size, which one initial value may stand for."""
+        if self.values.shape[0] == count:
+            return self
+        return self.members(self.values.new_zeros(count, dtype=torch.long))
 
 
 class InitialValues(NamedTuple):
@@ -86,21 +93,23 @@ class Collocation:
         device: torch.device,
         count: int = 0,
         dynamics: Dynamics | None = None,
+        checked: bool = True,
     ) -> None:
-        """`dynamics` replaces the problem's own."""
+        """`dynamics` replaces the problem's own. Unless `checked`, there are no points for a
+        separate check."""
         self.problem, self.dynamics = problem, dynamics or dynamics_of(problem)
         self.model, self.seed, self.device = self.dynamics.model, seed, device
         count = count or enough_points(self.model)
         self.points, self.check_points = (
-            self.dynamics.measure.points(count, derive_seed(seed, use), device)
-            for use in ("fit", "check")
+            self.dynamics.measure.points(size, derive_seed(seed, use), device)
+            for size, use in ((count, "fit"), (count * checked, "check"))
         )
         self._boundary = _boundary_points(self.dynamics, self.points.x)
         self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
 
-    def resized(self, count: int, seed: int | None = None) -> "Collocation":
+    def resized(self, count: int, seed: int | None = None, checked: bool = True) -> "Collocation":
         seed = self.seed if seed is None else seed
-        return Collocation(self.problem, seed, self.device, count, self.dynamics)
+        return Collocation(self.problem, seed, self.device, count, self.dynamics, checked)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:
         """Members of the problem's family."""
@@ -126,20 +135,16 @@ class Collocation:
             raise ValueError(
                 f"{odd[0]} has {len(request.stated[odd[0]])} values, but g has {count}"
             )
-        first = torch.zeros(count, dtype=torch.long, device=self.device)
-        fields = [
-            data if len(data.values) == count else data.members(first) for data, _, _ in parts
-        ]
-        traces = [(x, values.expand(count, -1)) for _, (x, values), _ in parts]
-        squares = torch.stack([data.points.mean_square(data.values) for data in fields]).sum(0)
-        if not squares.isfinite().any():
+        fields = [data.repeated(count) for data, _, _ in parts]
+        squares = functools.reduce(torch.add, [d.points.mean_square(d.values) for d in fields])
+        if not (squares < torch.inf).any():
             data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
             point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
             raise ValueError(
                 f"{'theta' if request.is_theta else 'g'} gives NaN or inf at x = {point}"
             )
 
-        mu = self._mu(request, traces, count).to(self.device)
+        mu = self._mu(request, [trace for _, trace, _ in parts], count).to(self.device)
         stated = dynamics_of(self.problem)
         own_theta = request.is_theta and self.dynamics.assembly is stated.assembly
         if (self.dynamics.boundary or stated.boundary) and not own_theta:
@@ -199,14 +204,17 @@ class Collocation:
             if isinstance(source, Expression)
             else call_anyhow(source, self._all)
         )
-        count = len(self.points.x)
-        fit, check, trace = torch.atleast_2d(values).split([count, count, len(self._boundary)], 1)
-        data = FieldValues(self.points, fit, self.check_points, check)
+        sizes = [part.shape[0] for part in (self.points.x, self.check_points.x, self._boundary)]
+        fit, check, trace = torch.atleast_2d(values).split_with_sizes(sizes, 1)
+        data = FieldValues(
+            self.points, fit, *((self.check_points, check) if sizes[1] else (None, None))
+        )
         return data, (self._boundary, trace), values.ndim == 1
 
     def _mu(self, request: Request, traces: list[Trace], count: int) -> Tensor:
         if not self.dynamics.boundary:
             return stack(self.dynamics.mu_labels, request.stated, count)
+        traces = [(x, values.expand(count, -1)) for x, values in traces]
         if any(isinstance(source, ModelFunction) for source in request.sources):
             traces = [(x[:0], values[:, :0]) for x, values in traces]  # θ says nothing about them
         for k, (x, values) in enumerate(traces if self.model.mappings else ()):

@@ -15,7 +15,7 @@ from .._expressions import graph
 from .._forms import Values
 from .._models.base import Model
 from ..kernels._backend import Target, given_parts
-from ..kernels._formula import MISFIT
+from ..kernels._formula import MISFIT, Formula
 from ..kernels._mapped import backend_of
 from .assembly import Assembly
 
@@ -140,12 +140,16 @@ class Dynamics:
         formula = None if self.boundary else self.backend.formula(self.equations, theta)
         return formula or self.at(theta, x, t, mu)[1].flatten(0, 1)
 
+    def loss_formula(self, like: Tensor) -> Formula | None:
+        """The forcing, if the loss kernel can take it on that tensor's device."""
+        return None if self.boundary else self.backend.loss_formula(self.equations, like)
+
     def residual_square(
         self, theta: Tensor, v: Tensor, x: Tensor, weights: Tensor, t: Tensor, mu: Tensor
     ) -> Tensor:
         """The mean [B] of weights·(Jv - F)² over each member's own points, summed over the fields.
         It has first derivatives in θ and v."""
-        if not self.boundary and (found := self.backend.loss_formula(self.equations, theta)):
+        if found := self.loss_formula(theta):
             given = given_parts(found, x, t[:, None], self.parameters_in(mu))
             return self.backend.loss(found, theta[:, 0], v[:, 0], x, given, weights)[0]
         values, moved = self.backend.moving(theta, v, x, self.needs)

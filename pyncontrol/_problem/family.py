@@ -18,6 +18,8 @@ from .._forms import Need, Values
 from .._models.base import Model
 from ..kernels._mapped import backend_of
 
+_BLOCK = 1 << 18  # values of an expression that are found together, so that they stay cached
+
 
 class _Text:
     """An expression, parsed once and built once for each dimension. `names` is the JSON of its
@@ -69,10 +71,17 @@ class Expression:
         points = points.reshape(len(points), -1)
         given = {label: value.to(points) for label, value in columns(self.coefficients).items()}
         batch = [max(map(len, given.values()))] if given else []
-        result = program_of(self, points.shape[1])(
-            points, points.new_full((), t), coefficient=given
-        )
-        return result[0].expand(*batch, len(points))
+        program, now = program_of(self, points.shape[1]), points.new_full((), t)
+        count, size = max(batch, default=1), max(1, _BLOCK // max(len(points), 1))
+        if count <= size:
+            return program(points, now, coefficient=given)[0].expand(*batch, len(points))
+        parts = []
+        for n in range(0, count, size):
+            some = {label: c if len(c) == 1 else c[n : n + size] for label, c in given.items()}
+            parts.append(
+                program(points, now, coefficient=some)[0].expand(min(size, count - n), len(points))
+            )
+        return torch.cat(parts)
 
 
 def program_of(g: Expression, dim: int) -> graph.Program:

@@ -21,7 +21,7 @@ class Weights(NamedTuple):
 def is_fused(context: Tensor) -> bool:
     """Whether `flow` serves this context. It has first derivatives, in the weights and the
     start."""
-    return context.is_cpu and readable(context) and not tracked(context) and len(context) > 0
+    return context.is_cpu and readable(context) and not tracked(context) and context.shape[0] > 0
 
 
 def _run(
@@ -34,48 +34,76 @@ def _run(
     )
     given = inputs - (outputs + 1 if steps else 0)
     shapes = [weights.entry.shape, (depth - 1, width + 1, width), (width + inputs, outputs)]
-    shapes += [(len(context), outputs), (len(context), given)]
+    shapes += [(context.shape[0], outputs), (context.shape[0], given)]
     for tensor, shape in zip((*weights, start, context), shapes, strict=True):
         assert tensor is not None
         fits = tensor.shape == shape and tensor.dtype == context.dtype
         if not (fits and tensor.is_cpu and tensor.is_contiguous()):
             raise ValueError(f"the rollout got {tensor.dtype} {list(tensor.shape)} for {shape}")
     float64 = {torch.float32: 0, torch.float64: 1}[context.dtype]
-    sizes = float64, int(backward), len(context), inputs, outputs, width, depth, steps
+    sizes = float64, int(backward), context.shape[0], inputs, outputs, width, depth, steps
     addresses = [0 if t is None else t.data_ptr() for t in (*weights, start, context, *others)]
     _native.module().run_flow(sizes, addresses, _native.simd_level(), kernel_threads())
 
 
-class _Flow(torch.autograd.Function):
+class Flow(NamedTuple):
+    """One rollout. `seen` and `gains` are kept only for the way back."""
+
+    weights: Weights
+    context: Tensor
+    start: Tensor
+    seen: Any
+    gains: Any
+
+    def pull_back(self, of_knots: Tensor, in_weights: bool = True) -> tuple[Tensor, list[Tensor]]:
+        """The gradient in the start; and if asked, those in the weights."""
+        weights, context, start, seen, gains = self
+        (batch, size), (rows, columns) = start.shape, gains.shape
+        steps, sizes = (rows // batch - 1) // 4, [part.numel() for part in weights]
+        if of_knots.numel() != batch * (steps + 1) * 2 * size or of_knots.dtype != start.dtype:
+            raise ValueError(f"the rollout's adjoint got {of_knots.dtype} {list(of_knots.shape)}")
+        deltas, pulled = start.new_empty(rows, columns + size), torch.zeros_like(start)
+        groups = -(-batch // _native.module().flow_group)
+        shares = start.new_empty(groups, sum(sizes)) if in_weights else None
+        arrays = start, of_knots.contiguous(), None, seen, gains, deltas, pulled, shares
+        _run(True, steps, weights, context, *arrays)
+        sums = () if shares is None else shares.sum(0).split_with_sizes(sizes)
+        return pulled, [flat.view(part.shape) for flat, part in zip(sums, weights, strict=False)]
+
+
+def _start(weights: Weights, start: Tensor | None, context: Tensor) -> Tensor:
+    if start is None:
+        return context.new_empty(context.shape[0], weights.exit.shape[1])  # it is never read
+    return start.contiguous()
+
+
+def follow(
+    weights: Weights, start: Tensor | None, context: Tensor, steps: int, keep: bool
+) -> tuple[Tensor, Tensor, Flow]:
+    """`flow`, outside autograd."""
+    start, context = _start(weights, start, context), context.contiguous()
+    (batch, size), (depth, inputs, width) = start.shape, weights.entry.shape
+    knots, error = start.new_empty(batch, steps + 1, 2, size), start.new_empty(batch)
+    rows, columns = (4 * steps + 1) * batch, (depth * width + inputs, (2 * depth - 1) * width)
+    kept = [start.new_empty(rows, n) if keep else None for n in columns]
+    _run(False, steps, weights, context, start, knots, error, *kept, None, None, None)
+    return knots, error, Flow(weights, context, start, *kept)
+
+
+class _Tracked(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, steps: int, keep: bool, context: Tensor, start: Tensor, *parts: Tensor
-    ) -> Any:
-        weights, batch, size = Weights(*parts), *start.shape
-        (depth, inputs, width), rows = weights.entry.shape, (4 * steps + 1) * batch
-        knots, error = start.new_empty(batch, steps + 1, 2, size), start.new_empty(batch)
-        seen = start.new_empty(rows, depth * width + inputs) if keep else None
-        gains = start.new_empty(rows, (2 * depth - 1) * width) if keep else None
-        _run(False, steps, weights, context, start, knots, error, seen, gains, None, None)
-        ctx.steps = steps
-        ctx.save_for_backward(context, start, seen, gains, *weights)
+    def forward(ctx: Any, steps: int, context: Tensor, start: Tensor | None, *parts: Tensor) -> Any:
+        knots, error, kept = follow(Weights(*parts), start, context, steps, True)
+        ctx.save_for_backward(*parts, *kept[1:])
         ctx.mark_non_differentiable(error)
         return knots, error
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_knots: Tensor, _: Any) -> Any:
-        context, start, seen, gains, *parts = ctx.saved_tensors
-        weights, (depth, _, width), size = Weights(*parts), parts[0].shape, start.shape[1]
-        deltas, pulled = start.new_empty(len(gains), gains.shape[1] + size), torch.zeros_like(start)
-        arrays = start, of_knots.contiguous(), None, seen, gains, deltas, pulled
-        _run(True, ctx.steps, weights, context, *arrays)
-        layers = deltas[:, :-size].unflatten(1, (-1, width)).transpose(0, 1)
-        etas = seen[:, : (depth - 1) * width].unflatten(1, (depth - 1, width)).permute(1, 2, 0)
-        entry = seen[:, depth * width :].T.expand(depth, -1, -1).bmm(layers[:depth])
-        hidden = torch.cat([etas.bmm(layers[depth:]), layers[depth:].sum(1, keepdim=True)], 1)
-        out = seen[:, (depth - 1) * width :].T @ deltas[:, -size:]
-        return None, None, None, pulled, entry, hidden, out
+        saved, wanted = ctx.saved_tensors, ctx.needs_input_grad
+        pulled, sums = Flow(Weights(*saved[:3]), *saved[3:]).pull_back(of_knots, any(wanted[3:]))
+        return None, None, pulled if wanted[2] else None, *(sums if sums else (None, None, None))
 
 
 def flow(
@@ -84,6 +112,6 @@ def flow(
     """The state and the network's output [B,steps+1,2,n] at equal times from 0 to 1, and the steps'
     summed error estimates [B]. With no steps there is no state, and the context is the whole
     input."""
-    start = context.new_zeros(len(context), weights.exit.shape[1]) if start is None else start
-    keep = tracked(start, *weights)
-    return _Flow.apply(steps, keep, context.contiguous(), start.contiguous(), *weights)
+    if tracked(start, *weights):
+        return _Tracked.apply(steps, context, start, *weights)
+    return follow(weights, start, context, steps, False)[:2]

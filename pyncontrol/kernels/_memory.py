@@ -1,4 +1,4 @@
-"""Memory for the large results, J and G."""
+"""Memory for the large results, J and G, and for the temporaries of every loop."""
 
 import collections
 import contextlib
@@ -13,6 +13,12 @@ from torch import Tensor
 
 _LEAST_KEPT, _MOST_HELD = 4 << 20, 256 << 20  # bytes
 _spare: collections.deque[mmap.mmap] = collections.deque(maxlen=1)
+
+
+# glibc gives freed memory back to the system, which clears it again for the next temporary. But it
+# keeps twice the largest block that was ever freed, if that is under 32 MB. This one is never
+# touched, and to other allocators it is nothing.
+np.empty(31 << 20, np.uint8)
 
 
 def check_memory(name: str, like: Tensor, *shape: int) -> None:

@@ -24,7 +24,7 @@ def results(size, width, depth, batch, steps, dtype):
     s = torch.randn(batch, size, generator=seeded(2)).to(dtype).requires_grad_()
     mu = 1 + torch.rand(batch, 1, generator=seeded(3)).to(dtype)
     field.to(dtype)
-    knots, slope = field.knots(s, mu, steps), field(s.detach(), mu[:, 0] / 3, mu)
+    knots, slope = field.knots(s, field.context(mu), steps), field(s.detach(), mu[:, 0] / 3, mu)
     total = sum((r * torch.randn(r.shape, generator=seeded())).sum() for r in (knots, slope))
     gradients = torch.autograd.grad(total, [s, *field.parameters()], materialize_grads=True)
     with torch.no_grad():
@@ -58,10 +58,9 @@ def test_the_fused_optimiser_is_the_plain_one():
         rng, shapes = seeded(), [(2, 9, 17), (5, 600), (600, 3), (7,), (1, 4)]
         weights = [torch.nn.Parameter(torch.zeros(shape)) for shape in shapes]
         optimiser = SOAP(weights, 50.0, move)
-        optimiser.param_groups[0]["lr"] = 0.1
         for step in range(10):
             for own in weights:
                 own.grad = torch.randn(own.shape, generator=rng) * (0.1 + step % 2)
-            optimiser.step()
+            optimiser.step(0.1)
         runs.append(weights)
     assert max(map(relative, *runs)) < 1e-3

@@ -1,0 +1,167 @@
+"""The residual r = ∂u/∂t - F[u] along a trajectory, and the rates at which errors grow there."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._devices import sent
+from .._domains.box import Box
+from .._domains.modes import lowest_modes
+from .._forms import VALUE, Values
+from .._numerics.quadrature import Quadrature
+from .._problem.collocation import enough_points
+from .._problem.dynamics import Dynamics
+from .._runtime import derive_seed
+from .growth import growth_of
+from .local_growth import local_growth
+from .trajectory import Trajectory
+
+_COARSE_POINTS = 128
+_POINTS_PER_MODE = 8  # and twice that up to three dimensions, where modes get fine sooner
+_BLOCK = 1 << 17  # values that are found together, unless one time has more
+_NUDGE = 0.4  # a difference of F takes this power of the rounding error, relative to the solution
+Rates = tuple[Tensor, Tensor]  # at each time: of growth [S,B], and each field's diffusion [S,B,K]
+
+
+class ResidualNorm:
+    """What all estimates of one problem share. Its points are used in no fit. A `coarse` one has
+    few, and serves to pick the members that need a better estimate."""
+
+    def __init__(
+        self, dynamics: Dynamics, device: torch.device, coarse: bool, dtype: torch.dtype
+    ) -> None:
+        self.dynamics, self.growth, model = dynamics, growth_of(dynamics), dynamics.model
+        count = _COARSE_POINTS if coarse else enough_points(model)
+        variates = dynamics.measure.variates(count, derive_seed(0, "estimate"), device)
+        x, weights = dynamics.measure.place(variates, 1.0)
+        self._variates, self.points = variates, Quadrature(x, weights).to(dtype)
+        self._kept: dict[tuple[float, ...], Tensor] | None = {} if coarse else None
+        modes, gaps = x.new_zeros(0, count), x.new_zeros(1)
+        self.local = bool(model.rates) and not self.growth.certain and not dynamics.assembly.planes
+        if (self.growth.diffuses or self.local) and isinstance(model.domain, Box) and model.rates:
+            wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
+            modes, eigenvalues = lowest_modes(model.domain, model.rates, x, wanted)
+            gaps = eigenvalues - eigenvalues[0]
+        self.modes, self.gaps = modes.mul_(weights / count).to(dtype), gaps.cpu().numpy()
+
+    def at(self, times: Sequence[float]) -> Tensor:
+        """The points whose residual at those times can reach `points`: [N,d], or if they move
+        [S,N,d]. The weights are the same."""
+        measure, x, key = self.dynamics.measure, self.points.x, tuple(times)
+        if not measure.moves:
+            return x
+        if (found := (self._kept or {}).get(key)) is None:
+            shares = sent(times, self._variates.x) / self.dynamics.horizon
+            found = measure.place(self._variates, shares).x.to(x)
+        if self._kept is not None:  # an operator's members all have the same times
+            self._kept = dict([*self._kept.items(), (key, found)][-16:])
+        return found
+
+    def spectrum(self, defect: Tensor) -> Tensor:
+        """The square of a residual [B,K,N] by field and mode, and last all the rest. The
+        quadrature's noise only moves weight to the slower modes, which errs on the safe side. If
+        the points move, it is by band instead."""
+        rows, measure = defect.flatten(0, 1), self.dynamics.measure
+        if measure.moves:
+            return measure.band_norms(self.points, rows).square().unflatten(0, defect.shape[:2])
+        total = self.points.cautious_norm(rows).view(len(defect), -1, 1).square()
+        slow = (defect @ self.modes.T).square().cumsum(2).minimum(total)
+        return torch.cat([0 * total, slow, total], 2).diff(dim=2)
+
+
+residual_norm = functools.lru_cache(maxsize=8)(ResidualNorm)
+
+
+class _Block(NamedTuple):
+    """Rows for some times, each with every member."""
+
+    values: Values
+    x: Tensor  # [N,d], or one set for each row
+    t: Tensor
+    mu: Tensor
+
+    @classmethod
+    def at(cls, times: Sequence[float], values: Values, x: Tensor, mu: Tensor) -> "_Block":
+        t = sent(times, x)[:, None].expand(-1, len(mu)).flatten()
+        return cls(values, x, t, mu.to(x).repeat(len(times), 1))
+
+
+def _reaction(dynamics: Dynamics, block: _Block, forcing: Tensor, defect: Tensor) -> Tensor:
+    """The rate [B] at which F's terms in u magnify an error of the residual's shape, or 0."""
+    values, numbers = block.values, torch.finfo(defect.dtype)
+    nudge, lengths = numbers.eps**_NUDGE, defect.flatten(1).norm(dim=1).clamp_min(numbers.tiny)
+    step = nudge * dynamics.plain(values).flatten(1).norm(dim=1).clamp_min(nudge * lengths)
+    unit = defect / lengths[:, None, None]
+    nudged = {
+        (k, VALUE): torch.addcmul(values[k, VALUE], step[:, None], unit[:, k])
+        for k in range(dynamics.fields)
+    }
+    change = dynamics.forcing(values | nudged, *block[1:]) - forcing
+    return ((change * unit).sum((1, 2)) / step).nan_to_num(0).clamp_min(0)
+
+
+class Residuals:
+    """For the members of one trajectory, at some times."""
+
+    def __init__(self, norm: ResidualNorm, trajectory: Trajectory, mu: Tensor) -> None:
+        self._norm, self._trajectory, self._mu = norm, trajectory, mu
+        self._size = max(1, _BLOCK // (len(mu) * len(norm.points.x)))
+
+    def _groups(self, times: Sequence[float]) -> list[Sequence[float]]:
+        return [times[n : n + self._size] for n in range(0, len(times), self._size)]
+
+    def _wholes(self, times: Sequence[float]) -> Iterator[Tensor]:
+        """The solution [rows,K,N] on the points where errors are measured."""
+        dynamics, x, groups = self._norm.dynamics, self._norm.points.x, self._groups(times)
+        needs = [(k, VALUE) for k in range(dynamics.fields)]
+        found = self._trajectory.sampled([(group, x) for group in groups], needs, False)
+        for group, (values, _, _) in zip(groups, found, strict=True):
+            plain = dynamics.plain(values)
+            yield (
+                dynamics.lifted(plain, *_Block.at(group, values, x, self._mu)[1:])
+                if dynamics.boundary
+                else plain
+            )
+
+    def sizes(self, times: Sequence[float]) -> Tensor:
+        """The solution's norms [S,B]."""
+        squares = [self._norm.points.mean_square(u).sum(1) for u in self._wholes(times)]
+        return torch.cat(squares).sqrt().view(len(times), -1)
+
+    def measure(self, times: Sequence[float]) -> tuple[Tensor, list[Rates]]:
+        """The spectra [S,B,K,modes or bands]; and the rates by each way that there is to find
+        them."""
+        norm, dynamics, mu, groups = self._norm, self._norm.dynamics, self._mu, self._groups(times)
+        reacts = not dynamics.model.domain.bounded and dynamics.growth_rate is None
+        ends = [u.flatten(1).aminmax(dim=1) for u in self._wholes([0.0] * norm.growth.reads_levels)]
+        spectra, reactions, local = [], [], []
+        found = self._trajectory.sampled(((g, norm.at(g)) for g in groups), dynamics.needs, True)
+        for group, (values, rate, x) in zip(groups, found, strict=True):
+            assert rate is not None
+            block = _Block.at(group, values, x, mu)
+            forcing = dynamics.forcing(*block)
+            spectra.append(norm.spectrum(defect := rate - forcing))
+            if reacts:
+                reactions.append(_reaction(dynamics, block, forcing, defect))
+            if ends:
+                ends.append(
+                    dynamics.lifted(dynamics.plain(values), *block[1:]).flatten(1).aminmax(dim=1)
+                )
+            if norm.local and None not in local:
+                local.append(local_growth(dynamics, *block))
+        shape = len(times), len(mu)
+        if reacts:
+            growth = torch.cat(reactions).view(shape)
+        else:
+            levels = (torch.cat(side).view(-1, len(mu)).to(mu) for side in zip(*ends, strict=True))
+            low, high = levels if ends else mu.new_zeros(2, 1, len(mu))
+            low, high = low.nan_to_num(torch.inf).amin(0), high.nan_to_num(-torch.inf).amax(0)
+            growth = norm.growth.rate(low, high, mu).expand(shape)
+        rates = [(growth, norm.growth.diffusion(mu)[None, :, None].expand(len(times), -1, -1))]
+        if local and None not in local:
+            own, diffusion = map(torch.cat, zip(*filter(None, local), strict=True))
+            rates.append((own.view(shape), diffusion.unflatten(0, shape)))
+        return torch.cat(spectra).unflatten(0, shape), rates
