@@ -34,7 +34,7 @@ pnc::cpu::Flow make_flow(const FlowSizes& n, const FlowAddresses& addresses) {
   const auto p = [&](int i) { return reinterpret_cast<void*>(addresses[i]); };
   return {n[0] != 0, n[1] != 0, n[2], int(n[3]), int(n[4]), int(n[5]), int(n[6]),
           int(n[7]), p(0),      p(1), p(2),      p(3),      p(4),      p(5),
-          p(6),      p(7),      p(8), p(9),      p(10), p(11)};
+          p(6),      p(7),      p(8), p(9),      p(10),     p(11)};
 }
 
 const pnc::cpu::Level& find_level(const std::string& name) {

@@ -6,7 +6,9 @@ import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
+from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 
@@ -68,3 +70,13 @@ def adapted(call: Callable[[torch.device, torch.dtype], R], like: torch.Tensor) 
 def sent(numbers: Any, like: torch.Tensor) -> torch.Tensor:
     """As `like.new_tensor`, but it does not wait for the device, and it works under torch.func."""
     return torch.tensor(numbers, dtype=like.dtype, device=CPU).to(like.device, non_blocking=True)
+
+
+def on_host(tensor: torch.Tensor) -> np.ndarray:
+    """Its values, also under torch.func.grad. On a GPU this waits."""
+    if not torch._C._are_functorch_transforms_active():
+        return tensor.detach().cpu().numpy()
+    while _functorch.is_gradtrackingtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]
+        return tensor.detach().cpu().numpy()

@@ -35,7 +35,8 @@ class FlowKernel {
 
   static void run(const cpu::Flow& call, int threads) {
     const FlowKernel sizes(call, nullptr);
-    const Panels<L> deltas{nullptr, call.gradients ? kGroup * sizes.evaluations() : 0, int(greater(sizes.w, sizes.n))};
+    const Panels<L> deltas{nullptr, call.gradients ? kGroup * sizes.evaluations() : 0,
+                           int(greater(sizes.w, sizes.n))};
     const std::size_t bytes = (sizes.before_deltas() + deltas.size()) * sizeof(V);
     // One member of the job, so that a thread knows whether it has packed the matrices.
     cpu::Job job{1, ceil_div(call.batch, kGroup), bytes, &call, nullptr, nullptr};
@@ -66,7 +67,8 @@ class FlowKernel {
   Panels<L> matrix(int k) const { return {packed + offset(k), shape(k).rows, shape(k).columns}; }
   T* own_rows() const { return reinterpret_cast<T*>(packed + offset(2 * depth)); }
   Index before_deltas() const {
-    return offset(2 * depth) + ceil_div(kGroup * Index(seen_step + gains_step + 3 * n + w), L::kCount);
+    return offset(2 * depth) +
+           ceil_div(kGroup * Index(seen_step + gains_step + 3 * n + w), L::kCount);
   }
   int evaluations() const { return kStages * call.steps + 1; }
   const T* hidden(int l) const {
@@ -236,7 +238,8 @@ class FlowKernel {
   void sum_gradients() const {
     const T *const seen = rows_of(call.seen, 0, seen_step), *const xi = seen + depth * w;
     const T* const deltas = rows_of(call.deltas, 0, deltas_step);
-    const Index size = Index(depth) * call.inputs * w + Index(depth - 1) * (w + 1) * w + Index(w + call.inputs) * n;
+    const Index size = Index(depth) * call.inputs * w + Index(depth - 1) * (w + 1) * w +
+                       Index(w + call.inputs) * n;
     T* to = static_cast<T*>(call.gradients) + first / kGroup * size;
     for (int k = 0; k < 2 * depth; ++k) {
       const bool last = k == 2 * depth - 1;

@@ -25,10 +25,10 @@ struct Flow {
   const void* context;  // [B, what xi has beside the state and the time]
   void* knots;          // [B,steps+1,2,n]: state and output at each step; backward, their adjoints
   void* error;          // [B]: the norms of the steps' error estimates, summed; or null
-  void* seen;    // [E B,Dw+inputs]: each eta, and xi; null to keep neither this nor the gains
-  void* gains;   // [E B,(2D-1)w]: d eta_l / d (xi U_l), and then / d (eta W_l + b_l)
-  void* deltas;  // backward, [E B,(2D-1)w+n]: the adjoints of those, and of the output
-  void* pulled;  // backward, [B,n]: the adjoint of the start
+  void* seen;       // [E B,Dw+inputs]: each eta, and xi; null to keep neither this nor the gains
+  void* gains;      // [E B,(2D-1)w]: d eta_l / d (xi U_l), and then / d (eta W_l + b_l)
+  void* deltas;     // backward, [E B,(2D-1)w+n]: the adjoints of those, and of the output
+  void* pulled;     // backward, [B,n]: the adjoint of the start
   void* gradients;  // backward, [groups, all three kinds of weights]: each group's share; or null
 };
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import on_host
 from .._expressions import graph
 from .._expressions.syntax import check_name
 
@@ -117,7 +118,7 @@ class Ranges:
         known = [label for label in self.labels if label in values]
         if not known:
             return np.zeros(count, bool)
-        matrix = stack(known, values, count).detach().numpy()
+        matrix = on_host(stack(known, values, count))
         low, high = np.array([self.ends[label] for label in known]).T
         slack = _SLACK * np.maximum(abs(low), abs(high))
         return ((matrix < low - slack) | (matrix > high + slack)).any(1)

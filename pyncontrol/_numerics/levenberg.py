@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import on_host
 from .least_squares import TINY, NormalEquations
 
 COLD, WARM = 1e-2, 1e-5  # first dampings, for a start that is far from a minimum and near one
@@ -98,8 +99,8 @@ def minimise(
     """Lowers each member's cost until it meets the goal, or until `patience` iterations lower it by
     less than the share `gain`. The host steers it, and waits for the device once a trial."""
     unknowns, device = start.unknowns.clone(), start.unknowns.device
-    value, damping = (part.cpu().numpy().copy() for part in start[1:])
-    goals = goal.cpu().numpy() if isinstance(goal, Tensor) else goal
+    value, damping = (on_host(part).copy() for part in start[1:])
+    goals = on_host(goal) if isinstance(goal, Tensor) else goal
     active, history = value > goals, [value.copy()]
     linear = (problem.blocks % 2 == 1).to(device, non_blocking=True)
 
@@ -121,7 +122,7 @@ def minimise(
                 costs.masked_fill(system.failed, math.inf),
                 (step * (ridge * step - slope)).sum(1),
             )
-            cost, predicted = torch.stack(found).cpu().numpy()
+            cost, predicted = on_host(torch.stack(found))
             better = cost < value[members]
             # Nielsen's rule: damp less the closer the drop is to the one predicted.
             with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
+from .._devices import on_host
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
@@ -115,7 +116,7 @@ class Batch:
         kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else Estimate
         size = _COARSE_GROUP if coarse else _GROUP
         for part in self.parts:
-            members = part.members.cpu().numpy()
+            members = on_host(part.members)
             rows = np.flatnonzero(chosen[members])
             for group in (rows[n : n + size] for n in range(0, len(rows), size)):
                 own = (
@@ -188,8 +189,8 @@ class Batch:
     ) -> None:
         """Adds each reason to those of the `members`, by default all, whose condition holds."""
         for reason, holds in conditions.items():
-            rows = (holds.cpu().numpy() if isinstance(holds, Tensor) else holds).nonzero()[0]
-            for n in (rows if members is None else members.cpu().numpy()[rows]).tolist():
+            rows = (on_host(holds) if isinstance(holds, Tensor) else holds).nonzero()[0]
+            for n in (rows if members is None else on_host(members)[rows]).tolist():
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 
     def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._control.density_fit import density_points
+from .._devices import on_host
 from .._models.mixture import GaussianMixture
 from .._problem.clouds import cloud, normal_points
 from .._problem.dynamics import Dynamics
@@ -61,7 +62,7 @@ class DensityEstimate:
 
     def relative(self, times: Sequence[float]) -> np.ndarray:
         """[S,B]; infinite for a member that broke down."""
-        return torch.stack([self._at(t) for t in times]).detach().cpu().numpy()
+        return on_host(torch.stack([self._at(t) for t in times]))
 
     def _at(self, t: float) -> Tensor:
         place = float(np.interp(t, self._edges, range(len(self._edges)))) if t else 0.0

@@ -21,6 +21,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from .._devices import on_host
 from .._numerics.least_squares import TINY
 from .._problem.dynamics import Dynamics
 from .residuals import Residuals, residual_norm
@@ -38,8 +39,8 @@ def _integral(rate: np.ndarray, length: float) -> np.ndarray:
     return np.where(rate == 0, length, np.expm1(rate * length) / rate)
 
 
-def _on_host(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().numpy().astype(float, copy=False)
+def _in_float64(values: Tensor) -> np.ndarray:
+    return on_host(values).astype(float, copy=False)
 
 
 class Estimate:
@@ -67,14 +68,19 @@ class Estimate:
         starts = list(range(count))
         if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
             starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
-        self._edges, self._bounds = [*(times[n] for n in starts), times[-1]], [_on_host(fit_error)]
+        self._edges, self._bounds = (
+            [*(times[n] for n in starts), times[-1]],
+            [_in_float64(fit_error)],
+        )
         if not starts:  # it broke down at once
             return
         nodes = [times[n] + share * (times[n + 1] - times[n]) for n in starts for share in _GAUSS]
         found, rates = self._residuals.measure(nodes)
-        spectra = _on_host(found)
+        spectra = _in_float64(found)
         self._spectra = (spectra[::2] + spectra[1::2]) / 2
-        self._chains = [(_on_host(c)[1::2], _on_host(diffusion)[1::2]) for c, diffusion in rates]
+        self._chains = [
+            (_in_float64(c)[1::2], _in_float64(diffusion)[1::2]) for c, diffusion in rates
+        ]
         for n in range(0 if dynamics.measure.moves else len(starts)):
             self._bounds.append(self._least(n, self._edges[n + 1]))
 
@@ -115,7 +121,7 @@ class Estimate:
     def relative(self, times: Sequence[float]) -> np.ndarray:
         """[S,B]; infinite for a member that broke down."""
         bound = _MARGIN * np.array([self._bound(t) for t in times])
-        size = _on_host(self._residuals.sizes(times))
+        size = _in_float64(self._residuals.sizes(times))
         # The true solution's norm is at least ours less the bound, unless that leaves nothing.
         relative = bound / np.maximum(size - bound, _LEAST_NORM * size).clip(TINY)
         return np.where(np.isnan(relative) | np.isinf(size), math.inf, relative)

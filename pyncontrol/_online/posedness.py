@@ -17,6 +17,7 @@ from numpy.polynomial import polynomial
 from torch import Tensor
 
 from .. import _forms
+from .._devices import on_host
 from .._domains.base import Side
 from .._models.module import ModuleModel
 from .._problem.dynamics import Dynamics
@@ -48,7 +49,7 @@ def _factors(
             for (k, form), factor in factors.items():
                 along = sum(w * normals[:, list(axes)].prod(1) for axes, w in form)
                 found[:, n, :, row, k, _forms.order(form)] += factor * along
-    return found.cpu().numpy()
+    return on_host(found)
 
 
 def _roots(factors: np.ndarray, length: float) -> np.ndarray:

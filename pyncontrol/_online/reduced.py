@@ -18,6 +18,7 @@ from .._control.frame_chart import FrameChart, FrameField
 from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
+from .._devices import on_host
 from .._domains.kinds import stored_measure
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
@@ -102,11 +103,11 @@ class ReducedModel:
                 )
                 rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
                 found = rollout.step_error, self.region.farthest(rollout.states, mu)
-                step_error[rows], distance[rows] = torch.stack(found).cpu().numpy()
+                step_error[rows], distance[rows] = on_host(torch.stack(found))
                 part = Part(members, ChartTrajectory(dynamics, self.chart, rollout), own, velocity)
                 retry = ~(step_error[rows] < _RETRIED)
                 if factor != factors[-1] and retry.any():
-                    retry &= s.isfinite().all(1).cpu().numpy()
+                    retry &= on_host(s.isfinite().all(1))
                     again.append(rows[retry])
                     part = part.only(torch.from_numpy(~retry).to(error.device))
                 batch.parts += [part] if part.members.shape[0] else []
@@ -115,7 +116,7 @@ class ReducedModel:
             left = np.concatenate(again)
         sound, (missed, norm) = (
             np.isfinite(step_error),
-            torch.stack([fitted.error, initial.norm]).cpu().numpy(),
+            on_host(torch.stack([fitted.error, initial.norm])),
         )
         stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
         poor, outside = missed > POOR_FIT * norm + NOTHING, distance > 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import sent
+from .._devices import on_host, sent
 from .._domains.box import Box
 from .._domains.modes import lowest_modes
 from .._forms import VALUE, Values
@@ -45,7 +45,7 @@ class ResidualNorm:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
             modes, eigenvalues = lowest_modes(model.domain, model.rates, x, wanted)
             gaps = eigenvalues - eigenvalues[0]
-        self.modes, self.gaps = modes.mul_(weights / count).to(dtype), gaps.cpu().numpy()
+        self.modes, self.gaps = modes.mul_(weights / count).to(dtype), on_host(gaps)
 
     def at(self, times: Sequence[float]) -> Tensor:
         """The points whose residual at those times can reach `points`: [N,d], or if they move

@@ -227,13 +227,18 @@ def jet_shapes(spec: Spec, batch: int, count: int, v: Tensor | None) -> list[tup
     return [(batch, count), *((batch, n, count) for n in rows), (batch, 0 if v is None else count)]
 
 
+def _fuses_tangent(theta: Tensor) -> bool:
+    """Only the CPU's jet kernel also gives J·v."""
+    return theta.is_cpu
+
+
 def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor, ...]:
     """The value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and J·v [B,N].
     Those not asked for are empty."""
     results = [
         theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)
     ]
-    if theta.is_cpu or v is None:
+    if v is None or _fuses_tangent(theta):
         _run("jet", spec, theta, x, _unless_empty(results), velocity=v)
     else:
         _run("jet", spec, theta, x, _unless_empty(results[:3]))

@@ -44,6 +44,7 @@ class Simulator:
 
     def run(self, call, device):
         assert _native.KERNELS[call.sizes[0]] != "loss", "only a CPU has that kernel"
+        assert call.outputs[3] is None, "and that result"
         plan, tensors = _cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
         self.variants.add((plan.width, plan.on_chip, plan.part < call.sizes[3]))
         head = [*self.device, self.reverse, *call.sizes]

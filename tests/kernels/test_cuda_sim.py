@@ -35,6 +35,7 @@ def in_both_orders(program, monkeypatch, gpu, variant, work):
     for reverse in (False, True):
         simulator = Simulator(program, gpu, reverse)
         monkeypatch.setattr(_native, "launch", simulator.run)
+        monkeypatch.setattr(_native, "_fuses_tangent", lambda theta: False)
         runs.append(work())
         assert variant in simulator.variants
     assert all(torch.equal(runs[0][name], runs[1][name]) for name in runs[0])
@@ -123,6 +124,7 @@ def simulated_gpu(program, monkeypatch):
     monkeypatch.setattr(_cuda, "run", simulator.run)
     monkeypatch.setattr(_cuda, "_checked", set())
     monkeypatch.setattr(_native, "launch", _cuda.launch)
+    monkeypatch.setattr(_native, "_fuses_tangent", lambda theta: False)
     return simulator
 
 

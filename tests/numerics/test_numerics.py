@@ -2,14 +2,18 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import relative, seeded
 
 from pyncontrol._numerics.integrators import roll_out
-from pyncontrol._numerics.least_squares import NormalEquations, pod
+from pyncontrol._numerics.least_squares import NormalEquations, RidgePath, pod
 from pyncontrol._numerics.levenberg import COLD, Iterate, minimise
+from pyncontrol._numerics.optimiser import Adam
+from pyncontrol._numerics.quadrature import Quadrature
 from pyncontrol._numerics.step_control import Attempt, integrate
+from pyncontrol._numerics.subsets import exchange_columns
 
 
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("rk4", 4)])
@@ -83,3 +87,50 @@ def test_the_controller_follows_its_tolerance_and_stops_at_a_blow_up():
         assert times[-1] == 0.5 and tolerance / 10 < abs(stepper.y / 2 - 1) < 2 * tolerance
     integrate(stepper := Heun(1e-3), 2.0, times.append)
     assert stepper.t == pytest.approx(1, abs=0.01)
+
+
+def test_exchanges_find_the_columns_that_fit_within_their_groups():
+    columns = torch.randn(8, 50, generator=seeded(), dtype=torch.float64)
+    right = columns[[0, 5, 2, 7]].T @ columns.new_tensor([1.0, 2, 3, 4])
+    rows, groups = torch.cat([columns, right[None]]), np.array([0, 0, 1, 1])
+    gram, every = (rows @ rows.T).numpy() + 1e-9 * np.eye(9), np.ones(4, bool)
+    chosen, fit = exchange_columns(gram, every, groups, 4, 0.1)
+    assert chosen.tolist() == [0, 5, 2, 7] and fit == pytest.approx([1, 2, 3, 4])
+    assert exchange_columns(gram, np.array([True, False, True, False]), groups, 4, 0.1) is None
+    assert exchange_columns(gram * math.nan, every, groups, 4, 0.1) is None
+    assert exchange_columns(gram * 0, every, groups, 4, 0.1) is None
+
+
+def test_held_out_misses_are_those_of_fits_without_each_point():
+    features, (values, weights) = (torch.rand(n, 12, generator=seeded(n)).double() for n in (3, 2))
+    fit = RidgePath(features, Quadrature(values[:, None], weights))
+    found = fit.held_out_misses(values[None], fit.heads(values[None]))[0]
+    for n in range(12):
+        rest = RidgePath(features, Quadrature(values[:, None], weights * (torch.arange(12) != n)))
+        assert found[n] == pytest.approx(values[n] - rest.heads(values[None])[0] @ features[:, n])
+
+
+def test_cautious_norms_on_groups_are_those_on_each_alone():
+    values, weights = (
+        torch.randn(2, 30, generator=seeded()).double(),
+        torch.linspace(1, 2, 30).double(),
+    )
+    marks, points = torch.arange(30)[:, None] % 3 == torch.arange(3), torch.zeros(30, 1)
+    each = [Quadrature(points[m], weights[m]).cautious_norm(values[:, m]) for m in marks.T]
+    found = Quadrature(points, weights).cautious_norms(values, marks.double())
+    assert relative(found, torch.stack(each, 1)) < 1e-12
+    terms = values.square() * weights
+    whole = (terms.mean(1) + 3 * terms.std(1) / 30**0.5).sqrt()
+    assert relative(Quadrature(points, weights).cautious_norm(values), whole) < 1e-12
+
+
+def test_adam_is_torchs_and_resumes():
+    ours, theirs = (torch.nn.Parameter(torch.ones(3, 2)) for _ in range(2))
+    reference, packed = torch.optim.Adam([theirs], 0.1), {}
+    for step in range(5):
+        ours.grad = theirs.grad = torch.randn(3, 2, generator=seeded(step))
+        (optimiser := Adam([ours])).unpack(packed)
+        optimiser.step(0.1)
+        packed = optimiser.pack()
+        reference.step()
+    assert relative(ours, theirs) < 1e-6

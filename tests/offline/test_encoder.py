@@ -8,10 +8,15 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import LINE, heat_modes, line_problem, relative, seeded
+from helpers import CPU, LINE, heat_modes, line_problem, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._offline import loop
+from pyncontrol._offline.choice import reduce
+from pyncontrol._offline.encoder import OnMeasure
+from pyncontrol._offline.in_kernels import on_measure
+from pyncontrol._offline.recipe import Recipe
+from pyncontrol._problem.collocation import Collocation
 
 F64 = torch.float64
 X = 0.5 * torch.randn(400, 3, generator=seeded(), dtype=F64)
@@ -140,21 +145,41 @@ def leaves(*values):
     return [torch.tensor(value, dtype=F64, requires_grad=True) for value in values]
 
 
+@pytest.mark.parametrize(
+    "make",
+    [front_problem, lambda: line_problem("u_xx - u^3/(1 + x)")],
+    ids=["space", "box"],
+)
+def test_the_gradient_that_is_written_out_is_autograds(make):
+    problem, recipe = make(), Recipe(chart="encoder", batch=19, points=40)
+    with torch.no_grad():
+        setup = reduce(Collocation(problem, 0, CPU), recipe, False)
+        objectives, found = [OnMeasure(setup), on_measure(setup)], []
+        assert type(objectives[1]) is not OnMeasure
+        for weights in objectives[0].module.parameters():
+            weights += 0.03 * torch.randn(weights.shape, generator=seeded())
+        for objective in objectives:
+            loss = list(objective.losses(2, 5))[1]
+            value = objective.differentiate(loss, 0.7)
+            found.append([value, loss(), *(p.grad for p in objective.module.parameters())])
+            objective.module.zero_grad()
+    assert max(map(relative, *found)) < 1e-4
+
+
 def test_gradients_through_an_encoder(fronts):
     def solved(x, t, n, b, nu):
         return fronts.solve(coefficients={"n": n, "b": b}, parameters={"nu": nu})(x, t)
 
     inputs = leaves(X[:5].tolist(), 0.7, *MEMBER.values(), 0.15)
     assert torch.autograd.gradcheck(solved, inputs, fast_mode=True)
-    sums = (
-        f(*inputs) @ X[:5, 2].sign() for f in (solved, front)
-    )  # signed, so that nothing cancels
-    found, expected = (torch.autograd.grad(total, inputs) for total in sums)
+    found, expected = (
+        torch.autograd.functional.jacobian(f, tuple(inputs)) for f in (solved, front)
+    )
     assert max(map(relative, found, expected)) < 0.1
     functional = torch.func.grad(lambda nu: solved(*inputs[:4], nu) @ X[:5, 2].sign())(
         inputs[4].detach()
     )
-    assert relative(functional, found[4]) < 1e-9
+    assert relative(functional, found[4] @ X[:5, 2].sign()) < 1e-9
     gammas = (
         torch.autograd.functional.hessian(lambda x, f=f: f(x, *inputs[1:]).sum(), X[:5])
         for f in (solved, front)

@@ -38,6 +38,18 @@ def test_burgers_by_cole_hopf():
     assert relative(solution(X, 0.77), exact(X, 0.77)) < 2e-3
 
 
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_shock_gets_neurons_of_its_own(seed):
+    """Gradient steps alone take over a hundred steps, and on the second seed never find it."""
+    nu, x = 0.01 / math.pi, torch.linspace(-1, 1, 1001, dtype=torch.float64)[:, None]
+    problem = pc.Problem(pc.PDE(f"-u*u_x + {nu}*u_xx"), pc.ResNet(pc.Box(-1, 1)), 1.0)
+    solution = pc.march(problem, "-sin(pi*x)", seed=seed, progress=False)
+    y = x - torch.linspace(-1.5, 1.5, 3001, dtype=x.dtype)
+    shares = (-(math.pi * y).cos() / (2 * math.pi * nu) - (x - y) ** 2 / (4 * nu)).softmax(1)
+    assert relative(solution(x, 1.0), -((math.pi * y).sin() * shares).sum(1)) < 2e-3
+    assert len(solution._batch.parts[0].trajectory.times) < 80
+
+
 def test_from_samples():
     weights = torch.tensor([[1.0, 0, 0.5], [0.2, 1, 0]])
     solution = march("0.1*u_xx", pc.Samples(X[::2], heat_modes(LINE[::2], 0, weights)), 0.3)
