@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import folx
 import jax
 import jax.numpy as jnp
+import kernels
 import numpy as np
 import peers
 import torch
 from common import figure, hardware, publish, race, remembered, table
 from jax.experimental import jet
-from kernels import check
+from kernels import check, peak_work
 
 import pyncontrol as pc
 
@@ -103,23 +104,43 @@ class Case(NamedTuple):
     rhs: Function = peers.HEAT.rhs
     batch: int = 8
     points: int = 4096
+    operations: int = 0  # multiplications for each point, if they have been counted
 
 
 HEAT, LINE = pc.ResNet(pc.Box(0, 1, 10), 12, 5), pc.ResNet(pc.Box(0, 1))
-FRONTS = Case(pc.ResNet(pc.Space(10)), "lap(u) + u - u^3", rhs=lambda u, g, lap: lap + u - u**3)
+# Counts are of multiplications, multiply-adds and divisions; docs/benchmarks.md explains them.
+TANH, WEIGHTS, HIDDEN, NEURONS = 8, 768, 576, 60  # all but the first are the heat model's
+FRONTS = Case(
+    pc.ResNet(pc.Space(10)),
+    "lap(u) + u - u^3",
+    rhs=lambda u, g, lap: lap + u - u**3,
+    operations=8 * (64 + TANH + 37) + 50,
+)
 PAIRS = itertools.product(range(10), repeat=2)
 CASES = {
     "gradients: 10-D space, 8 × 1": FRONTS,
     "gradients: the same, 256 θ on 32 points": FRONTS._replace(batch=256, points=32),
-    "gradients: heat, 12 × 5": Case(HEAT, "lap(u)"),
+    "gradients: heat, 12 × 5": Case(
+        HEAT,
+        "lap(u)",
+        operations=10 * (3 * HIDDEN + 8 * NEURONS)
+        + 7 * WEIGHTS
+        + 2 * HIDDEN
+        + (TANH + 17) * NEURONS,
+    ),
     "gradients: 8-D mixture of 8": Case(
         pc.GaussianMixture(pc.Space(8)),
         "lap(u) - sum(grad(u))",
         rhs=lambda u, g, lap: lap - g.sum(-1),
     ),
-    "`u_xxx`: 1-D, 48 × 1": Case(LINE, "u_xxx", along_first(3)),
-    "`u_xxxx`: 1-D, 48 × 1": Case(LINE, "u_xxxx", along_first(4)),
-    "`u_x1x1x1x1`: heat, 12 × 5": Case(HEAT, "u_x1x1x1x1", along_first(4)),
+    "`u_xxx`: 1-D, 48 × 1": Case(LINE, "u_xxx", along_first(3), operations=48 * (TANH + 14)),
+    "`u_xxxx`: 1-D, 48 × 1": Case(LINE, "u_xxxx", along_first(4), operations=48 * (TANH + 15)),
+    "`u_x1x1x1x1`: heat, 12 × 5": Case(
+        HEAT,
+        "u_x1x1x1x1",
+        along_first(4),
+        operations=4 * (WEIGHTS + HIDDEN) + (TANH + 26) * NEURONS,
+    ),
     "`lap(lap(u))`: 2-D, 256 × 1": Case(
         pc.ResNet(pc.Box(0, 1, 2)),
         "lap(lap(u))",
@@ -197,7 +218,10 @@ def measure(case: Case) -> dict[str, float]:
             check(f"{peer}, {label}", run(), ours())
         trial = race(runs, 1)
         contenders[peer] = runs[min(trial, key=trial.__getitem__)]
-    return {who: 1e3 * time / case.batch for who, time in race(contenders, 3).items()}
+    contenders["peak"], flops = peak_work(kernels.Case(), "cpu")
+    times = race(contenders, 5)
+    times["peak"] *= 2 * case.operations * case.points * case.batch / flops
+    return {who: 1e3 * time / case.batch for who, time in times.items()}
 
 
 for name, case in CASES.items():
@@ -205,8 +229,9 @@ for name, case in CASES.items():
         print(name, remembered("derivatives", {name: measure(case)})[name], flush=True)
 rows, results, names = [], remembered("derivatives", {}), ("pyncontrol", "JAX", "torch.compile")
 for name, ms in ((name, results[name]) for name in CASES if name in results):
-    ratio = min(ms[peer] for peer in names[1:] if peer in ms) / ms["pyncontrol"]
+    fastest = min(ms[peer] for peer in names[1:] if peer in ms)
     times = [figure(ms[who]) if who in ms else "–" for who in names]
-    rows.append([name, *times, f"**{ratio:.1f} ×**", f"{ms['JAX'] / ms['pyncontrol']:.1f} ×"])
-header = ["Case", *names, "Ratio", "Automatic"]
+    ratios = [f"**{fastest / ms['pyncontrol']:.1f} ×**", f"{ms['JAX'] / ms['pyncontrol']:.1f} ×"]
+    rows.append([name, *times, *ratios, f"{fastest / ms['peak']:.1f} ×" if ms["peak"] else "–"])
+header = ["Case", *names, "Ratio", "Automatic", "At peak"]
 publish("benchmarks.md", "derivatives", f"{hardware()}.\n\n{table(header, rows)}")

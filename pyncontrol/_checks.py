@@ -92,8 +92,7 @@ def tensor(name: str, value: Any) -> Tensor:
 
 
 def finite(name: str, values: Tensor) -> None:
-    bad = ~torch.isfinite(values)
-    if bad.any():
+    if not math.isfinite(values.detach().sum()) and (bad := ~torch.isfinite(values)).any():
         index = bad.nonzero()[0].tolist()
         kind = "NaN" if values[tuple(index)].isnan() else "an infinite value"
         raise ValueError(f"{name} has {kind} at index {index} ({int(bad.sum())} not finite in all)")

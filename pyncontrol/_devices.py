@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import time
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -80,3 +81,12 @@ def on_host(tensor: torch.Tensor) -> np.ndarray:
         tensor = _functorch.get_unwrapped(tensor)
     with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]
         return tensor.detach().cpu().numpy()
+
+
+def timed(work: Callable[[], R], device: torch.device | str) -> tuple[R, float]:
+    """Its result, and the seconds until the device has finished it."""
+    wait = torch.cuda.synchronize if torch.device(device).type == "cuda" else lambda _: None
+    wait(device)
+    start, result = time.perf_counter(), work()
+    wait(device)
+    return result, time.perf_counter() - start

@@ -51,14 +51,6 @@ class Channels {
 
   int count() const { return first[kOrders]; }
 
-  // The lowest coefficient of N along a Taylor table's row that meets one of alpha's.
-  PNC_INLINE int lowest(const T* row) const {
-    int n = call.shape.sine() ? 0 : int(row[1]);
-    for (int k = 0; k < (call.shape.enveloped() ? call.shape.dim : 0); ++k)
-      n -= 2 * (row[3 + k] != 0);
-    return n < 0 ? 0 : n;
-  }
-
   // Inputs that are linear in x take one channel for each sum of second derivatives. Their mean
   // square adds one for its product with each input. Waves take one for each term u_ij and each
   // pair of inputs that depend on its axes: this calls body(a, b, times), where a and b number
@@ -137,7 +129,7 @@ class Channels {
   PNC_INLINE void for_coefficients(Body body) const {
     const Index size = 3 + call.shape.dim;
     for (const T *row = table, *end = table + size * call.terms; row < end; row += size)
-      for (int n = lowest(row); n <= int(row[1]); ++n) body(row, n);
+      for (int n = lowest_coefficient(call.shape, row); n <= int(row[1]); ++n) body(row, n);
   }
 };
 

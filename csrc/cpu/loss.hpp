@@ -108,7 +108,7 @@ class MixtureLoss {
     if (pass.velocity) pass.row(lane.seeds.of_tangent, adding_to(in_v, pass.shape));
   }
 
-  void finish(V*, V*) {}
+  void finish(V* in_theta, V*) { pass.add_traces(in_theta); }
 };
 
 // Scratch, in vectors: the totals in theta and in v, as Slope keeps them; the lane's; the body's.

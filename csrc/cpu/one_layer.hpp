@@ -243,7 +243,7 @@ class OneLayer {
     for (int sum = 0; sum < call.sums; ++sum) seconds[sum] = V{};
     const Index size = 3 + call.shape.dim;
     for (const T *row = member.table, *end = row + size * call.terms; row < end; row += size) {
-      const int order = int(row[1]), lowest = channels.lowest(row);
+      const int order = int(row[1]), lowest = lowest_coefficient(call.shape, row);
       pass.envelope(row + 3, order - lowest);
       V total = seconds[int(row[0])];
       for (int n = lowest; n <= order; ++n) total += alpha[order - n] * sums[next[n]++];

@@ -15,6 +15,7 @@ struct MixtureSlots {
   int e, rate, step;             // e; the rate of log e; how far the next component's six lie
   int first, seconds;            // u's gradient, and the call's sums of second derivatives
   int pulled_p, pulled_z, pulled_x;
+  int of_traces;       // [component][sum], if it keeps them
   int entries, count;  // a gradient in one component's parameters
 
   // If it `keeps` every component's, a pullback that follows run() need not find them again.
@@ -27,6 +28,7 @@ struct MixtureSlots {
     take((s.width - 1) * step);
     first = take(d), seconds = take(sums), pulled_p = take(d), pulled_z = take(d);
     pulled_x = take(d), entries = take(s.component_size());
+    of_traces = take(keeps ? s.width * sums : 0);
   }
 };
 
@@ -49,7 +51,8 @@ struct MixturePass {
   PNC_INLINE void keep_traces(T* place, int count) {
     traces = place, sums = count;
     for_components([&](int k, int offset) PNC_LAMBDA {
-      for (int sum = 0; sum < sums; ++sum) place[k * sums + sum] = 0;
+      for (int sum = 0; sum < sums; ++sum)
+        place[k * sums + sum] = 0, state[at.of_traces + k * sums + sum] = V{};
       for_terms([&](int sum, int i, int j, T weight, bool)
                     PNC_LAMBDA { place[k * sums + sum] += weight * precision(offset, i, j); });
     });
@@ -140,13 +143,10 @@ struct MixturePass {
         const V left = pulled_z[r] -= total * z[r] + (own ? of_rate * mine[at.moved_z + r] : V{});
         for (int i = 0; i <= r; ++i) to[i] = z[r] * pulled_p[i] + left * y[i];
       }
-      for_terms([&](int sum, int i, int j, T weight, bool) PNC_LAMBDA {
-        const V given = ((i == j ? 2 * weight : weight) * e) * weights.second(sum);
-        for (int r = j, n = j * (j + 1) / 2; r < d; n += ++r) {
-          of_root[n + i] -= root[n + j] * given;
-          if (i != j) of_root[n + j] -= root[n + i] * given;
-        }
-      });
+      if (!traces)
+        pull_traces(offset, of_root, [&](int sum) PNC_LAMBDA { return e * weights.second(sum); });
+      for (int sum = 0; sum < sums; ++sum)
+        s[at.of_traces + k * sums + sum] += e * weights.second(sum);
       multiply_transposed(root, pulled_z, of_mean);
       if (own) multiply_transposed(own + 1 + d, z, pulled_p);
       PNC_ROLLED
@@ -159,7 +159,27 @@ struct MixturePass {
     });
   }
 
+  // If the traces are kept, pull_back() leaves out their part. This adds it for all its calls.
+  PNC_INLINE void add_traces(State totals) const {
+    for_components([&](int k, int offset) PNC_LAMBDA {
+      pull_traces(offset, totals + (offset + 1 + shape.dim),
+                  [&](int sum) PNC_LAMBDA -> V { return state[at.of_traces + k * sums + sum]; });
+    });
+  }
+
  private:
+  template <class Weight>
+  PNC_INLINE void pull_traces(int offset, State of_root, Weight of_sum) const {
+    const T* root = theta + offset + 1 + shape.dim;
+    for_terms([&](int sum, int i, int j, T weight, bool) PNC_LAMBDA {
+      const V given = weight * of_sum(sum);
+      for (int r = j, n = j * (j + 1) / 2; r < shape.dim; n += ++r) {
+        of_root[n + i] -= root[n + j] * given;
+        of_root[n + j] -= root[n + i] * given;
+      }
+    });
+  }
+
   PNC_INLINE State of_component(int k) const { return state + k * at.step; }
 
   template <class Body>

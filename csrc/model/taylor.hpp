@@ -20,6 +20,16 @@ PNC_INLINE V tanh_factor(int n, V g, V first) {
   return first * (g * (g - T(n == 5 ? 1 : 2. / 3)) + T(n == 5 ? 2. / 15 : 2. / 45));
 }
 
+// The lowest coefficient of the network along a table's row that meets one of alpha's.
+template <class T>
+PNC_INLINE int lowest_coefficient(const Shape& shape, const T* row) {
+  int n = shape.sine() ? 0 : int(row[1]);
+  const int axes = shape.enveloped() ? shape.dim : 0;
+  PNC_ROLLED
+  for (int k = 0; k < axes; ++k) n -= 2 * (row[3 + k] != 0);
+  return n < 0 ? 0 : n;
+}
+
 // Where each quantity starts among a lane's slots.
 struct TaylorSlots {
   int x, input, bumps, sigma, slope;
@@ -89,12 +99,14 @@ struct TaylorPass : Network<L, 0> {
     for (const T *row = table, *end = table + size * terms; row < end; row += size) {
       const int order = int(row[1]);
       if (order) sweep(row + 3, order);
-      envelope(row + 3, order);
+      const int lowest = lowest_coefficient(shape, row);
+      envelope(row + 3, order - lowest);
       PNC_ROLLED
-      for (int n = shape.enveloped() ? 0 : order; n <= order; ++n) {
+      for (int n = lowest; n <= order; ++n) {
         const V factor = row[2] * s[at.alpha + order - n];
+        const auto z = s + (at.z + n * w);
         PNC_UNROLL_FEW
-        for (int i = 0; i < w; ++i) features[i] += factor * s[at.z + n * w + i];
+        for (int i = 0; i < w; ++i) features[i] += factor * z[i];
       }
       if (row + size < end && row[size] == row[0]) continue;
       emit(int(row[0]), features);

@@ -1,7 +1,6 @@
 """The part of `doctor --benchmark` that times the kernels, and tries a short training."""
 
 import functools
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 
 from .. import kernels
+from .._devices import timed
 from .._domains.box import Box
 from .._domains.space import Space
 from .._equations.pde import PDE
@@ -31,13 +31,6 @@ _MODELS: dict[str, Callable[[], Native]] = {
 }
 
 
-def _timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
-    start, result = time.perf_counter(), work()
-    if device != "cpu":
-        torch.cuda.synchronize(device)
-    return result, time.perf_counter() - start
-
-
 def _works(model: Native, device: str) -> dict[str, Callable[[], Any]]:
     (batch, count, _), rng, pde = SIZES, generator(0, "doctor"), PDE("lap(u)")
     theta, v = (torch.randn(2, batch, model.num_parameters, generator=rng) / 4).to(device)
@@ -51,9 +44,10 @@ def _works(model: Native, device: str) -> dict[str, Callable[[], Any]]:
         "residual": lambda: kernels.residual(model, pde, theta, v, x),
         "its gradient": lambda: kernels.residual(model, pde, tracked, v, x)[0].sum().backward(),
         "gram": lambda: kernels.gram(model, pde, theta, x),
-        "u_x1x1x1": functools.partial(kernels.residual, model, PDE("u_x1x1x1"), theta, v, x),
     }
-    return works if isinstance(model, ResNet) else dict(list(works.items())[:-1])
+    if isinstance(model, ResNet):
+        works["u_x1x1x1"] = functools.partial(kernels.residual, model, PDE("u_x1x1x1"), theta, v, x)
+    return works
 
 
 def _solvers(device: str) -> bool:
@@ -71,7 +65,7 @@ def _solvers(device: str) -> bool:
         "marching": lambda: march(problem, g, parameters=mu, **options),
     }
     for name, solver in solvers.items():
-        solution, seconds = _timed(solver, device)
+        solution, seconds = timed(solver, device)
         error = float(references.relative_errors(problem, solution, exact)[1][-1])
         right = error < _RIGHT * still
         print(
@@ -88,8 +82,7 @@ def benchmark(device: str) -> bool:
         for name, make in _MODELS.items():
             works = _works(make(), device).items()
             best = {
-                label: min(_timed(work, device)[1] for _ in range(_REPEATS))
-                for label, work in works
+                label: min(timed(work, device)[1] for _ in range(_REPEATS)) for label, work in works
             }
             print(
                 f"  {name}: " + ", ".join(f"{label} {1e3 * t:.3g}" for label, t in best.items()),

@@ -1,6 +1,7 @@
 """What the library needs from a domain, and from a measure on it."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -97,7 +98,7 @@ class Domain(abc.ABC):
 
     def envelope(self, x: Tensor, kind: str) -> Tensor:
         """α [N], of that kind."""
-        return graph.Program([self.factor()])(x)[0].expand(x.shape[:-1])
+        return _factor_program(self)(x)[0].expand(x.shape[:-1])
 
     @abc.abstractmethod
     def sides(self, inside: Tensor) -> list[Side]:
@@ -115,6 +116,11 @@ class Domain(abc.ABC):
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
         """Its entry in a stored problem, as {kind: the arguments that make it}."""
+
+
+@functools.lru_cache(maxsize=32)
+def _factor_program(domain: Domain) -> graph.Program:
+    return graph.Program([domain.factor()])
 
 
 def per_axis(dim: int | None, **given: Any) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """The part of a box where an expression is positive."""
 
 import ast
+import functools
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,11 @@ def _smooth(syntax: Syntax, node: ast.expr, dim: int) -> graph.Node:
     return a
 
 
+@functools.lru_cache(maxsize=32)
+def _slopes(root: graph.Node, dim: int) -> graph.Program:
+    return graph.Program([graph.along(root, k) for k in range(dim)])
+
+
 @dataclass(frozen=True, init=False)
 class Region(Domain):
     """The part of `box` where the expression in x is positive. It should be smooth there, and cross
@@ -90,7 +96,7 @@ class Region(Domain):
         return vars(self)["_level"](x)[0].expand(x.shape[:-1]).nan_to_num(-1)
 
     def _gradient(self, root: graph.Node, x: Tensor) -> Tensor:
-        slopes = graph.Program([graph.along(root, k) for k in range(self.dim)])(x)
+        slopes = _slopes(root, self.dim)(x)
         return torch.stack([slope.expand(x.shape[:-1]) for slope in slopes], -1).nan_to_num(0, 0, 0)
 
     def contains(self, x: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """The two ways to G: the fused kernel, or tiles of J handed to torch's matrix product."""
 
-import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._devices import timed
 from .._models.resnet import ResNet
 from . import _native
 from ._memory import check_memory
@@ -37,16 +38,9 @@ def by_products(
     return matrix.tril() + matrix.tril(-1).mT, p[..., 0], target.square().sum(1)
 
 
-def _seconds(way: Way, spec: Spec, theta: Tensor, *rest: Tensor | None) -> float:
+def _seconds(way: Way, spec: Spec, theta: Tensor, *rest: Any) -> float:
     """The first run also checks the kernel, and loads it."""
-    times = []
-    for _ in range(_TRIALS):
-        torch.cuda.synchronize(theta.device)
-        start = time.perf_counter()
-        way(spec, theta, *rest)  # type: ignore[arg-type]
-        torch.cuda.synchronize(theta.device)
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(timed(lambda: way(spec, theta, *rest), theta.device)[1] for _ in range(_TRIALS))
 
 
 def gram(

@@ -39,7 +39,7 @@ class FusedLoss(torch.autograd.Function):
         found: list[Tensor | None] = [None, None]
         if of_slope is None and not (torch.is_grad_enabled() and ctx.unfused):
             if of_loss is not None:
-                factor = 2 * of_loss[:, None]
+                factor = (of_loss + of_loss).unsqueeze(1)
                 found = [factor * in_theta, factor * slope if wanted[1] else None]
             return *found, *[None] * 5
         deep = torch.is_grad_enabled()

@@ -313,7 +313,7 @@ def loss(
     the slope."""
     assert spec.steps and theta.is_cpu and x.shape[-2]
     results = (
-        theta.new_empty(len(theta)),
+        theta.new_empty(theta.shape[0]),
         theta.new_empty(theta.shape),
         theta.new_empty(theta.shape),
     )
