@@ -58,9 +58,14 @@ def heat() -> dict[str, Any]:
         g.weights = g.weights * (-0.01 * math.pi**2 * rates).exp()
         return gap(found, g(x), weights)
 
-    mean, g = error(problem.initials(100, rng)), problem.initials(1, rng)
+    def g(x: torch.Tensor) -> torch.Tensor:
+        """A member of the family, written here so that both releases evaluate the same code."""
+        first, second = (math.pi * x[:, :2]).cos().T
+        return (math.pi * x).sin().prod(1) * (0.8 - first + 0.6 * second + 1.4 * first * second)
+
+    mean = error(problem.initials(100, rng))
     first = timed(lambda: operator.solve(g).error_estimate(0.01))[1]
-    solves = [timed(lambda: operator.solve(g)) for _ in range(200)]
+    solves = [timed(lambda: operator.solve(g)) for _ in range(1000)]
     solve = min(seconds for _, seconds in solves)
     later = min(timed(lambda s=s: s.error_estimate(0.01))[1] for s, _ in solves[:10])
     return {

@@ -12,6 +12,8 @@ from pathlib import Path
 from common import ROOT, figure, hardware, publish, remembered, table
 from jobs import JOBS
 
+TURNS = {"burgers": 2, "heat": 2, "kernels": 3}  # each release's best time counts
+
 
 def run(job: str, folder: Path) -> dict[str, list[float]]:
     command = [sys.executable, ROOT / "bench" / "jobs.py", job]
@@ -20,8 +22,14 @@ def run(job: str, folder: Path) -> dict[str, list[float]]:
 
 
 for job in sys.argv[2:] or JOBS:
-    before, now = run(job, Path(sys.argv[1])), run(job, ROOT)
-    remembered("releases", {name: [*before[name], *now[name]] for name in now})
+    turns = [[run(job, f) for f in (Path(sys.argv[1]), ROOT)] for _ in range(TURNS.get(job, 1))]
+    remembered(
+        "releases",
+        {
+            name: [n for side in zip(*turns, strict=True) for n in min(r[name] for r in side)]
+            for name in turns[0][0]
+        },
+    )
 rows = [
     [
         name,

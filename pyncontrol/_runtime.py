@@ -86,10 +86,14 @@ def fork_safe(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @contextlib.contextmanager
-def no_gradients() -> Iterator[None]:
-    """Also leaves inference mode, whose tensors autograd could not take."""
+def _outside_inference() -> Iterator[None]:
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def no_gradients() -> contextlib.AbstractContextManager[None]:
+    """Also leaves inference mode, whose tensors autograd could not take."""
+    return _outside_inference() if torch.is_inference_mode_enabled() else torch.no_grad()
 
 
 def differentiable_entry_point(function: Callable[P, R]) -> Callable[P, R]:

@@ -61,7 +61,7 @@ class _SineModes:
     def __call__(self, x: Any) -> Tensor:
         angle = math.pi * _checks.tensor("x", x)
         modes = angle.sin().prod(1)[None]
-        for cosine in angle[:, :2].cos().T:  # sin 2a = sin a · 2 cos a
+        for cosine in angle[:, :2].T.contiguous().cos():  # sin 2a = sin a · 2 cos a
             modes = torch.cat([modes, modes * 2 * cosine])
         return self.weights[:, : len(modes)].to(modes) @ modes
 

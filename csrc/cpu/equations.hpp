@@ -39,10 +39,11 @@ struct Jets {
   // The value at the points from `first`, and if asked the derivatives. A table needs those.
   void run(Index first, bool derivatives) {
     load_points<L>(jet.state + jet.at.x, member.x, call.shape.dim, first, call.points);
-    passes.forward(jet);
-    if (call.order) sum_series();  // before the way back overwrites the activations
-    if (derivatives) passes.backward(jet);
-    if (call.order) return;
+    passes.run(jet, true, derivatives && !call.order);
+    if (call.order) {
+      sum_series();  // before the way back overwrites the activations
+      return passes.run(jet, false, derivatives);
+    }
     if (laplacian.first) passes.seconds(jet, member.table, laplacian.first, seconds);
     if (laplacian.terms) seconds[laplacian.sum] = laplacian(jet);
     if (const int done = laplacian.first + laplacian.terms; done < call.terms)

@@ -100,7 +100,7 @@ class Laplacian {
       bool suits = true;
       for (const T* row = head; end < count && row[0] == head[0]; ++end, row += 4)
         suits = suits && row[1] == row[2] && (row[3] < 0) == (head[3] < 0);
-      if (!suits || end - begin < 3 || end - begin <= terms) continue;
+      if (!suits || end - begin < kLeastAxes || end - begin <= terms) continue;
       first = begin;
       terms = end - begin;
       sum = int(head[0]);

@@ -123,9 +123,8 @@ struct Passes {
   using V = typename L::V;
   using Jet = JetPass<L, 0>;
 
-  // Runs a jet forward from the points in its slots, and then backward.
-  virtual void forward(Jet& jet) const = 0;
-  virtual void backward(const Jet& jet) const = 0;
+  // Runs a jet forward from the points in its slots, or then backward, or both.
+  virtual void run(Jet& jet, bool forward, bool backward) const = 0;
   // Then puts the sums of second derivatives that these rows of a table ask for in `sums`.
   virtual void seconds(const Jet& jet, const T* table, int terms, V* sums) const = 0;
   // Fills the slots with the factors of J's rows at the points from `first`, and returns alpha.
@@ -141,14 +140,15 @@ struct PassesOf final : Passes<L> {
   using T = typename L::T;
   using V = typename L::V;
 
-  void forward(JetPass<L, 0>& jet) const override {
+  void run(JetPass<L, 0>& jet, bool forward, bool backward) const override {
     auto pass = with_width(jet);
-    pass.value();
-    jet.alpha = pass.alpha;
-    jet.output = pass.output;
+    if (forward) {
+      pass.value();
+      jet.alpha = pass.alpha;
+      jet.output = pass.output;
+    }
+    if (backward) pass.backward();
   }
-
-  void backward(const JetPass<L, 0>& jet) const override { with_width(jet).backward(); }
 
   void seconds(const JetPass<L, 0>& jet, const T* table, int terms, V* sums) const override {
     with_width(jet).seconds(table, terms, [=](int sum, V total) PNC_LAMBDA { sums[sum] = total; });

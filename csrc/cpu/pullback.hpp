@@ -93,12 +93,12 @@ class NetworkPullback {
     keep_factors(jet, factors);
     pass.at.input = jet.at.input, pass.at.z = jet.at.z, pass.at.delta = jet.at.delta;
     load_points<L>(jet.state + jet.at.x, member.x, shape.dim, n, call.points);
-    passes.forward(jet);
+    passes.run(jet, true, false);
     const PullbackSlots at = pass.at;
     V *const first = pass.state, *const last = first + shape.depth * shape.width;
     PNC_UNROLL_FEW
     for (V* neuron = first; neuron < last; ++neuron) neuron[at.sigma] = neuron[at.curve];
-    passes.backward(jet);
+    passes.run(jet, false, true);
     complete_factors(jet, factors);
     const T bend = shape.activation == Activation::tanh ? -2 : 0;
     PNC_UNROLL_FEW

@@ -164,9 +164,13 @@ class GalerkinField(Field):
                     images[:-1].flatten(1) - images[-1].flatten(),
                     images[-1].flatten(),
                 )
-        found = torch.addmm(self._propagator[2], torch.cat([s, mu], 1), self._propagator[1])
-        states, slopes, errors = found.view(len(s), 3, steps + 1, -1).permute(1, 2, 0, 3)
-        return Rollout.equal_steps(horizon, states, slopes, errors.detach().norm(dim=2).sum(0))
+        given = torch.cat([s, mu], 1) if mu.shape[1] else s
+        found = torch.addmm(self._propagator[2], given, self._propagator[1])
+        states, slopes, errors = (
+            found.view(s.shape[0], 3, steps + 1, -1).permute(1, 2, 0, 3).unbind()
+        )
+        summed = torch.linalg.vector_norm(errors.detach(), dim=2).sum(0)
+        return Rollout.equal_steps(horizon, states, slopes, summed)
 
     def pack(self) -> Packed:
         content = {"layout": self.layout._asdict(), "local": self.local and self.local.spec}

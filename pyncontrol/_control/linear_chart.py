@@ -142,8 +142,8 @@ class LinearChart(Chart):
             misses = torch.addmm(data.check_values, heads, check_features, alpha=-1)
             return heads, data.check_points.cautious_norm(misses)
         if data.points is points:
-            heads = fit.heads(data.values)
-            return heads, points.cautious_norm(fit.held_out_misses(data.values, heads))
+            heads, misses = fit.held_out(data.values)
+            return heads, points.cautious_norm(misses)
         # Samples may be few, so they are first smoothed by the anchor's own features, for which a
         # ridge favours gentle functions.
         heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)

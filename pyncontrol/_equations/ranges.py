@@ -128,7 +128,11 @@ def stack(names: list[str], values: Columns, count: int) -> Tensor:
     """[count, len(names)], on the CPU."""
     parts = [values[name].cpu() for name in names]
     parts = [part if part.shape[0] == count else part.expand(count, 1) for part in parts]
-    return torch.cat([torch.zeros(count, 0, dtype=torch.float64, device="cpu"), *parts], 1)
+    return (
+        torch.cat(parts, 1).double()
+        if parts
+        else torch.zeros(count, 0, dtype=torch.float64, device="cpu")
+    )
 
 
 def common_count(counts: Mapping[str, int | None]) -> int | None:

@@ -34,10 +34,9 @@ class Rollout(NamedTuple):
         cls, horizon: float, states: Tensor, slopes: Tensor, errors: Tensor
     ) -> "Rollout":
         """`errors` [B] are absolute."""
-        times = [horizon * n / (len(states) - 1) for n in range(len(states))]
-        return cls(
-            times, states, slopes, errors / states.detach().norm(dim=2).amax(0).clamp_min(TINY)
-        )
+        steps, sizes = states.shape[0] - 1, torch.linalg.vector_norm(states.detach(), dim=2)
+        times = [horizon * n / steps for n in range(steps + 1)]
+        return cls(times, states, slopes, errors / sizes.amax(0).clamp_min(TINY))
 
     def graded(self, grading: Grading, horizon: float) -> "Rollout":
         """From equal steps over [0,1], to those steps under the grading and up to the horizon."""

@@ -63,15 +63,16 @@ class RidgePath:
         return self.points.mean_square(self.heads(values) @ self.features - values)
 
     @functools.cached_property
-    def _left(self) -> Tensor:
-        """1 less each point's leverage, at the least ridge."""
-        modes, weighted = self._vectors.T @ self.features, self._vectors.T @ self._weighted
-        return 1 - (self._inverses[-1] @ (modes * weighted)).clamp_max(_MOST_LEVERAGE)
+    def _best(self) -> tuple[Tensor, Tensor]:
+        """At the least ridge: the map from values to heads, and 1 less each point's leverage."""
+        solver = (self._vectors * self._inverses[-1]) @ (self._vectors.T @ self._weighted)
+        return solver.T, 1 - (solver * self.features).sum(0).clamp_max(_MOST_LEVERAGE)
 
-    def held_out_misses(self, values: Tensor, heads: Tensor) -> Tensor:
-        """What the fit would miss at each point, had it seen only the others. `heads` are the
-        best."""
-        return torch.addmm(values, heads, self.features, alpha=-1).div_(self._left)
+    def held_out(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The best heads, and what the fit would miss at each point had it seen only the others.
+        It is for features that are well conditioned."""
+        heads = values @ self._best[0]
+        return heads, torch.addmm(values, heads, self.features, alpha=-1).div_(self._best[1])
 
     def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Heads at the ridge that best predicts each point from the others, and those misses."""

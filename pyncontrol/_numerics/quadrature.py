@@ -25,7 +25,7 @@ class Quadrature(NamedTuple):
         """Over the last axis."""
         if self.weights.ndim == 2:
             return (values.square() * self.weights).mean(-1)
-        return values.square() @ self.weights / len(self.weights)
+        return values.square() @ self.weights / self.weights.shape[0]
 
     def cautious_norm(self, values: Tensor) -> Tensor:
         """The root mean square [B] of values [B,N], raised by its own sampling error."""

@@ -104,14 +104,15 @@ def _doubtful_sides(dynamics: Dynamics) -> tuple[Tensor, list[tuple[Side, float]
     return inside, [(side, given) for side, given, most in sides if given < most]
 
 
-def faults(
-    dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, thorough: bool
-) -> Iterator[tuple[str, Tensor]]:
-    """Each reason, with the members [B] for which it holds. Unless `thorough`, it only looks for
-    missing conditions, which most problems cannot have."""
+def is_open(dynamics: Dynamics, thorough: bool) -> bool:
+    """Whether `faults` has anything to look for. Unless `thorough`, that is only missing
+    conditions, which most problems cannot have."""
+    return bool(thorough or _doubtful_sides(dynamics)[1]) and dynamics.fields <= _MOST_FIELDS
+
+
+def faults(dynamics: Dynamics, trajectory: Trajectory, mu: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """Each reason, with the members [B] for which it holds."""
     domain, (inside, sides) = dynamics.model.domain, _doubtful_sides(dynamics)
-    if not (sides or thorough) or dynamics.fields > _MOST_FIELDS:
-        return
     axes = torch.eye(domain.dim).to(inside)[torch.arange(_POINTS, device="cpu") % domain.dim]
     x, normals = zip((inside, axes), *(side[1:3] for side, _ in sides), strict=True)
     factors = _factors(dynamics, trajectory, mu, torch.cat(x).to(mu), torch.cat(normals).to(mu))

@@ -19,6 +19,6 @@ def screen(batch: Batch, request: Request, points: Quadrature, thorough: bool) -
     if (thorough or not request.is_member) and not followed:
         for reason, holds in faults_of_g(dynamics, request, points, count).items():
             batch.add_fault(reason, holds)
-    for members, trajectory, *_ in batch.parts:
-        for reason, holds in posedness.faults(dynamics, trajectory, batch.mu[members], thorough):
+    for members, trajectory, *_ in batch.parts if posedness.is_open(dynamics, thorough) else ():
+        for reason, holds in posedness.faults(dynamics, trajectory, batch.mu[members]):
             batch.add_fault(reason, holds, members)

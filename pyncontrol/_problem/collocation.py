@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._devices import on_host
 from .._domains.base import ROUNDING, ends, points_inside
 from .._domains.box import Box
 from .._equations.ranges import common_count, stack
@@ -137,7 +139,7 @@ class Collocation:
             )
         fields = [data.repeated(count) for data, _, _ in parts]
         squares = functools.reduce(torch.add, [d.points.mean_square(d.values) for d in fields])
-        if not (squares < torch.inf).any():
+        if not np.isfinite(on_host(squares)).any():
             data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
             point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
             raise ValueError(

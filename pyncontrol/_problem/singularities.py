@@ -119,7 +119,7 @@ def faults_of_g(
     dynamics: Dynamics, request: Request, points: Quadrature, count: int
 ) -> dict[str, Tensor]:
     """Which of the members [count] have one. Only an expression can be searched."""
-    found, domain = torch.zeros(count, dtype=torch.bool, device="cpu"), dynamics.model.domain
+    found, domain = [], dynamics.model.domain
     for source in (s for s in request.sources if isinstance(s, Expression)):
         root = program_of(source, domain.dim).roots[0]
         if may_hide(root):
@@ -131,5 +131,5 @@ def faults_of_g(
                     label: c.expand(size, 1)[first : first + _GROUP] for label, c in given.items()
                 }
                 shares.append(missed_share(root, domain, points.to(torch.device("cpu")), 0.0, some))
-            found |= torch.cat(shares) > _MISSED
-    return {f"g {_PEAK}": found}
+            found.append((torch.cat(shares) > _MISSED).expand(count))
+    return {f"g {_PEAK}": torch.stack(found).any(0)} if found else {}

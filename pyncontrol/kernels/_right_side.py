@@ -49,7 +49,9 @@ class _RightSide:
     def for_loss(self) -> tuple[Formula, Tensor | None] | None:
         """F as `Backend.loss` takes it, if it can."""
         found, x = self.call.backend.loss_formula(self.equations, self.call.theta), self.call.x
-        return found and (found, found.given and given_parts(found, x, *self._inputs_of(EVERY, x)))
+        if not (found and found.given):
+            return found and (found, None)
+        return found, given_parts(found, x, *self._inputs_of(EVERY, x))
 
     def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
         """[B,N] for each field."""

@@ -104,7 +104,7 @@ def test_exchanges_find_the_columns_that_fit_within_their_groups():
 def test_held_out_misses_are_those_of_fits_without_each_point():
     features, (values, weights) = (torch.rand(n, 12, generator=seeded(n)).double() for n in (3, 2))
     fit = RidgePath(features, Quadrature(values[:, None], weights))
-    found = fit.held_out_misses(values[None], fit.heads(values[None]))[0]
+    found = fit.held_out(values[None])[1][0]
     for n in range(12):
         rest = RidgePath(features, Quadrature(values[:, None], weights * (torch.arange(12) != n)))
         assert found[n] == pytest.approx(values[n] - rest.heads(values[None])[0] @ features[:, n])
