@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._control import budget
 from .._control.fitting import linear_fit
+from .._forms import VALUE
 from .._models.base import Model
 from .._numerics.least_squares import NormalEquations, pod
 from .._numerics.levenberg import COLD, WARM, Iterate, minimise
@@ -77,7 +78,7 @@ class _Projection:
 
     def _solve(self, trunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The heads, what they miss, and the ridge's share of the cost."""
-        features = self.model.features(self.whole(trunk), self.points.x)
+        (features,) = self.backend.features(self.whole(trunk), self.points.x, [VALUE])
         weighted = features * (self.points.weights / len(self.points.x))
         gram, moments = weighted @ features.T, weighted @ self.targets.T
         heads, penalty = ridged_heads(gram, moments, self.ridge)
@@ -105,14 +106,17 @@ class _Projection:
         # in float64: the small remainders of the projection are what a good fit moves along.
         runs = max(1, min(len(thetas), len(x) // model.num_parameters))
         size = len(x) // runs
-        matrix = x.new_zeros(model.num_parameters, model.num_parameters)
+        matrix, absorbed = None, []
         for n, theta in enumerate(thetas.split(1)):
             at, own = self.points.part(n % runs * size, size)
             gram = self.backend.gram(theta, at, own[None], own)[0][0]
             block = gram[head, head]
             factor = NormalEquations(block, self.ridge * block.diagonal().mean()).factor
-            absorbed = torch.linalg.solve_triangular(factor, gram[head], upper=False)
-            matrix.add_(gram).addmm_(absorbed.T, absorbed, alpha=-1)
+            absorbed.append(torch.linalg.solve_triangular(factor, gram[head], upper=False))
+            matrix = gram if matrix is None else matrix.add_(gram)
+        assert matrix is not None
+        rows = torch.cat(absorbed)
+        matrix.addmm_(rows.T, rows, alpha=-1)
         if head.stop == len(matrix):
             return matrix[: head.start, : head.start], slope[: head.start]
         return matrix[self.trunk][:, self.trunk], slope[self.trunk]
