@@ -61,8 +61,9 @@ void GramPlan::add_sheets(const Shape& shape, Index points) {
   for (int l = 0; l < shape.depth; ++l) {
     const Index w = shape.width, inputs = shape.columns(l) + 1, size = w * inputs;
     const Index rows = round_up(w * (w + 1) / 2, tiling.rows) + kColumnCost;
+    // With less than a panel of columns, making the rows takes as long as a whole one would.
     const Index columns =
-        round_up(inputs * (inputs + 1) / 2, tiling.lanes) + kRowCost * tiling.lanes / 4;
+        greater(round_up(inputs * (inputs + 1) / 2, tiling.lanes), tiling.columns);
     // Its sums go to G one by one, which only pays over enough points.
     if (points < 32 * tiling.lanes || 2 * rows * columns > size * size) continue;
     Sheet own{l, {}, {}, {}};

@@ -41,7 +41,7 @@ class LinearChart(Chart):
         self.leading = self.rank if leading is None else leading  # those that a fit may use
         self.size = fields * (self.rank + (len(self._trunk) if trunk_scale else 0))
         self.kind = "full" if trunk_scale else "head"
-        self._projections: dict[Collocation, tuple[RidgePath, Tensor]] = {}
+        self._projections: dict[Collocation, tuple[RidgePath, list[Tensor]]] = {}
         self._bases: tuple[Tensor | None, dict[Form, Tensor]] = None, {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -131,15 +131,16 @@ class LinearChart(Chart):
     def _heads(self, data: FieldValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
         model, points = self.model, collocation.points
         if collocation not in self._projections:
-            own, other = (
+            own, *others = (
                 self.basis.T[: self.leading] @ model.features(self.anchor, at.x)
                 for at in (points, collocation.check_points)
+                if len(at.x)
             )
-            self._projections[collocation] = RidgePath(own, points), other
-        fit, check_features = self._projections[collocation]
+            self._projections[collocation] = RidgePath(own, points), others
+        fit, on_check_points = self._projections[collocation]
         if data.check_points is not None and data.check_values is not None:
             heads = fit.heads(data.values)
-            misses = torch.addmm(data.check_values, heads, check_features, alpha=-1)
+            misses = torch.addmm(data.check_values, heads, on_check_points[0], alpha=-1)
             return heads, data.check_points.cautious_norm(misses)
         if data.points is points:
             heads, misses = fit.held_out(data.values)

@@ -97,15 +97,15 @@ class Collocation:
         dynamics: Dynamics | None = None,
         checked: bool = True,
     ) -> None:
-        """`dynamics` replaces the problem's own. Unless `checked`, there are no points for a
-        separate check."""
+        """`dynamics` replaces the problem's own. Unless `checked`, there is one set of points:
+        the one that training fits nothing to."""
         self.problem, self.dynamics = problem, dynamics or dynamics_of(problem)
         self.model, self.seed, self.device = self.dynamics.model, seed, device
         count = count or enough_points(self.model)
-        self.points, self.check_points = (
-            self.dynamics.measure.points(size, derive_seed(seed, use), device)
-            for size, use in ((count, "fit"), (count * checked, "check"))
-        )
+        points = functools.partial(self.dynamics.measure.points, count, device=device)
+        unseen = points(derive_seed(seed, "check"))
+        self.points = points(derive_seed(seed, "fit")) if checked else unseen
+        self.check_points = unseen if checked else unseen.part(0, 0)
         self._boundary = _boundary_points(self.dynamics, self.points.x)
         self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
 

@@ -253,3 +253,11 @@ def test_plots_show_the_solution(heat_operator, tmp_path):
     problem = pc.Problem(pc.PDE("-u"), pc.ResNet(pc.Box(0, 1, 3), 4, 1, boundary="none"), 0.1)
     image = pc.march(problem, "x1", progress=False).plot().axes[0].images[0].get_array()
     assert relative(image.data[5], np.linspace(0, 1, 96)) < 1e-2
+
+
+def test_a_linear_fit_is_checked_on_points_that_training_fitted_nothing_to(heat_operator):
+    """On the anchor's own points the misfit is too small, and so is the bound at t = 0."""
+    seen = []
+    heat_operator.solve(lambda x: seen.append(x[:, 0]) or (torch.pi * x[:, 0]).sin())
+    fitted = heat_operator._reduced.collocation.points.x[:, 0]
+    assert len(seen[0]) == len(fitted) and not torch.isin(seen[0], fitted).any()
