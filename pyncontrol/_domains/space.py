@@ -57,7 +57,7 @@ class Space(Domain):
         return []
 
     def from_unit(self, y: Tensor) -> Tensor:
-        z = torch.special.ndtri(y.clamp(_RARE, 1 - _RARE))
+        z = 2**0.5 * (2 * y.clamp(_RARE, 1 - _RARE) - 1).erfinv()  # as ndtri, but vectorised
         return y.new_tensor(self.centre) + y.new_tensor(self.scale) * z
 
     def measure(self, envelope: str | None) -> "GaussianMeasure":

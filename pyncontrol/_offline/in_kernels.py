@@ -74,10 +74,8 @@ class _InKernels(OnMeasure):
         start = outputs.view(batch, 2, -1)[:, 1]
         knots, _, rollout = follow(self._field, start, context, self.reduced.steps, keep)
         knots, matrix = knots.flatten(0, 2), basis * self._scale
-        anchor, placed = (
-            self._start.addcmul(offset, self._scale),
-            knots.mm(matrix).view(batch, -1, matrix.shape[1]),
-        )
+        anchor = self._start.addcmul(offset, self._scale)
+        placed = knots.mm(matrix).view(batch, -1, matrix.shape[1])
         sizes = [groups, rows // 2 * groups, rows // 2 * groups]
         to_first, to_theta, to_v = blend.split_with_sizes(sizes, 1)
         first, theta = (anchor.baddbmm(to, placed).flatten(0, 1) for to in (to_first, to_theta))
@@ -91,12 +89,8 @@ class _InKernels(OnMeasure):
         if keep:
             # The kernel gives half of each square's gradient, and the root halves it too.
             back = (pull / (roots * (roots.numel() / share))[..., None]).flatten(1, 2).mT
-            a, b, c = (
-                (factors, half.view(batch, -1, half.shape[1]))
-                for factors, half in zip(
-                    back.split_with_sizes(sizes, 2), (in_first, *halves), strict=True
-                )
-            )
+            pairs = zip(back.split_with_sizes(sizes, 2), (in_first, *halves), strict=True)
+            a, b, c = ((factors, half.view(batch, -1, half.shape[1])) for factors, half in pairs)
             pulled = torch.bmm(*a).baddbmm_(*b).baddbmm_(*c).flatten(0, 1)
             self._pull_back(pulled, knots, matrix, rollout, encoding)
         return roots.mean()
@@ -108,9 +102,8 @@ class _InKernels(OnMeasure):
         θ and to 0 in v, so those rows' sum is the anchor's."""
         linear = [part.mul_(self._scale) for part in (knots.T.mm(pulled), pulled[::2].sum(0))]
         in_start, in_field = rollout.pull_back(pulled.mm(matrix.T))
-        _, in_encoder = encoding.pull_back(
-            torch.cat([in_start, in_start], 1)
-        )  # the first half is not read
+        of_outputs = torch.cat([in_start, in_start], 1)  # the first half is not read
+        _, in_encoder = encoding.pull_back(of_outputs)
         every = *self._linear, *self._field, *self._encoder
         for weights, gradient in zip(every, linear + in_field + in_encoder, strict=True):
             weights.grad = gradient

@@ -19,7 +19,7 @@ from .._numerics.polynomials import hermite
 from .._numerics.soap import SOAP, plain_step
 from .._problem.problem import family_program
 from .._runtime import generator
-from ..kernels._soap import fused_step
+from ..kernels._soap import FusedStep
 from .loop import Loss, Objective
 from .setup import Setup
 
@@ -67,7 +67,9 @@ class ThroughRollout(Objective):
 
     def optimiser(self) -> Optimiser:
         return SOAP(
-            self.module.parameters(), _CLIP, fused_step if self.device.type == "cpu" else plain_step
+            self.module.parameters(),
+            _CLIP,
+            FusedStep() if self.device.type == "cpu" else plain_step,
         )
 
     def decay(self, share: float) -> float:

@@ -24,31 +24,29 @@ def is_fused(context: Tensor) -> bool:
     return context.is_cpu and readable(context) and not tracked(context) and context.shape[0] > 0
 
 
-def _run(
-    backward: bool, steps: int, weights: Weights, context: Tensor, *rest: Tensor | None
-) -> None:
-    (depth, inputs, width), outputs, (start, *others) = (
-        weights.entry.shape,
-        weights.exit.shape[1],
-        rest,
-    )
-    given = inputs - (outputs + 1 if steps else 0)
+def _checked_sizes(steps: int, weights: Weights, context: Tensor, start: Tensor) -> tuple[int, ...]:
+    (depth, inputs, width), outputs = weights.entry.shape, weights.exit.shape[1]
+    batch, given = context.shape[0], inputs - (outputs + 1 if steps else 0)
     shapes = [weights.entry.shape, (depth - 1, width + 1, width), (width + inputs, outputs)]
-    shapes += [(context.shape[0], outputs), (context.shape[0], given)]
+    shapes += [(batch, outputs), (batch, given)]
     for tensor, shape in zip((*weights, start, context), shapes, strict=True):
-        assert tensor is not None
         fits = tensor.shape == shape and tensor.dtype == context.dtype
         if not (fits and tensor.is_cpu and tensor.is_contiguous()):
             raise ValueError(f"the rollout got {tensor.dtype} {list(tensor.shape)} for {shape}")
-    float64 = {torch.float32: 0, torch.float64: 1}[context.dtype]
-    sizes = float64, int(backward), context.shape[0], inputs, outputs, width, depth, steps
-    addresses = [0 if t is None else t.data_ptr() for t in (*weights, start, context, *others)]
-    _native.module().run_flow(sizes, addresses, _native.simd_level(), kernel_threads())
+    return batch, inputs, outputs, width, depth, steps
+
+
+def _run(backward: bool, sizes: tuple[int, ...], *arrays: Any) -> None:
+    float64 = {torch.float32: 0, torch.float64: 1}[arrays[0].dtype]
+    addresses = [0 if t is None else t.data_ptr() for t in arrays]
+    how = _native.simd_level(), kernel_threads()
+    _native.module().run_flow((float64, int(backward), *sizes), addresses, *how)
 
 
 class Flow(NamedTuple):
     """One rollout. `seen` and `gains` are kept only for the way back."""
 
+    sizes: tuple[int, ...]
     weights: Weights
     context: Tensor
     start: Tensor
@@ -57,16 +55,15 @@ class Flow(NamedTuple):
 
     def pull_back(self, of_knots: Tensor, in_weights: bool = True) -> tuple[Tensor, list[Tensor]]:
         """The gradient in the start; and if asked, those in the weights."""
-        weights, context, start, seen, gains = self
-        (batch, size), (rows, columns) = start.shape, gains.shape
-        steps, sizes = (rows // batch - 1) // 4, [part.numel() for part in weights]
+        (batch, _, size, *_, steps), weights, context, start, seen, gains = self
+        (rows, columns), sizes = gains.shape, [part.numel() for part in weights]
         if of_knots.numel() != batch * (steps + 1) * 2 * size or of_knots.dtype != start.dtype:
             raise ValueError(f"the rollout's adjoint got {of_knots.dtype} {list(of_knots.shape)}")
         deltas, pulled = start.new_empty(rows, columns + size), torch.zeros_like(start)
         groups = -(-batch // _native.module().flow_group)
         shares = start.new_empty(groups, sum(sizes)) if in_weights else None
-        arrays = start, of_knots.contiguous(), None, seen, gains, deltas, pulled, shares
-        _run(True, steps, weights, context, *arrays)
+        arrays = of_knots.contiguous(), None, seen, gains, deltas, pulled, shares
+        _run(True, self.sizes, *weights, start, context, *arrays)
         sums = () if shares is None else shares.sum(0).split_with_sizes(sizes)
         return pulled, [flat.view(part.shape) for flat, part in zip(sums, weights, strict=False)]
 
@@ -82,19 +79,20 @@ def follow(
 ) -> tuple[Tensor, Tensor, Flow]:
     """`flow`, outside autograd."""
     start, context = _start(weights, start, context), context.contiguous()
-    (batch, size), (depth, inputs, width) = start.shape, weights.entry.shape
+    batch, inputs, size, width, depth, _ = sizes = _checked_sizes(steps, weights, context, start)
     knots, error = start.new_empty(batch, steps + 1, 2, size), start.new_empty(batch)
     rows, columns = (4 * steps + 1) * batch, (depth * width + inputs, (2 * depth - 1) * width)
     kept = [start.new_empty(rows, n) if keep else None for n in columns]
-    _run(False, steps, weights, context, start, knots, error, *kept, None, None, None)
-    return knots, error, Flow(weights, context, start, *kept)
+    _run(False, sizes, *weights, start, context, knots, error, *kept, None, None, None)
+    return knots, error, Flow(sizes, weights, context, start, *kept)
 
 
 class _Tracked(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, steps: int, context: Tensor, start: Tensor | None, *parts: Tensor) -> Any:
         knots, error, kept = follow(Weights(*parts), start, context, steps, True)
-        ctx.save_for_backward(*parts, *kept[1:])
+        ctx.sizes = kept.sizes
+        ctx.save_for_backward(*parts, *kept[2:])
         ctx.mark_non_differentiable(error)
         return knots, error
 
@@ -102,7 +100,9 @@ class _Tracked(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_knots: Tensor, _: Any) -> Any:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad
-        pulled, sums = Flow(Weights(*saved[:3]), *saved[3:]).pull_back(of_knots, any(wanted[3:]))
+        pulled, sums = Flow(ctx.sizes, Weights(*saved[:3]), *saved[3:]).pull_back(
+            of_knots, any(wanted[3:])
+        )
         return None, None, pulled if wanted[2] else None, *(sums if sums else (None, None, None))
 
 

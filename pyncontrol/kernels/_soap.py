@@ -20,13 +20,25 @@ def _addresses(tensor: Tensor | None, count: int, size: int) -> Iterable[int]:
     return range(start := tensor.data_ptr(), start + 4 * count * size, 4 * size)
 
 
-def fused_step(stacks: Sequence[Matrices], clip: float, rate: float) -> None:
-    table = []
-    for stack in stacks:
-        *_, rows, columns = stack.gradient.shape
-        counts = [stack.gradient.numel() // (rows * columns)] * len(stack)
-        sizes = [rows * columns] * 4 + [rows * rows, columns * columns]
-        places = zip(*map(_addresses, stack, counts, sizes), strict=True)
-        table += [(rows, columns, *row) for row in places]
-    numbers = clip, rate, MOMENTUM, MEMORY, EPSILON
-    _native.module().run_soap(table, numbers, _native.simd_level(), kernel_threads())
+class FusedStep:
+    """Does what `plain_step` does, for the same parameters at every call. It checks a tensor only
+    if that is not the one that it had in that place before."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, list[tuple[Tensor | None, Iterable[int]]]] = {}
+
+    def __call__(self, stacks: Sequence[Matrices], clip: float, rate: float) -> None:
+        table = []
+        for n, stack in enumerate(stacks):
+            *_, rows, columns = stack.gradient.shape
+            count, size = stack.gradient.numel() // (rows * columns), rows * columns
+            known, sizes = self._known.get(n), (size, size, size, size, rows**2, columns**2)
+            self._known[n] = found = [
+                known[k]
+                if known and known[k][0] is own
+                else (own, _addresses(own, count, sizes[k]))
+                for k, own in enumerate(stack)
+            ]
+            table += [(rows, columns, *row) for row in zip(*[at for _, at in found], strict=True)]
+        numbers = clip, rate, MOMENTUM, MEMORY, EPSILON
+        _native.module().run_soap(table, numbers, _native.simd_level(), kernel_threads())

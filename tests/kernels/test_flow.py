@@ -12,7 +12,7 @@ from pyncontrol._control import gated, gated_field
 from pyncontrol._control.gated import Sizes
 from pyncontrol._numerics.polynomials import hermite
 from pyncontrol._numerics.soap import SOAP, plain_step
-from pyncontrol.kernels._soap import fused_step
+from pyncontrol.kernels._soap import FusedStep
 
 PDE = pc.PDE("nu*u_xx", parameters={"nu": (1, 3)})
 DYNAMICS = pc.Problem(PDE, pc.ResNet(pc.Space(1)), 0.7)._dynamics
@@ -54,7 +54,7 @@ def test_hermite_weights_are_exact_for_a_cubic():
 
 def test_the_fused_optimiser_is_the_plain_one():
     runs = []
-    for move in (plain_step, fused_step):
+    for move in (plain_step, FusedStep()):
         rng, shapes = seeded(), [(2, 9, 17), (5, 600), (600, 3), (7,), (1, 4)]
         weights = [torch.nn.Parameter(torch.zeros(shape)) for shape in shapes]
         optimiser = SOAP(weights, 50.0, move)
