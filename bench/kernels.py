@@ -46,7 +46,7 @@ class Case(NamedTuple):
         """Per θ: the multiply-adds of the kernels' sweeps, and of one whole triangle for G."""
         m, hidden = self.model().num_parameters, (self.depth - 1) * self.width**2
         tangents = self.equation.second_order * min(self.dim, self.width)
-        zeros = (tangents > 2) * self.width * tangents * (tangents - 1) / 2
+        zeros = (tangents > 2 and hidden > 0) * self.width * tangents * (tangents - 1) / 2
         jet = 2 * m + tangents * hidden - zeros
         rest = {
             "residual": 2 * m,

@@ -107,7 +107,7 @@ def main() -> None:
         one, two = results["ranks"]
         text += f"\n\nOne-thread ranks on heat: one makes {one:.0f} samples a second "
         text += f"and two make {two:.0f}, which is {two / one:.2f} ×."
-    publish("benchmarks.md", "sampling", text)
+    publish("benchmarks.md", "sampling", f"{results['hardware']}.\n\n{text}")
 
 
 if __name__ == "__main__":
