@@ -2,7 +2,7 @@
 //
 // Any derivative of the network in its inputs is the sum of c_i tanh^(n)(pre_i), with weights c
 // that are the same at every point. Such a sum is a channel of order n. So are the parts of J v.
-// All the channels of one order are then one matrix product, and no sweep is needed for an axis.
+// So no sweep is needed for an axis.
 #pragma once
 
 #include "cpu/formula.hpp"
@@ -65,13 +65,16 @@ class Channels {
     if (i != j) body(d + i, j, 1);
   }
 
-  // Fills weights [neuron][channel].
+  // How far apart the channels' weights lie. A power of two would put them on one set of the cache.
+  Index step() const { return call.shape.width + 16; }
+
+  // Fills weights [channel][neuron].
   __attribute__((noinline)) void weigh(const Member<T>& member, T* weights) const {
     const Shape s = call.shape;
     const Index w = s.width, d = s.dim, inputs = s.inputs();
     const T *const theta = member.theta, *const head = theta + s.head(), *const v = member.velocity;
     const auto set = [&](int channel, auto weight) PNC_LAMBDA {
-      for (Index i = 0; i < w; ++i) weights[i * count() + channel] = weight(i);
+      for (Index i = 0; i < w; ++i) weights[channel * step() + i] = weight(i);
     };
     const auto columns = [&](int channel, const T* matrix) PNC_LAMBDA {
       for (int j = 0; j < inputs; ++j)
@@ -110,7 +113,7 @@ class Channels {
         });
       factor *= rate(a) * rate(b);
       for (Index i = 0; i < w; ++i)
-        weights[i * count() + next[2] + sum] += factor * product(i, a, b);
+        weights[(next[2] + sum) * step() + i] += factor * product(i, a, b);
     });
     for (int j = 0; j < (call.sums && s.boundary == Boundary::space ? inputs : 0); ++j)
       set(next[2] + call.sums + j, [&](Index i) { return product(i, j, int(d)); });

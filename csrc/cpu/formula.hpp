@@ -103,9 +103,9 @@ __attribute__((noinline)) void pull_back_formula(const Call& call, const typenam
                                                  Seeds<L>& seeds) {
   using V = typename L::V;
   V* const adjoints = results + call.steps;
-  for (int n = 0; n < call.steps; ++n) adjoints[n] = V{};
-  for (int k = 0; k < call.shape.dim; ++k) seeds.of_first[k] = V{};
-  for (int sum = 0; sum < call.sums; ++sum) seeds.of_second[sum] = V{};
+  for (int n = 0; n < call.steps; ++n) L::clear(adjoints[n]);
+  for (int k = 0; k < call.shape.dim; ++k) L::clear(seeds.of_first[k]);
+  for (int sum = 0; sum < call.sums; ++sum) L::clear(seeds.of_second[sum]);
   seeds.of_value = V{};
   adjoints[call.steps - 1] = weight;
   for (int n = call.steps - 1; n >= 0; --n) {

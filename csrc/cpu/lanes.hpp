@@ -50,6 +50,9 @@ struct Lanes {
 
   static PNC_INLINE V splat(T value) { return value - V{}; }
 
+  // In a short loop. The compiler would turn `v = V{}` into a call of memset.
+  static PNC_INLINE void clear(V& v) { *static_cast<volatile V*>(&v) = V{}; }
+
   // The first `count` lanes from memory, or all if there are more; the rest are 0.
   static PNC_INLINE V load(const T* from, Index count = kCount) {
     if (count < kCount) return load_part(from, count);
@@ -114,6 +117,24 @@ struct Lanes {
 #endif
   }
 
+  // a / b, for a normal b with a normal inverse. AVX-512's division would hold up all that follows
+  // it, so there Newton's method refines an inverse of 14 bits.
+  static PNC_INLINE V quotient(V a, V b) {
+#if defined(__AVX512F__)
+    V inverse;
+    if constexpr (kSingle) {
+      asm("vrcp14ps %1, %0" : "=v"(inverse) : "v"(b));
+    } else {
+      asm("vrcp14pd %1, %0" : "=v"(inverse) : "v"(b));
+      inverse += inverse * (T(1) - b * inverse);
+    }
+    const V first = a * inverse;
+    return first + inverse * (a - b * first);
+#else
+    return a / b;
+#endif
+  }
+
   static PNC_INLINE V sqrt(V v) {
 #if defined(__AVX2__)
     if constexpr (kSingle) {
@@ -166,7 +187,7 @@ struct Lanes {
     for (int i = 0; i < N; ++i) sum[i] = cotangent(r[i] * r[i]) + r[i];
     PNC_UNROLL
     for (int i = 0; i < N; ++i)
-      x[i] = ((half[i] - T(0.5)) * sum[i] + r[i]) / ((half[i] + T(0.5)) * sum[i] - r[i]);
+      x[i] = quotient((half[i] - T(0.5)) * sum[i] + r[i], (half[i] + T(0.5)) * sum[i] - r[i]);
   }
 
   // By the same quotient for 2^r. It is 0 or infinite where it would not be a normal number.
@@ -190,6 +211,11 @@ struct Lanes {
     const Bits flip = (Bits)rounded << (8 * sizeof(T) - 1);
     cosine = (V)((Bits)series<0, kSingle ? 12 : 22>(square) ^ flip);
     sine = (V)((Bits)(series<1, kSingle ? 13 : 21>(square) * angle) ^ flip);
+  }
+
+  // From pairs in two vectors, to their first and their second members.
+  static PNC_INLINE void unzip(V a, V b, V* to) {
+    to[0] = shuffle<Unzip<1, 0>>(a, b), to[1] = shuffle<Unzip<1, 1>>(a, b);
   }
 
   // Lane i of the result is the sum of the lanes of rows[i].

@@ -9,8 +9,8 @@
 
 namespace pnc::PNC_ISA {
 
-// Scratch, in vectors: the channels' weights; the call's sums; for each lane, its slots and its
-// channels, and then the neurons' tanh; and the other functions of a block of neurons.
+// Scratch, in vectors: the channels' weights; the call's sums; and for each lane, its slots, its
+// channels and the neurons' tanh.
 template <class L>
 class OneLayer {
   using T = typename L::T;
@@ -41,10 +41,10 @@ class OneLayer {
     jet.at.pulled = found + channels.first[1];
     sigma = found + channels.count();
     step = (sigma + c.shape.width) | 1;
-    for (top = kMostOrder; top > 2 && channels.first[top] == channels.count();) --top;
+    for (top = kMostOrder; top && channels.first[top] == channels.count();) --top;
   }
 
-  Index scratch() const { return weights_size() + call.sums + kLanes * step + top * kOrderStep; }
+  Index scratch() const { return weights_size() + call.sums + kLanes * step; }
 
   void place(V* scratch, bool again) {
     weights = reinterpret_cast<T*>(scratch);
@@ -58,6 +58,8 @@ class OneLayer {
     const int used = int(lesser(kLanes, ceil_div(call.points - first, L::kCount)));
     for (int g = 0; g < kLanes; ++g) {
       jet.state = lanes + g * step;
+      PNC_UNROLL_FEW
+      for (int n = found; n < sigma; ++n) L::clear(jet.state[n]);
       if (g >= used) {
         for (int j = 0; j < call.shape.inputs(); ++j) jet.state[jet.at.input + j] = V{};
         continue;
@@ -67,18 +69,10 @@ class OneLayer {
       jet.enter();
       alphas[g] = jet.alpha;
     }
-    const int w = call.shape.width, all = channels.count();
-    for (int i = 0; i < w; i += kBlock) {
-      const int size = int(lesser(kBlock, w - i));
-      activate(i, size);
-      if (top > 2) differentiate(size);
-      for (int n = 0; n <= top; ++n) {
-        const int channel = channels.first[n], rows = channels.first[n + 1] - channel;
-        if (!rows) continue;
-        Products<L>::multiply({weights + Index(i) * all + channel, rows, size, 1, all}, used,
-                              n ? functions(n) : lanes + sigma + i, n ? kBlockStep : step,
-                              lanes + found + channel, step, i > 0);
-      }
+    const int w = call.shape.width;
+    for (int i = 0; i < w; i += kRun) {
+      activate(i, int(lesser(kRun, w - i)));
+      add_channels(i, int(lesser(kRun, w - i)), used);
     }
     return used;
   }
@@ -117,7 +111,7 @@ class OneLayer {
   __attribute__((noinline)) void add_rows(const V (&factors)[kLanes], V* totals) const {
     const Index w = call.shape.width, inputs = call.shape.inputs(), apart = step;
     const V *const input = lanes + jet.at.input, *const values = lanes + sigma;
-    in_parts<2>(int(w), [&](Index i, auto part) PNC_LAMBDA {
+    in_parts<kRegisters / 8>(int(w), [&](Index i, auto part) PNC_LAMBDA {
       constexpr int rows = part;
       V gain[rows][kLanes];
       const auto add = [&](V* total, Index row_step, const V* right, Index lane_step) PNC_LAMBDA {
@@ -125,8 +119,11 @@ class OneLayer {
         PNC_UNROLL
         for (int r = 0; r < rows; ++r) sum[r] = total[r * row_step];
         PNC_UNROLL
-        for (int n = 0; n < rows * kLanes; ++n)
-          sum[n % rows] += gain[n % rows][n / rows] * right[n / rows * lane_step];
+        for (int g = 0; g < kLanes; ++g) {
+          const V factor = right[g * lane_step];
+          PNC_UNROLL
+          for (int r = 0; r < rows; ++r) L::accumulate(sum[r], gain[r][g], factor);
+        }
         PNC_UNROLL
         for (int r = 0; r < rows; ++r) total[r * row_step] = sum[r];
       };
@@ -156,28 +153,27 @@ class OneLayer {
   }
 
  private:
-  static constexpr int kBlock = 48, kBlockStep = kBlock | 1, kOrderStep = kLanes * kBlockStep;
+  // A block of so many neurons, at so many lanes, fills the registers.
+  static constexpr int kBlock = kRegisters == 32 ? 4 : 6, kAbreast = kRegisters / 8;
+  static constexpr int kRun = 24;  // neurons, whose tanh stays in the nearest cache
   const Channels<T> channels;
   TaylorSlots series;
   int found, sigma, step;  // among a lane's slots: its channels; its tanh; and their number
-  int top;                 // the highest order, or 2
+  int top;                 // the highest order
   T* weights;
   V* lanes;
   V alphas[kLanes];
 
   static Shape without_neurons(Shape s) { return s.width = 0, s; }
-  Index weights_size() const {
-    return ceil_div(Index(channels.count()) * call.shape.width, L::kCount);
-  }
-  V* functions(int order) const { return lanes + kLanes * step + (order - 1) * kOrderStep; }
+  Index weights_size() const { return ceil_div(channels.count() * channels.step(), L::kCount); }
 
-  // Writes a block's tanh, and its functions of the first two orders.
+  // Writes the tanh of some neurons.
   __attribute__((noinline)) void activate(int first, int size) const {
     const Index inputs = call.shape.inputs(), apart = step;
     const T* const bias = member.theta + call.shape.width * inputs + first;
     const T* const matrix = member.theta + first * inputs;
     const V* const input = lanes + jet.at.input;
-    V *const values = lanes + sigma + first, *const gains = functions(1);
+    V* const values = lanes + sigma + first;
     in_parts<2>(size, [&](Index i, auto part) PNC_LAMBDA {
       constexpr int count = part * kLanes;
       V pre[count];
@@ -191,24 +187,44 @@ class OneLayer {
       }
       L::tanh(pre);
       PNC_UNROLL
-      for (int n = 0; n < count; ++n) {
-        V* const to = gains + n % kLanes * kBlockStep + i + n / kLanes;
-        values[n % kLanes * apart + i + n / kLanes] = pre[n];
-        to[kOrderStep] = pre[n] * (*to = T(1) - pre[n] * pre[n]);
-      }
+      for (int n = 0; n < count; ++n) values[n % kLanes * apart + i + n / kLanes] = pre[n];
     });
   }
 
-  // The higher ones.
-  __attribute__((noinline)) void differentiate(int size) const {
-    V* const first = functions(1);
-    PNC_UNROLL
-    for (int n = 3; n <= kMostOrder; ++n)
-      for (V* lane = first; n <= top && lane < first + kOrderStep; lane += kBlockStep) {
-        PNC_UNROLL_FEW
-        for (V *gain = lane, *end = lane + size; gain < end; ++gain)
-          gain[(n - 1) * kOrderStep] = tanh_factor<T>(n, *gain, gain[n % 2 ? 0 : kOrderStep]);
-      }
+  // Adds them to the channels. Each order's functions stay in registers.
+  __attribute__((noinline)) void add_channels(int first, int size, int used) const {
+    const Index apart = step, row_step = channels.step(), to_values = sigma - found + first;
+    const int highest = top, *const ends = channels.first + 1;
+    for (V* lane = lanes + found; lane < lanes + used * apart; lane += kAbreast * apart)
+      in_parts<kBlock>(size, [&](int i, auto part) PNC_LAMBDA {
+        constexpr int count = part * kAbreast;
+        const V* const values = lane + to_values + i;
+        const T* row = weights + first + i;
+        V f[count], *sum = lane;
+        PNC_UNROLL
+        for (int order = 0; order <= kMostOrder; ++order) {
+          if (order > highest) break;
+          PNC_UNROLL
+          for (int n = 0; n < count; ++n) {
+            const V s = order == 1 ? f[n] : values[n % kAbreast * apart + n / kAbreast];
+            const V g = T(1) - s * s;
+            f[n] = !order       ? s
+                   : order == 2 ? s * f[n]
+                                : tanh_factor<T>(order, g, order % 2 ? g : s * g);
+          }
+          for (V* const end = lane + ends[order]; sum < end; ++sum, row += row_step) {
+            V own[kAbreast];
+            PNC_UNROLL
+            for (int g = 0; g < kAbreast; ++g) own[g] = sum[g * apart];
+            PNC_UNROLL
+            for (int n = 0; n < count; ++n)
+              L::accumulate(own[n % kAbreast], L::splat(row[n / kAbreast]), f[n]);
+            PNC_UNROLL
+            for (int g = 0; g < kAbreast; ++g) sum[g * apart] = own[g];
+          }
+          asm("" ::: "memory");  // else the compiler would keep all of s and g, and spill
+        }
+      });
   }
 
   PNC_INLINE void sum_terms(const V* sums) const {
@@ -240,7 +256,7 @@ class OneLayer {
     const V* const alpha = jet.state + series.alpha;
     int next[kMostOrder + 1];
     for (int n = 0; n <= kMostOrder; ++n) next[n] = channels.of_table[n];
-    for (int sum = 0; sum < call.sums; ++sum) seconds[sum] = V{};
+    for (int sum = 0; sum < call.sums; ++sum) L::clear(seconds[sum]);
     const Index size = 3 + call.shape.dim;
     for (const T *row = member.table, *end = row + size * call.terms; row < end; row += size) {
       const int order = int(row[1]), lowest = lowest_coefficient(call.shape, row);

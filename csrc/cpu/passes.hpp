@@ -13,6 +13,11 @@ template <class L>
 __attribute__((noinline)) void load_points(typename L::V* slots, const typename L::T* x, int dim,
                                            Index first, Index end) {
   using V = typename L::V;
+  if (dim <= 2 && first + L::kCount <= end) {
+    slots[0] = L::load(x + first * dim);
+    if (dim == 2) L::unzip(slots[0], L::load(x + 2 * first + L::kCount), slots);
+    return;
+  }
   // Whole vectors may read into the following points, but not past the last one.
   if ((first + L::kCount) * dim + L::kCount <= end * dim) {
     for (int k = 0; k < dim; k += L::kCount) {

@@ -14,7 +14,7 @@
 #else
 #define PNC_INLINE inline __attribute__((always_inline))
 #define PNC_OUTLINE __attribute__((noinline))
-#define PNC_UNROLL _Pragma("GCC unroll 16")
+#define PNC_UNROLL _Pragma("GCC unroll 32")  // at least the number of registers
 #define PNC_ROLLED _Pragma("GCC unroll 1")
 #define PNC_UNROLL_FEW _Pragma("GCC unroll 4")
 #define PNC_LAMBDA __attribute__((always_inline))
