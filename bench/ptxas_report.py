@@ -62,7 +62,7 @@ def warps(model: pc.ResNet, kernel: str, registers: Registers, architecture: str
     sums = (laplacian(model.box.dim),) * (kernel in ("jet", "pullback"))
     sums = (derivative(0, 0, 0, 0),) if kernel == "taylor" else sums
     points = torch.Size((4096, model.box.dim))
-    sizes = _native._plan(kernel, _native.Spec(model, sums), 64, points, torch.float32, CPU)[0]
+    sizes = _native._plan(kernel, _native.Spec(model, sums), 64, points, 0, torch.float32, CPU)[0]
     plan = _cuda.plan(sizes, limits := ARCHITECTURES[architecture])
     name = "jacobian" if kernel in ("gram", "tangent") else kernel
     if isinstance(model, pc.GaussianMixture):

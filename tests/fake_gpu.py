@@ -149,7 +149,7 @@ class FakeGPUs(TorchFunctionMode):
 
     def launch(self, call, device):
         assert {self.place(t) for t in tensors_in(call.inputs, call.outputs)} == {device}
-        assert _native.KERNELS[call.sizes[0]] != "loss" and not call.sizes[12], (
+        assert _native.KERNELS[call.sizes[0]] not in ("loss", "squares") and not call.sizes[12], (
             "only a CPU has those"
         )
         self.launches += 1

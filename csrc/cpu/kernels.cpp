@@ -10,10 +10,24 @@
 #include "cpu/residual.hpp"
 #include "cpu/shallow_loss.hpp"
 #include "cpu/soap.hpp"
+#include "cpu/squares.hpp"
 #include "cpu/taylor.hpp"
 
 namespace pnc::PNC_ISA {
 namespace {
+
+// Code for the usual widths takes a third of the time to compile, and x86 seldom lacks AVX2.
+#if defined(__x86_64__) && !defined(__AVX2__)
+constexpr bool kFixesWidths = false;
+#else
+constexpr bool kFixesWidths = true;
+#endif
+
+template <template <class, class> class K, class L>
+void run_on_body(const Call& call, const Passes<L>& passes, int threads) {
+  if (ShallowLoss<L>::suits(call)) return K<L, ShallowLoss<L>>{call, nullptr}.run(threads);
+  K<L, NetworkLoss<L>>{call, &passes}.run(threads);
+}
 
 template <class L>
 void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
@@ -33,9 +47,9 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::taylor:
       return TaylorKernel<L>{call}.run(threads);
     case Kernel::loss:
-      if (ShallowLoss<L>::suits(call))
-        return LossKernel<L, ShallowLoss<L>>{call, nullptr}.run(threads);
-      return LossKernel<L, NetworkLoss<L>>{call, &passes}.run(threads);
+      return run_on_body<LossKernel>(call, passes, threads);
+    case Kernel::squares:
+      return run_on_body<SquaresKernel>(call, passes, threads);
   }
 }
 
@@ -57,18 +71,14 @@ void run_width(const Call& call, int threads) {
         (kernel == Kernel::taylor && call.out[0]))
       return OneLayerKernel<L>{call}.run(threads);
   }
-  switch (call.shape.width) {
-    case 8:
-      return run_kernel(call, PassesOf<L, 8>(), threads);
-    case 10:
-      return run_kernel(call, PassesOf<L, 10>(), threads);
-    case 12:
-      return run_kernel(call, PassesOf<L, 12>(), threads);
-    case 16:
-      return run_kernel(call, PassesOf<L, 16>(), threads);
-    default:
-      return run_kernel(call, PassesOf<L, 0>(), threads);
+  if constexpr (kFixesWidths) {
+    const int width = call.shape.width;
+    if (width == 8) return run_kernel(call, PassesOf<L, 8>(), threads);
+    if (width == 10) return run_kernel(call, PassesOf<L, 10>(), threads);
+    if (width == 12) return run_kernel(call, PassesOf<L, 12>(), threads);
+    if (width == 16) return run_kernel(call, PassesOf<L, 16>(), threads);
   }
+  run_kernel(call, PassesOf<L, 0>(), threads);
 }
 
 // Independent multiply-adds on registers alone, as a job's task.

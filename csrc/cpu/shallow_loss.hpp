@@ -32,15 +32,14 @@ class ShallowLoss {
   const LossLane<L>& lane;
   const int d, w;
   const Kept at;
-  const T *const theta, *const velocity, *const box;
+  const T *const theta, *const box;
   Run<V> run;
   V *const x, *const pulled;  // by axis, and by input
-  V *const sigma, *const cross, *const moved,
-                                    *const squares;  // by neuron: sigma, (4/d) W.eta, V.xi, Q
-  V *const along, *const of_squares;                 // W.direction, and a total for Q
-  T *const rates, *const by_column;  // of the inputs; the matrices of theta and the velocity
-  T *const kappa, *const constant;   // by axis, and A by neuron
-  const T share;                     // of each input in the mean square
+  // By neuron: sigma, (4/d) W.eta, V.xi and Q; W.direction, and a total for Q.
+  V *const sigma, *const cross, *const moved, *const squares, *const along, *const of_squares;
+  T *const rates, *const kappa, *const constant;  // by axis, of the inputs; and A by neuron
+  const T* const velocity;                        // zeros, if the call has none
+  const T share;                                  // of each input in the mean square
   T trace = 0;
   bool reads_first = false;
   V value, spread;  // u and D
@@ -57,7 +56,7 @@ class ShallowLoss {
 
   static int scratch(const Call& c) {
     const Shape& s = c.shape;
-    return kGroups * Kept(s).step + 4 * s.dim + 7 * s.width + 2 + 2 * s.parameters() / L::kCount;
+    return kGroups * Kept(s).step + 4 * s.dim + 7 * s.width + 2 + s.parameters() / L::kCount;
   }
 
   ShallowLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
@@ -67,7 +66,6 @@ class ShallowLoss {
         w(c.shape.width),
         at(c.shape),
         theta(own.member.theta),
-        velocity(own.member.velocity),
         box(own.member.box),
         run{scratch, scratch, at.step},
         x(scratch + kGroups * at.step),
@@ -79,16 +77,12 @@ class ShallowLoss {
         along(squares + w),
         of_squares(along + w),
         rates(reinterpret_cast<T*>(of_squares + w)),
-        by_column(rates + d),
-        kappa(by_column + 2 * w * (d + 1)),
+        kappa(rates + d),
         constant(kappa + d),
+        velocity(c.velocity ? own.member.velocity : constant + w),
         share(T(1) / T(d)) {
     for (int k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
-    for (int j = 0; j <= d; ++j)
-      for (int i = 0; i < w; ++i) {
-        by_column[j * w + i] = weight(i, j);
-        if (velocity) by_column[(d + 1 + j) * w + i] = velocity[i * (d + 1) + j];
-      }
+    if (!c.velocity) __builtin_memset(constant + w, 0, sizeof(T) * c.shape.parameters());
     for (const T *term = own.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
       const int k = int(term[1]);
       kappa[k] += term[3] * rates[k] * rates[k];
@@ -96,9 +90,9 @@ class ShallowLoss {
     }
     for (int i = 0; i < w; ++i) {
       T sum = 0;
-      for (int k = 0; k < d; ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
+      for (int k = 0; k < (c.sums ? d : 0); ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
       constant[i] = sum;
-      cross[i] = moved[i] = along[i] = of_squares[i] = V{};
+      cross[i] = moved[i] = squares[i] = along[i] = of_squares[i] = V{};
     }
     reads_first = reads<T>(c, Operation::first);
   }
@@ -110,50 +104,28 @@ class ShallowLoss {
   }
 
   __attribute__((noinline)) V forward(Index n) {
-    const Index d = this->d, w = this->w;
+    const Index d = this->d;
     V *const input = run.end + at.input, *const eta = run.end + at.eta;
-    V* const delta = run.end + at.delta;
-    const T *const bias = theta + w * (d + 1), *const head = bias + w, *const lower = box;
     load_points<L>(x, lane.member.x, d, n, call.points);
     V square{}, weighted{};
     PNC_UNROLL_FEW
     for (Index k = 0; k < d; ++k) {
-      const V xi = input[k] = (x[k] - lower[k]) * rates[k] - T(1);
+      const V xi = input[k] = (x[k] - box[k]) * rates[k] - T(1);
       square += xi * xi;
       weighted += xi * (eta[k] = kappa[k] * xi);
     }
-    input[d] = square * share;
-    const V wide = spread = weighted * (4 * share * share);
-    const Matrix<T> matrix{by_column, int(w), int(d), 1, int(w)};
-    Products<L>::multiply(matrix, 1 + (call.sums > 0), input, eta - input, sigma, w, false);
-    if (velocity)
-      Products<L>::multiply({by_column + w * (d + 1), int(w), int(d + 1), 1, int(w)}, 1, input, 0,
-                            moved, 0, false);
-    const T* const omega = by_column + w * d;
-    in_parts<4>(w, [&](int i, auto part) PNC_LAMBDA {
-      constexpr int count = part;
-      V t[count];
-      PNC_UNROLL
-      for (int r = 0; r < count; ++r) t[r] = sigma[i + r] + bias[i + r] + omega[i + r] * input[d];
-      L::tanh(t);
-      PNC_UNROLL
-      for (int r = 0; r < count; ++r) sigma[i + r] = t[r];
+    input[d] = square * share, spread = weighted * (4 * share * share);
+    Sums sums{};
+    in_parts<kRegisters / 4>(w, [&](int i, auto part) PNC_LAMBDA {
+      call.sums || call.velocity ? add_neurons<part, true>(i, sums)
+                                 : add_neurons<part, false>(i, sums);
     });
-    V u{}, rate_of_u{}, second{}, radial{};
-    const T four = 4 * share, *const rest = velocity ? velocity + w * (d + 1) : nullptr;
-    for (Index i = 0; i < w; ++i) {
-      const V s = sigma[i], own = delta[i] = head[i] * (T(1) - s * s), turn = L::splat(omega[i]);
-      const V length = squares[i] = constant[i] + turn * ((cross[i] *= four) + turn * wide);
-      u += head[i] * s;
-      radial += turn * own;
-      second += own * s * length;
-      if (rest) rate_of_u += own * (moved[i] += rest[i]) + rest[w + i] * s;
-    }
     if (reads_first)
-      Products<L>::multiply({theta, int(d), int(w), 1, int(d + 1)}, 1, delta, 0, pulled, 0, false);
-    value = u, pulled[d] = radial * (2 * share);
-    second = trace * radial - T(2) * second;
-    return rate_of_u - lane.evaluate(*this, &second, n);
+      Products<L>::multiply({theta, int(d), w, 1, int(d + 1)}, 1, run.end + at.delta, 0, pulled, 0,
+                            false);
+    value = sums.value, pulled[d] = sums.radial * (2 * share);
+    const V second = trace * sums.radial - T(2) * sums.second;
+    return sums.rate - lane.evaluate(*this, &second, n);
   }
 
   __attribute__((noinline)) void backward(V* in_theta, V* in_v) {
@@ -167,16 +139,17 @@ class ShallowLoss {
       radial += kept[at.input + k] * (direction[k] = rates[k] * seeds.of_first[k]);
     radial = radial * (2 * share) + trace * e;
     if (reads_first)
-      Products<L>::multiply({by_column, int(w), int(d), 1, int(w)}, 1, direction, 0, along, 0,
-                            false);
+      dense<0, 0, L::kSums>(
+          Matrix<T>{theta, int(w), int(d), int(d + 1), 1}, [](int) PNC_LAMBDA { return V{}; },
+          [=](int k) PNC_LAMBDA { return direction[k]; },
+          each_row([&](int i, V sum) PNC_LAMBDA { along[i] = sum; }));
     const V twice = spread + spread;
-    const T four = 4 * share, *const omega = by_column + w * d, *const heads = theta + head;
-    const T* const rates_of_heads = velocity ? velocity + head : nullptr;
+    const T four = 4 * share, *const heads = theta + head, *const rates_of_heads = velocity + head;
     for (Index i = 0; i < w; ++i) {
-      const V turn = L::splat(omega[i]), h = L::splat(heads[i]);
+      const V turn = L::splat(theta[i * (d + 1) + d]), h = L::splat(heads[i]);
       const V s = sigma[i], slope = T(1) - s * s, curve = T(-2) * s * slope;
       const V linear = along[i] + turn * radial + c * moved[i];
-      const V own = rates_of_heads ? h * a + rates_of_heads[i] * c : h * a, bent = e * squares[i];
+      const V own = h * a + rates_of_heads[i] * c, bent = e * squares[i];
       const V of_pre = own * slope + h * (curve * linear + (T(4) - T(6) * slope) * slope * bent);
       const V of_square = h * e * curve, delta = kept[at.delta + i];
       kept[at.of_pre + i] = of_pre;
@@ -201,6 +174,52 @@ class ShallowLoss {
  private:
   PNC_INLINE T weight(int i, int j) const { return theta[i * (d + 1) + j]; }
 
+  // Over the neurons: u, J v, the derivative in the mean square, and half of what Q adds to F's
+  // sum.
+  struct Sums {
+    V value, rate, radial, second;
+  };
+
+  // Adds those from `first`. Unless `Rich`, the call has neither a sum nor a velocity.
+  template <int Count, bool Rich>
+  PNC_INLINE void add_neurons(Index first, Sums& sums) const {
+    const Index step = d + 1, bias = w * step + first, head = bias + w;
+    const V *const input = run.end + at.input, *const eta = run.end + at.eta;
+    const T *const rows = theta + first * step, *const changes = velocity + first * step;
+    V pre[Count], across[Count] = {}, rate[Count];
+    PNC_UNROLL
+    for (int r = 0; r < Count; ++r) {
+      pre[r] = theta[bias + r] + rows[r * step + d] * input[d];
+      if (Rich) rate[r] = velocity[bias + r] + changes[r * step + d] * input[d];
+    }
+    for (Index k = 0; k < step - 1; ++k) {
+      const V xi = input[k], own = eta[k];
+      PNC_UNROLL
+      for (int r = 0; r < Count; ++r) {
+        const V entry = L::splat(rows[r * step + k]);
+        L::accumulate(pre[r], entry, xi);
+        if (Rich) L::accumulate(across[r], entry, own);
+        if (Rich) L::accumulate(rate[r], L::splat(changes[r * step + k]), xi);
+      }
+    }
+    PNC_UNROLL
+    for (int r = 0; r < (Rich ? Count : 0); ++r) {
+      const V turn = L::splat(rows[r * step + d]), inner = across[r] * (4 * share);
+      moved[first + r] = rate[r], cross[first + r] = inner;
+      squares[first + r] = constant[first + r] + turn * (inner + turn * spread);
+    }
+    L::tanh(pre);
+    V* const delta = run.end + at.delta + first;
+    PNC_UNROLL
+    for (int r = 0; r < Count; ++r) {
+      const V s = sigma[first + r] = pre[r], own = delta[r] = theta[head + r] * (T(1) - s * s);
+      sums.value += theta[head + r] * s;
+      sums.radial += rows[r * step + d] * own;
+      if (Rich) sums.second += own * s * squares[first + r];
+      if (Rich) sums.rate += own * moved[first + r] + velocity[head + r] * s;
+    }
+  }
+
   void add_run(V* in_theta, V* in_v) {
     const auto add = [&](int left, int right, int columns, V* totals) {
       Slope<L>::add_block(run, {0, w, columns, left, right}, totals, d + 1);
@@ -208,7 +227,7 @@ class ShallowLoss {
     add(at.of_pre, at.input, d + 1, in_theta);
     if (reads_first) add(at.delta, at.direction, d, in_theta);
     if (call.sums) add(at.of_eta, at.eta, d, in_theta);
-    if (velocity) add(at.of_moved, at.input, d + 1, in_v);
+    if (call.velocity) add(at.of_moved, at.input, d + 1, in_v);
     run.end = run.first;
   }
 };

@@ -5,7 +5,7 @@
 
 namespace pnc {
 
-enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss };
+enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss, squares };
 
 // All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
 //
@@ -18,9 +18,10 @@ enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, tayl
 //   pullback   null            in theta [B,m]              in x [B,d,N] or null
 //   taylor     [B,sums,N], or   [B,sums,width,N]
 //   loss       loss [B]        half its gradient [B,m]     slope [B,m]
+//   squares    [B,2 groups+1]
 //
-// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss. There, a jet
-// that is given a velocity also puts J v in out[3].
+// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss and squares. There,
+// a jet that is given a velocity also puts J v in out[3].
 struct Call {
   Kernel kernel;
   bool float64;
@@ -28,16 +29,17 @@ struct Call {
   Index batch, points;
   bool shared_points;
   int terms, sums, steps;
-  int rows, order;  // of the target; and the highest in a Taylor table, or 0 for the other kind
+  int rows, order;   // of the target; and the highest in a Taylor table, or 0 for the other kind
+  int sets, groups;  // for squares: of points, each for a run of the batch; and of weights
 
   const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
   const void* theta;     // [B,m]
-  const void* x;         // [N,d] if shared_points, else [B,N,d]
+  const void* x;         // [N,d] if shared_points, else [B,N,d]; [sets,N,d] for squares
   const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum.
                          // A Taylor table is [terms,3+d], as model/taylor.hpp reads it. It serves
                          // taylor, and on a CPU the formula of gram and residual
   const void* target;    // [B,rows,N]: the values of F; or with a formula, those that it is given
-  const void* weights;   // [N], or [B,N] for loss; or null
+  const void* weights;   // [N], or [B,N] for loss, or [groups,N] for squares; or null
   const void* velocity;  // [B,m]
   const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
   // The pullback's weights of the jet's three results and of J v, each in that result's shape.
@@ -48,7 +50,7 @@ struct Call {
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 15, kCallPointers = 16;
+constexpr int kCallSizes = 17, kCallPointers = 16;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
@@ -64,6 +66,8 @@ inline Call unpack_call(const Index* n, void* const* p) {
               int(n[12]),
               int(n[13]),
               int(n[14]),
+              int(n[15]),
+              int(n[16]),
               p[0],
               p[1],
               p[2],

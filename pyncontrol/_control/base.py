@@ -58,6 +58,9 @@ class Chart(Coordinates):
     def tangent(self, s: Tensor, v: Tensor) -> Tensor:
         return self.push(v)
 
+    def freeze(self) -> None:
+        """Training has ended, so it may keep what follows from its weights."""
+
     @abc.abstractmethod
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """The states at t = 0."""
@@ -84,6 +87,9 @@ class Field(torch.nn.Module, abc.ABC):
     @abc.abstractmethod
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """s' from s [B,size], t [B] and μ [B,C]."""
+
+    def freeze(self) -> None:
+        """As that of a chart."""
 
     def velocity(self) -> Velocity:
         """The same function, in its cheapest form for the present weights."""

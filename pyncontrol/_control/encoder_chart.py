@@ -4,16 +4,19 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._equations.ranges import stack
 from .._numerics.levenberg import COLD, Differences, Iterate, minimise
+from .._problem.band_norms import band_sums, in_kernel
 from .._problem.collocation import Collocation, FieldValues, InitialValues
 from .._problem.dynamics import Dynamics
 from .._problem.request import Request
 from .._runtime import generator
 from .._storage.container import Packed
+from ..kernels._formula import MISFIT
 from .base import Chart, Fitted
 from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
@@ -42,6 +45,7 @@ class EncoderChart(Chart, torch.nn.Module):
         self.model, self.fields, self.size = dynamics.model, dynamics.fields, sizes.outputs
         self._dynamics, self.encoder = dynamics, GatedNetwork(sizes, rng)
         self._scaling = Scaling(encoder_ranges(dynamics))
+        self._frozen: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
         self.register_buffer("start", start)
         self.register_buffer("scale", scale)
         shape = self.size, start.numel()
@@ -53,8 +57,24 @@ class EncoderChart(Chart, torch.nn.Module):
     def anchor(self) -> Tensor:  # type: ignore[override]
         return torch.addcmul(self.start, self.scale, self.offset.view_as(self.scale).double())
 
+    def _affine(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The flat anchor, and the matrix of `push`."""
+        if dtype in self._frozen:
+            return self._frozen[dtype]
+        return self.anchor.flatten().to(dtype), self.basis.to(dtype) * self.scale.flatten().to(
+            dtype
+        )
+
+    def freeze(self) -> None:
+        self.requires_grad_(False).encoder.freeze()
+        self._frozen = {dtype: self._affine(dtype) for dtype in (torch.float32, torch.float64)}
+
+    def theta(self, s: Tensor) -> Tensor:
+        anchor, matrix = self._affine(s.dtype)
+        return torch.addmm(anchor, s, matrix).unflatten(1, (self.fields, -1))
+
     def push(self, s: Tensor) -> Tensor:
-        return (s @ (self.basis.to(s) * self.scale.flatten().to(s))).unflatten(1, self.scale.shape)
+        return s.mm(self._affine(s.dtype)[1]).unflatten(1, (self.fields, -1))
 
     def placed(self, rows: Tensor, count: int) -> Tensor:
         """`theta` of the first so many rows and `push` of the rest, in one product."""
@@ -99,11 +119,17 @@ class EncoderChart(Chart, torch.nn.Module):
         points, values, measure = data.points, data.values, self._dynamics.measure
         if data.check_points is not None and data.check_values is not None:
             points, values, unknowns = data.check_points, data.check_values, 0
+        if not unknowns and in_kernel(self._dynamics, theta):
+            sums = band_sums(self._dynamics, MISFIT, theta, None, points.x, values[:, None])
+            with np.errstate(all="ignore"):
+                return torch.from_numpy(np.column_stack([sums.whole(), sums.by_band()]))
         misses = self._dynamics.backend.of_field(k).value(theta, points.x) - values
         whole = points.cautious_norm(misses)[:, None]
         if unknowns:  # generalised cross-validation: the fit has used up that many of the samples
             return whole / max(0.0, 1 - unknowns / (self.fields * len(points.x)))
-        return torch.cat([whole, measure.band_norms(points, misses)], 1) if measure.moves else whole
+        if not measure.moves:
+            return whole
+        return torch.cat([whole, points.cautious_norms(misses, measure.bands(points.x))], 1)
 
     def _search(self, initial: InitialValues, seed: int) -> Tensor:
         """The coefficients whose encoded members come closest to these initial values."""

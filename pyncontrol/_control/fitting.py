@@ -89,11 +89,24 @@ def unit_size(model: Model, points: Quadrature) -> Tensor:
 
 
 class _Refinement:
-    """The least-squares problem of some members, with a ridge [B] on their heads."""
+    """The least-squares problem of some members, with a ridge [B] on their heads. Moving a trunk from
+    its start by its own length costs `toll` [B]."""
 
-    def __init__(self, model: Model, points: Quadrature, values: Tensor, ridge: Tensor) -> None:
-        self.model, self.points, self.values, self.ridge = model, points, values, ridge
+    def __init__(
+        self,
+        model: Model,
+        points: Quadrature,
+        values: Tensor,
+        start: Tensor,
+        ridge: Tensor,
+        toll: Tensor,
+    ) -> None:
+        self.model, self.points, self.values, self._of_heads = model, points, values, ridge
         self.backend, self.blocks = backend_of(model), head_blocks(model, 1)
+        is_head = (self.blocks % 2).to(start)
+        self._centre = start * (1 - is_head)
+        on_trunk = toll / self._centre.square().sum(1).clamp_min(1)
+        self._ridges = torch.lerp(on_trunk[:, None], ridge[:, None], is_head)
 
     def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
         return self.backend.value(theta, self.points.x) - self.values[members]
@@ -103,22 +116,25 @@ class _Refinement:
         for row, n in zip(theta, members, strict=True) if self.model.head_size else ():
             features = self.model.features(row, x)
             weighted = features * (weights / len(x))
-            system = NormalEquations(weighted @ features.T, self.ridge[n])
+            system = NormalEquations(weighted @ features.T, self._of_heads[n])
             row[head] = system.solve(weighted @ self.values[n, :, None])[:, 0]
-        penalty = self.ridge[members] * theta[:, head].square().sum(1)
+        penalty = (self._ridges[members] * (theta - self._centre[members]).square()).sum(1)
         return theta, self.points.mean_square(self._misses(theta, members)) + penalty
 
     def linearise(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         x, weights = self.points
         gram, slope, _ = self.backend.gram(theta, x, self._misses(theta, members), weights)
-        ridge = self.ridge[members, None] * (self.blocks % 2).to(theta)
-        return gram + ridge.diag_embed(), slope + ridge * theta
+        ridges = self._ridges[members]
+        return gram + ridges.diag_embed(), slope + ridges * (theta - self._centre[members])
 
 
-def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal: Tensor) -> Tensor:
+def refine(
+    model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal: Tensor, toll: float = 0.0
+) -> Tensor:
     """Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the goal.
 
-    It runs in phases, each with the ridge that suits the misfit so far.
+    It runs in phases, each with the ridge that suits the misfit so far. Moving the trunk by its
+    own length costs `toll` times that misfit.
     """
     m, theta, squares = model.num_parameters, theta.clone(), points.mean_square(values)
     if budget.trunk_is_dear(model) and model.head_size:
@@ -129,17 +145,25 @@ def refine(model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal
         misfit = points.mean_square(backend_of(model).value(theta, points.x) - values)
         capped = misfit.minimum(_RIDGE_ERROR**2 * squares).sqrt()
         ridge = head_ridge(capped / 2, theta[:, model.head].norm(dim=1), scale)
+        tolls = toll * capped.square()
         for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, _MATRIX_ENTRIES // m**2)):
             if not len(chosen):
                 return theta
-            fit = _Refinement(model, points, values[chosen], ridge[chosen])
+            fit = _Refinement(
+                model, points, values[chosen], theta[chosen], ridge[chosen], tolls[chosen]
+            )
             start = Iterate.at(fit, theta[chosen], WARM)
             theta[chosen] = minimise(fit, start, _PHASE, goal[chosen], patience=_PATIENCE).unknowns
     return theta
 
 
 def fit_whole(
-    model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, extra: Score | None = None
+    model: Model,
+    fields: Sequence[FieldValues],
+    goal: Tensor,
+    seed: int,
+    extra: Score | None = None,
+    toll: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
     that the fit did not see."""
@@ -150,10 +174,12 @@ def fit_whole(
     for k, (theta, data, part) in enumerate(zip(start.unbind(1), fields, split, strict=True)):
         own = model.of_field(k)
         assert part.check_points is not None and part.check_values is not None
-        theta = refine(own, theta, part.points, part.values, goal)
+        theta = refine(own, theta, part.points, part.values, goal, toll)
         misses = backend_of(own).value(theta, part.check_points.x) - part.check_values
         errors.append(part.check_points.cautious_norm(misses))
-        thetas.append(theta if part is data else refine(own, theta, data.points, data.values, goal))
+        thetas.append(
+            theta if part is data else refine(own, theta, data.points, data.values, goal, toll)
+        )
     return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
 
 

@@ -41,8 +41,15 @@ class GatedNetwork(torch.nn.Module):
 
         self.entry, self.hidden = layers(depth, inputs), layers(depth - 1, width)
         self.exit = torch.nn.Parameter(self.entry.new_zeros(width + inputs + 1, outputs))
+        self._frozen: dict[torch.dtype, Weights] = {}
+
+    def freeze(self) -> None:
+        """Converts the weights to float64 once. They must not change afterwards."""
+        self._frozen = {torch.float64: self.requires_grad_(False).weights(torch.float64)}
 
     def weights(self, dtype: torch.dtype) -> Weights:
+        if dtype in self._frozen:
+            return self._frozen[dtype]
         return Weights(self.entry.to(dtype), self.hidden.to(dtype), self.exit.to(dtype))
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -34,6 +34,9 @@ class GatedField(Field):
         self.network, self.horizon = GatedNetwork(sizes, generator), dynamics.horizon
         self.scaling, self.grading = Scaling(dynamics.mu_ranges), Grading(kappa)
 
+    def freeze(self) -> None:
+        self.network.freeze()
+
     def context(self, mu: Tensor) -> Tensor:
         """What the network reads beside the state and the time."""
         return padded(self.scaling(mu))

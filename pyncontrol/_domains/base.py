@@ -51,8 +51,8 @@ class Measure(abc.ABC):
         """At the start."""
         return self.place(self.variates(count, seed, device), 0.0)
 
-    def band_norms(self, points: Quadrature, values: Tensor) -> Tensor:
-        """If the points move: the cautious norms [B,bands] of values [B,N] on each band of lags."""
+    def bands(self, x: Tensor) -> Tensor:
+        """If the points x [..., N, d] move: marks [bands,N] for those of each band of lags."""
         raise NotImplementedError
 
     def band(self, share: float, later: float) -> int:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from .base import Domain, ends
@@ -27,6 +26,8 @@ def _wave(rates: Rates, n: int) -> tuple[float, float]:
     if all(rate in (0, math.inf) for rate in rates):
         k = math.pi * (n + sum(map(bool, rates)) / 2)
     else:
+        from scipy import optimize  # which takes long to import
+
         k = optimize.brentq(miss, math.pi * n, math.pi * (n + 1.01), xtol=1e-14)
     return k, math.atan2(rates[0], k)
 

@@ -50,6 +50,9 @@ class Space(Domain):
     def contains(self, x: Tensor) -> Tensor:
         return torch.ones_like(x[..., 0], dtype=torch.bool)
 
+    def require_inside(self, name: str, x: Tensor) -> None:
+        pass
+
     def factor(self) -> graph.Node:
         return graph.ONE
 
@@ -80,9 +83,9 @@ def _lags(count: int, device: torch.device) -> Tensor:
 
 @functools.lru_cache(maxsize=16)
 def _bands(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """[N,bands] marks the points of each; the last is of the lag 1."""
+    """The last is of the lag 1."""
     numbers = (_BANDS * _lags(count, CPU)).floor()
-    return (numbers[:, None] == torch.arange(_BANDS + 1, device=CPU)).to(device, dtype)
+    return (numbers == torch.arange(_BANDS + 1, device=CPU)[:, None]).to(device, dtype)
 
 
 class GaussianMeasure(Measure):
@@ -101,7 +104,10 @@ class GaussianMeasure(Measure):
         axes: Tensor | None = None,
         kappa: Tensor | float = 0.0,
     ) -> None:
-        self.grading = Grading(float(kappa))
+        self.grading, self._reach = (
+            Grading(float(kappa)),
+            float(special.chdtri(len(scale), _RARE)) ** 0.5,
+        )
         self.scale, self.means, self.spreads, self.axes = scale, means, spreads, axes
         self.moves, self._copies = len(means) > 1, dict[tuple[Any, ...], list[Any]]()
 
@@ -142,19 +148,22 @@ class GaussianMeasure(Measure):
             x=torch.addcmul(hats @ means, spread if axes is None else spread @ axes, scale)
         )
 
-    def band_norms(self, points: Quadrature, values: Tensor) -> Tensor:
-        return points.cautious_norms(values, _bands(len(points.x), values.device, values.dtype))
+    def bands(self, x: Tensor) -> Tensor:
+        return _bands(x.shape[-2], x.device, x.dtype)
 
     def band(self, share: float, later: float) -> int:
         lag = self.grading.inverse((later - share) / (1 - share)) if later < 1 else 1
         return min(int(_BANDS * lag), _BANDS)
 
     def excludes(self, x: Tensor, share: float) -> Tensor:
-        (scale, means, spreads, axes), limit = self._like(x), special.chdtri(x.shape[1], _RARE)
-        far = torch.ones_like(x[:, 0], dtype=torch.bool)
+        (scale, means, spreads, axes), far = self._like(x), None
         for n in range(1 + math.ceil((1 - share) * (len(means) - 1))):
             z = (x - means[n]) / scale
-            far &= ((z if axes is None else z @ axes.T) / spreads[n]).square().sum(1) > limit
+            z = (z if axes is None else z @ axes.T) / spreads[n]
+            beyond = torch.linalg.vector_norm(z, dim=1) > self._reach
+            if not (far := beyond if far is None else far & beyond).any():
+                break
+        assert far is not None
         return far
 
     def __str__(self) -> str:

@@ -30,14 +30,16 @@ def columns(values: Mapping[str, Tensor]) -> Columns:
     """Of values that are each [B] or [B,size]."""
     found: Columns = {}
     for name, value in values.items():
-        names = labels(name, value.shape[1] if value.ndim == 2 else None)
-        found.update(zip(names, value.reshape(len(value), -1).split(1, dim=1), strict=True))
+        if value.ndim == 2:
+            found |= by_label(labels(name, value.shape[1]), value)
+        else:
+            found[name] = value.reshape(value.shape[0], 1)
     return found
 
 
 def by_label(names: list[str], matrix: Tensor) -> Columns:
     """The columns of a matrix [B,C]."""
-    return dict(zip(names, matrix.split(1, dim=1), strict=True)) if names else {}
+    return dict(zip(names, matrix.unsqueeze(2).unbind(1), strict=True)) if names else {}
 
 
 class Ranges:
@@ -126,7 +128,7 @@ class Ranges:
 
 def stack(names: list[str], values: Columns, count: int) -> Tensor:
     """[count, len(names)], on the CPU."""
-    parts = [values[name].cpu() for name in names]
+    parts = [part if part.is_cpu else part.cpu() for part in map(values.__getitem__, names)]
     parts = [part if part.shape[0] == count else part.expand(count, 1) for part in parts]
     return (
         torch.cat(parts, 1).double()

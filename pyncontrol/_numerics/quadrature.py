@@ -1,10 +1,12 @@
 """Weighted points, and norms on them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+Array = TypeVar("Array", Tensor, np.ndarray)
 _STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
 
 
@@ -37,8 +39,13 @@ class Quadrature(NamedTuple):
         return mean[:, 0].add(spread, alpha=_STANDARD_ERRORS / (count * (count - 1)) ** 0.5).sqrt()
 
     def cautious_norms(self, values: Tensor, groups: Tensor) -> Tensor:
-        """The same [B,G] on groups of the points, which `groups` [N,G] marks with 1."""
-        terms, counts = values.square() * self.weights, groups.sum(0)
-        means = terms @ groups / counts
-        variances = (terms.square() @ groups / counts - means.square()).clamp_min(0)
-        return means.add((variances / (counts - 1)).sqrt(), alpha=_STANDARD_ERRORS).sqrt()
+        """The same [B,G] on groups of the points, which `groups` [G,N] marks with 1."""
+        terms = values.square() * self.weights
+        return cautious(terms @ groups.T, terms.square() @ groups.T, groups.sum(1))
+
+
+def cautious(sums: Array, squares: Array, counts: Array) -> Array:
+    """A cautious norm, from the sums of that many terms and of their squares."""
+    means = sums / counts
+    variances = (squares / counts - means * means).clip(min=0)
+    return (means + _STANDARD_ERRORS * (variances / (counts - 1)) ** 0.5) ** 0.5

@@ -72,6 +72,10 @@ class Batch:
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
+        if len(self.parts) == 1 and 0 < x.shape[0] <= _CHUNK:  # whose members are in their order
+            return self._values(self.parts[0].trajectory, self.mu, x.to(self.mu), t, field, True)[
+                0
+            ]().to(x)
         result = x.new_empty(len(self.mu), len(x))
         for start in range(0, len(x), _CHUNK):
             chunk = x[start : start + _CHUNK].to(self.mu)

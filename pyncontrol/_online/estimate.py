@@ -15,6 +15,7 @@ estimate is the lesser of those for c = 0 and for the `local_growth`.
 
 import bisect
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -24,7 +25,8 @@ from torch import Tensor
 from .._devices import on_host
 from .._numerics.least_squares import TINY
 from .._problem.dynamics import Dynamics
-from .residuals import Residuals, residual_norm
+from .kernel_residuals import residuals_of
+from .residuals import residual_norm
 from .trajectory import Trajectory
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -34,13 +36,9 @@ _SHIFTS = 2.0 ** np.arange(-12, 3)  # that are tried for σ, times an interval's
 _LEAST_NORM = 0.01  # of the true solution, as a share of ours
 
 
-def _integral(rate: np.ndarray, length: float) -> np.ndarray:
+def _integral(rate: np.ndarray, length: float | np.ndarray) -> np.ndarray:
     """Of e^{rate·s} from 0 to the length."""
     return np.where(rate == 0, length, np.expm1(rate * length) / rate)
-
-
-def _in_float64(values: Tensor) -> np.ndarray:
-    return on_host(values).astype(float, copy=False)
 
 
 class Estimate:
@@ -62,7 +60,7 @@ class Estimate:
         self._dynamics, self._gaps, self._residuals = (
             dynamics,
             norm.gaps,
-            Residuals(norm, trajectory, mu),
+            residuals_of(norm, trajectory, mu),
         )
         times, count = trajectory.times, len(trajectory.times) - 1
         starts = list(range(count))
@@ -70,17 +68,14 @@ class Estimate:
             starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
         self._edges, self._bounds = (
             [*(times[n] for n in starts), times[-1]],
-            [_in_float64(fit_error)],
+            [on_host(fit_error)],
         )
         if not starts:  # it broke down at once
             return
         nodes = [times[n] + share * (times[n + 1] - times[n]) for n in starts for share in _GAUSS]
-        found, rates = self._residuals.measure(nodes)
-        spectra = _in_float64(found)
+        spectra, rates = self._residuals.measure(nodes)
         self._spectra = (spectra[::2] + spectra[1::2]) / 2
-        self._chains = [
-            (_in_float64(c)[1::2], _in_float64(diffusion)[1::2]) for c, diffusion in rates
-        ]
+        self._chains = [(c[1::2], diffusion[1::2]) for c, diffusion in rates]
         for n in range(0 if dynamics.measure.moves else len(starts)):
             self._bounds.append(self._least(n, self._edges[n + 1]))
 
@@ -104,11 +99,16 @@ class Estimate:
         """The bound at a time in the interval `last`, from the points that reach it."""
         measure, horizon, bound = self._dynamics.measure, self._dynamics.horizon, self._bounds[0]
         bound = bound if bound.ndim == 1 else bound[:, measure.band(0.0, t / horizon)]
-        for n in range(last + 1):
-            c, length = self._chains[0][0][n], min(t, self._edges[n + 1]) - self._edges[n]
-            band = measure.band((self._edges[n] + length / 2) / horizon, t / horizon)
-            residual = np.sqrt(self._spectra[n][..., band].sum(1))
-            bound = np.exp(c * length) * bound + _integral(c, length) * residual
+        if last < 0:
+            return bound
+        spans = [(a, min(t, b) - a) for a, b in itertools.pairwise(self._edges[: last + 2])]
+        bands = [measure.band((a + length / 2) / horizon, t / horizon) for a, length in spans]
+        c, lengths = self._chains[0][0][: last + 1], np.array(spans)[:, 1:]
+        residuals = np.sqrt(self._spectra[np.arange(last + 1), ..., bands].sum(2))
+        for factor, term in zip(
+            np.exp(c * lengths), _integral(c, lengths) * residuals, strict=True
+        ):
+            bound = factor * bound + term
         return bound
 
     def _bound(self, t: float) -> np.ndarray:
@@ -121,7 +121,7 @@ class Estimate:
     def relative(self, times: Sequence[float]) -> np.ndarray:
         """[S,B]; infinite for a member that broke down."""
         bound = _MARGIN * np.array([self._bound(t) for t in times])
-        size = _in_float64(self._residuals.sizes(times))
+        size = self._residuals.sizes(times)
         # The true solution's norm is at least ours less the bound, unless that leaves nothing.
         relative = bound / np.maximum(size - bound, _LEAST_NORM * size).clip(TINY)
         return np.where(np.isnan(relative) | np.isinf(size), math.inf, relative)

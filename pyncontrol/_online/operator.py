@@ -31,7 +31,7 @@ class Operator:
         """The "step", "loss" and "validation" loss after each round of training."""
         self.chart = reduced.chart.kind
         """What the field moves: "head", "full" or "encoder", as in `train`'s option."""
-        self._reduced = reduced
+        self._reduced = reduced.frozen()
         self._copies = {reduced.collocation.device: reduced}
 
     def __repr__(self) -> str:
@@ -44,7 +44,9 @@ class Operator:
 
     def _on(self, device: torch.device) -> ReducedModel:
         if device not in self._copies:
-            self._copies[device] = ReducedModel.unpack(*self._reduced.pack(), self.problem, device)
+            self._copies[device] = ReducedModel.unpack(
+                *self._reduced.pack(), self.problem, device
+            ).frozen()
         return self._copies[device]
 
     @differentiable_entry_point

@@ -83,6 +83,12 @@ class ReducedModel:
             return self.collocation
         return self.collocation.resized(len(self.collocation.points.x), checked=False)
 
+    def frozen(self) -> "ReducedModel":
+        """Itself, for solving only."""
+        self.chart.freeze()
+        self.field.freeze()
+        return self
+
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
         collocation = self._few_points if self.chart.takes(request) else self._for_fits

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,8 @@ _COARSE_POINTS = 128
 _POINTS_PER_MODE = 8  # and twice that up to three dimensions, where modes get fine sooner
 _BLOCK = 1 << 17  # values that are found together, unless one time has more
 _NUDGE = 0.4  # a difference of F takes this power of the rounding error, relative to the solution
-Rates = tuple[Tensor, Tensor]  # at each time: of growth [S,B], and each field's diffusion [S,B,K]
+# At each time: the rate of growth [S,B], and each field's diffusion [S,B,K].
+Rates = tuple[np.ndarray, np.ndarray]
 
 
 class ResidualNorm:
@@ -66,7 +68,11 @@ class ResidualNorm:
         the points move, it is by band instead."""
         rows, measure = defect.flatten(0, 1), self.dynamics.measure
         if measure.moves:
-            return measure.band_norms(self.points, rows).square().unflatten(0, defect.shape[:2])
+            return (
+                self.points.cautious_norms(rows, measure.bands(self.points.x))
+                .square()
+                .unflatten(0, defect.shape[:2])
+            )
         total = self.points.cautious_norm(rows).view(len(defect), -1, 1).square()
         slow = (defect @ self.modes.T).square().cumsum(2).minimum(total)
         return torch.cat([0 * total, slow, total], 2).diff(dim=2)
@@ -103,6 +109,10 @@ def _reaction(dynamics: Dynamics, block: _Block, forcing: Tensor, defect: Tensor
     return ((change * unit).sum((1, 2)) / step).nan_to_num(0).clamp_min(0)
 
 
+def _in_float64(values: Tensor) -> np.ndarray:
+    return on_host(values).astype(float, copy=False)
+
+
 class Residuals:
     """For the members of one trajectory, at some times."""
 
@@ -126,12 +136,12 @@ class Residuals:
                 else plain
             )
 
-    def sizes(self, times: Sequence[float]) -> Tensor:
+    def sizes(self, times: Sequence[float]) -> np.ndarray:
         """The solution's norms [S,B]."""
         squares = [self._norm.points.mean_square(u).sum(1) for u in self._wholes(times)]
-        return torch.cat(squares).sqrt().view(len(times), -1)
+        return _in_float64(torch.cat(squares).sqrt().view(len(times), -1))
 
-    def measure(self, times: Sequence[float]) -> tuple[Tensor, list[Rates]]:
+    def measure(self, times: Sequence[float]) -> tuple[np.ndarray, list[Rates]]:
         """The spectra [S,B,K,modes or bands]; and the rates by each way that there is to find
         them."""
         norm, dynamics, mu, groups = self._norm, self._norm.dynamics, self._mu, self._groups(times)
@@ -164,4 +174,5 @@ class Residuals:
         if local and None not in local:
             own, diffusion = map(torch.cat, zip(*filter(None, local), strict=True))
             rates.append((own.view(shape), diffusion.unflatten(0, shape)))
-        return torch.cat(spectra).unflatten(0, shape), rates
+        hosted = [(_in_float64(growth), _in_float64(diffusion)) for growth, diffusion in rates]
+        return _in_float64(torch.cat(spectra).unflatten(0, shape)), hosted

@@ -133,7 +133,7 @@ class Collocation:
         given = None if request.by_coefficients else max(batches, default=None)
         batch = common_count({"g": given, "the parameters and coefficients": request.batch})
         count = batch or 1
-        if odd := [label for label, c in request.stated.items() if len(c) not in (1, count)]:
+        if odd := [label for label, c in request.stated.items() if c.shape[0] not in (1, count)]:
             raise ValueError(
                 f"{odd[0]} has {len(request.stated[odd[0]])} values, but g has {count}"
             )

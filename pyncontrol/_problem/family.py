@@ -69,8 +69,8 @@ class Expression:
             return torch.complex(self.part(0)(x, t), self.part(1)(x, t))
         points = _checks.tensor("x", x)
         points = points.reshape(len(points), -1)
-        given = {label: value.to(points) for label, value in columns(self.coefficients).items()}
-        batch = [max(map(len, given.values()))] if given else []
+        given = columns({name: value.to(points) for name, value in self.coefficients.items()})
+        batch = [max(c.shape[0] for c in self.coefficients.values())] if given else []
         program, now = program_of(self, points.shape[1]), points.new_full((), t)
         count, size = max(batch, default=1), max(1, _BLOCK // max(len(points), 1))
         if count <= size:

@@ -164,6 +164,22 @@ class Backend:
         spec = Spec(self._native, formula.sums, formula.steps)
         return FusedLoss.apply(theta, v, x, given, weights, spec, unfused)
 
+    def squares(
+        self,
+        formula: Formula,
+        theta: Tensor,
+        v: Tensor | None,
+        x: Tensor,
+        given: Tensor | None,
+        marks: Tensor,
+    ) -> Tensor:
+        """With r = Jv - F: its sums of r² and of r⁴ on each group of points that `marks` [G,N] has,
+        and last that of r²·∂F/∂u. With x [S,N,d], each set serves B/S members in a row. It needs
+        `fuses`, and has no gradient."""
+        assert self._native
+        spec = Spec(self._native, formula.sums, formula.steps)
+        return _native.squares(spec, theta, x, v, given, marks)
+
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
         if model := self.native(theta):

@@ -21,6 +21,7 @@ class Formula(NamedTuple):
     given: graph.Program | None = None  # the parts that the caller must evaluate
 
 
+ITSELF = Formula(((_VALUE, 0, 0, 0.0),), ())
 MISFIT = Formula(((_VALUE, 0, 0, 0.0), (_GIVEN, 0, 0, 0.0), (_ADD, 0, 1, -1.0)), ())  # u - given
 
 

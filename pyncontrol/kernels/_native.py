@@ -22,9 +22,19 @@ from ._formula import Step, check_steps, given_rows
 from ._memory import new_result
 
 # In the order of csrc/model/call.hpp and shape.hpp.
-KERNELS = ("jet", "jacobian", "gram", "residual", "tangent", "pullback", "taylor", "loss")
+KERNELS = (
+    "jet",
+    "jacobian",
+    "gram",
+    "residual",
+    "tangent",
+    "pullback",
+    "taylor",
+    "loss",
+    "squares",
+)
 INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
-_INTERFACE = 5
+_INTERFACE = 6
 
 
 def _tuples(value: Any) -> Any:
@@ -144,6 +154,7 @@ def _plan(
     spec: Spec,
     batch: int,
     points: torch.Size,
+    groups: int,
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[tuple[int, ...], list[Any], list[tuple[int, tuple[int, ...]]]]:
@@ -175,10 +186,15 @@ def _plan(
         len(spec.steps),
         rows or 1,
         max(1, *map(order, spec.sums)) if by_taylor else 0,
+        sets := points[0] if groups and len(points) == 3 else 1,
+        groups,
     )
-    shapes: list[tuple[int, ...]] = [(batch, m), (batch, count, dim)[len(points) == 2 :]]
+    shapes: list[tuple[int, ...]] = [
+        (batch, m),
+        (sets if groups else batch, count, dim)[len(points) == 2 :],
+    ]
     shapes += [(batch, rows, count) if rows else (batch, count)]
-    shapes += [(batch, count) if kernel == "loss" else (count,), (batch, m)]
+    shapes += [(groups or batch, count) if kernel in ("loss", "squares") else (count,), (batch, m)]
     shapes += [(batch, count), (batch, dim, count), (batch, sums, count), (batch, count)]
     fixed = [_box_array(model, dtype, device), None, None, table, *[None] * 3, program, *[None] * 4]
     return sizes, fixed, list(zip((1, 2, 4, 5, 6, 8, 9, 10, 11), shapes, strict=True))
@@ -194,13 +210,14 @@ def _run(
     weights: Tensor | None = None,
     velocity: Tensor | None = None,
     cotangents: Sequence[Tensor | None] = (),
+    groups: int = 0,
 ) -> None:
     dtype, device, batch, points = theta.dtype, theta.device, theta.shape[0], x.shape
     if not batch or not points[-2]:
         return
-    sizes, fixed, places = _plan(kernel, spec, batch, points, dtype, device)
+    sizes, fixed, places = _plan(kernel, spec, batch, points, groups, dtype, device)
     if (
-        kernel in ("gram", "residual", "loss")
+        kernel in ("gram", "residual", "loss", "squares")
         and target is None
         and (not (spec.steps and theta.is_cpu) or len(places[2][1]) == 3)
     ):
@@ -319,6 +336,18 @@ def loss(
     )
     _run("loss", spec, theta, x, results, given, weights, v)
     return results
+
+
+def squares(
+    spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None, given: Tensor | None, marks: Tensor
+) -> Tensor:
+    """On the CPU, for a formula: what csrc/cpu/squares.hpp sums, [B,2G+1]."""
+    batch, groups, sets = theta.shape[0], marks.shape[0], math.prod(x.shape[:-2])
+    assert spec.steps and theta.is_cpu and isinstance(spec.model, ResNet)
+    assert groups and x.shape[-2] and batch % sets == 0
+    result = theta.new_empty(batch, 2 * groups + 1)
+    _run("squares", spec, theta, x, [result], given, marks, v, groups=groups)
+    return result
 
 
 def taylor(spec: Spec, theta: Tensor, x: Tensor, features: bool) -> Tensor:

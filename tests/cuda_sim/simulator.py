@@ -23,7 +23,7 @@ DEVICES = {
 def build(folder):
     source = Path(os.environ.get("PYNCONTROL_SIM_SOURCE", HERE.parents[1] / "csrc"))
     program = folder / "simulator"
-    flags = ["-std=c++17", "-O1", "-fsanitize=address", f"-I{HERE}", f"-I{source}"]
+    flags = ["-std=c++17", "-Og", "-w", "-fsanitize=address", f"-I{HERE}", f"-I{source}"]
     flags.append("-Dalways_inline=")  # forced inlining would triple the time to build
     files = [source / "cuda/launch.cu", HERE / "fibres.cpp", HERE / "main.cpp"]
     subprocess.run(
@@ -43,7 +43,7 @@ class Simulator:
         return self.device
 
     def run(self, call, device):
-        assert _native.KERNELS[call.sizes[0]] != "loss", "only a CPU has that kernel"
+        assert _native.KERNELS[call.sizes[0]] not in ("loss", "squares"), "only a CPU has those"
         assert call.outputs[3] is None, "and that result"
         plan, tensors = _cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
         self.variants.add((plan.width, plan.on_chip, plan.part < call.sizes[3]))

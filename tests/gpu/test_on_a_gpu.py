@@ -115,6 +115,8 @@ def test_from_training_to_a_saved_operator(route, tmp_path, gpus):
     from_values.plot(times=[t]), from_values.save(tmp_path / "u.npz", x.to(GPU), [t])
     if route == "density":
         assert solution.sample(3, t).device == solution.mean(t).device == torch.device(GPU)
+    if not REAL:
+        check_that_a_rollout_never_waits(operator._reduced, gpus)
 
 
 @pytest.mark.parametrize(
@@ -248,11 +250,7 @@ def test_a_cholesky_that_hides_a_nan_still_fails(monkeypatch):
     assert least_squares.NormalEquations(torch.eye(2, device=GPU), 0.0).failed
 
 
-@fake_only
-@pytest.mark.parametrize("route", ["head", "pointwise network", "encoder", "density"])
-def test_a_rollout_never_waits(route, gpus):
-    make, options = ROUTES[route]
-    reduced = pc.train(make(), effort=0.02, **SMALL | options)._reduced
+def check_that_a_rollout_never_waits(reduced, gpus):
     s, mu = (
         torch.zeros(2, n, dtype=torch.float64, device=GPU)
         for n in (reduced.chart.size, reduced.dynamics.mu_size)

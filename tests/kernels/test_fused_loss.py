@@ -8,7 +8,9 @@ import torch
 from helpers import KINDS, kernel_inputs, loss_gradients, model_of, relative, rich_pde
 
 import pyncontrol as pc
+from pyncontrol._equations.pde import bind
 from pyncontrol.kernels import _native
+from pyncontrol.kernels._backend import Backend
 
 TIMED = (
     "nu*lap(u) - dot(grad(u), grad(u))/(2 + u^2) + sin(nu*x1 + t)*u_x1 + exp(-t)*x1*u^3 + cos(x1)"
@@ -60,3 +62,26 @@ def test_the_slope_has_a_gradient_too():
 
     assert torch.autograd.gradcheck(both, (theta.requires_grad_(), v.requires_grad_()))
     assert torch.autograd.gradcheck(lambda one: both(one, one), (theta,))
+
+
+@pytest.mark.parametrize(("width", "depth", "count"), [(8, 1, 1100), (11, 1, 7), (5, 2, 131)])
+def test_sums_of_squares_on_groups_of_points(width, depth, count):
+    model, pde = model_of("space", 3, width, depth), pc.PDE("lap(u) - u*u_x1 + x2*u^3")
+    theta, v, x, _ = kernel_inputs(model, 6, count, shared=False)
+    marks, own = (
+        (torch.arange(count) % 3 == torch.arange(3)[:, None]).double(),
+        x[[0, 0, 0, 3, 3, 3]],
+    )
+    u, gradient, laplacian = pc.kernels.jet(model, theta, own, backend="torch")
+    moved = (pc.kernels.jacobian(model, theta, own, backend="torch") @ v[..., None])[..., 0]
+    squares = (moved - laplacian + u * gradient[..., 0] - own[..., 1] * u**3).square()
+    reactions = (squares * (3 * own[..., 1] * u**2 - gradient[..., 0])).sum(1, True)
+    expected = torch.cat([squares @ marks.T, squares.square() @ marks.T, reactions], 1)
+    backend = Backend(model)
+    formula = backend.loss_formula(bind(pde, model), theta)
+    for level in pc.build_info()["simd_levels"]:
+        for dtype, limit in ((torch.float64, 1e-11), (torch.float32, 1e-4)):
+            inputs = [part.to(dtype) for part in (theta, v, x[::3], marks)]
+            with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
+                found = backend.squares(formula, *inputs[:3], None, inputs[3])
+            assert max(map(relative, found.T, expected.T)) < limit

@@ -117,7 +117,7 @@ def test_cautious_norms_on_groups_are_those_on_each_alone():
     )
     marks, points = torch.arange(30)[:, None] % 3 == torch.arange(3), torch.zeros(30, 1)
     each = [Quadrature(points[m], weights[m]).cautious_norm(values[:, m]) for m in marks.T]
-    found = Quadrature(points, weights).cautious_norms(values, marks.double())
+    found = Quadrature(points, weights).cautious_norms(values, marks.T.double())
     assert relative(found, torch.stack(each, 1)) < 1e-12
     terms = values.square() * weights
     whole = (terms.mean(1) + 3 * terms.std(1) / 30**0.5).sqrt()

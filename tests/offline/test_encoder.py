@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ from pyncontrol._offline.encoder import OnMeasure
 from pyncontrol._offline.in_kernels import on_measure
 from pyncontrol._offline.recipe import Recipe
 from pyncontrol._problem.collocation import Collocation
+from pyncontrol.kernels import _native
+from pyncontrol.kernels._backend import Backend
 
 F64 = torch.float64
 X = 0.5 * torch.randn(400, 3, generator=seeded(), dtype=F64)
@@ -367,3 +370,29 @@ def test_sample_sets_hold_the_parameters_and_the_points(tmp_path):
 def test_bad_statements(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+@pytest.mark.parametrize("growth_rate", [None, 0.7])
+def test_the_kernel_finds_the_same_estimates_as_tensor_arithmetic(growth_rate, monkeypatch):
+    pde = pc.PDE("nu*lap(u) + u - u^3 + nu*t*sin(x1)*u_x2", parameters={"nu": (0.05, 0.3)})
+    known = front_problem()
+    problem = pc.Problem(pde, known.model, 1.0, known.initials, growth_rate=growth_rate)
+    operator = pc.train(problem, chart="encoder", steps=300, progress=False)
+    g, nu = problem.initials(5, seeded(1)), torch.linspace(0.05, 0.3, 5)
+
+    def estimates():
+        solution = operator.solve(g, parameters={"nu": nu})
+        solution._batch.flagged.clear()
+        coarse = torch.from_numpy(solution._batch.doubt(math.inf))
+        return coarse, torch.stack([solution.error_estimate(t) for t in (0.0, 0.4, 1.0)])
+
+    with mock.patch.object(_native, "squares", wraps=_native.squares) as kernel:
+        coarse, fine = estimates()
+        assert kernel.called
+        kernel.reset_mock()
+        monkeypatch.setattr(Backend, "fuses", lambda *_: False)
+        expected = estimates()
+        assert not kernel.called
+    assert (coarse / expected[0] - 1).abs().max() < 1e-2
+    assert (fine / expected[1] - 1).abs().max() < 1e-4

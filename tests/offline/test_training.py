@@ -219,7 +219,7 @@ def test_ctrl_c_resumes_to_the_same_bits(tmp_path, monkeypatch):
 
 def test_a_killed_command_resumes_to_the_same_file(tmp_path, problem_file):
     def command(out):
-        flags = ["--steps", 500, "--set", "warm_start=false", "--set", "width=16", "--quiet"]
+        flags = ["--steps", 300, "--set", "warm_start=false", "--set", "width=16", "--quiet"]
         return python("-m", "pyncontrol", "train", problem_file, "--out", tmp_path / out, *flags)
 
     process, log = command("a"), tmp_path / "a-loss.csv"

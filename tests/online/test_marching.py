@@ -124,3 +124,10 @@ def test_the_allen_cahn_reference_has_converged():
     g = pc.problems.allen_cahn().initials(1, seeded())
     coarse, fine = allen_cahn_grid(g, 100, 2000)[1], allen_cahn_grid(g, 200, 4000)[1]
     assert relative(coarse[-1], fine[-1, :, ::2, ::2]) < 1e-3
+
+
+def test_the_first_fit_saturates_no_neurons():
+    """This g is the envelope itself, which neurons that are stuck at ±1 would fit best."""
+    problem = pc.Problem(pc.PDE("lap(u)"), pc.ResNet(pc.Ball(10)), 1e-9)
+    solution = pc.march(problem, "1 - dot(x, x)", method="euler", steps=1, progress=False)
+    assert solution.error_estimate(0.0) < 1e-3 and solution._batch.theta(0.0).norm() < 15
