@@ -89,8 +89,8 @@ def unit_size(model: Model, points: Quadrature) -> Tensor:
 
 
 class _Refinement:
-    """The least-squares problem of some members, with a ridge [B] on their heads. Moving a trunk from
-    its start by its own length costs `toll` [B]."""
+    """The least-squares problem of some members, with a ridge [B] on their heads. Moving a trunk
+    from its start by its own length costs `toll` [B]."""
 
     def __init__(
         self,

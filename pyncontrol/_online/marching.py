@@ -39,8 +39,8 @@ from .trajectory import ChartTrajectory, Trajectory
 
 _POINTS_PER_PARAMETER = 5  # so that a step cannot hide its error between them
 _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
-# On that fit's moves of the trunk. Without it, smaller heads are bought with saturated neurons, whose
-# later errors hide between the points.
+# On that fit's moves of the trunk. Without it, smaller heads are bought with saturated neurons,
+# whose later errors hide between the points.
 _TOLL = 1e-3
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
 _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3

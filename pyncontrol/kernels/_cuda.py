@@ -108,8 +108,8 @@ def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
     shapes = [(min(dim, d), min(width, w), 1) for d in (2, dim) for w in (5, 77)]
     shapes += [(2, small, 2), (128, small, 3), (128, 24, 8)] * (depth > 1)
     for shape in (*shapes, (dim, width, depth)):
-        points, table = (1, count, 1), (terms, terms and 2, 0, 1, order, 1, 0)
-        sizes = (kernel, float64, *shape, kind, activation, *points, *table)
+        points, rest = (1, count, 1), (terms, terms and 2, 0, 1, order, 1, 0)
+        sizes = (kernel, float64, *shape, kind, activation, *points, *rest)
         if _variant(sizes, device) == variant:
             break
     dim, width, depth = shape
