@@ -31,9 +31,8 @@ class _InKernels(OnMeasure):
 
     def __init__(self, setup: Setup, formula: Formula) -> None:
         super().__init__(setup)
-        self._formula, model = formula, self.dynamics.backend.native(self.chart.start)
-        assert model
-        self._specs = [_native.Spec(model, f.sums, f.steps) for f in (MISFIT, formula)]
+        self._formula = formula
+        self._specs = [self.dynamics.backend.spec(f) for f in (MISFIT, formula)]
         self._start, self._scale = (
             part.float().flatten() for part in (self.chart.start, self.chart.scale)
         )

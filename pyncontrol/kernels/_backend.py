@@ -148,6 +148,10 @@ class Backend:
     def fuses(self, theta: Tensor) -> bool:
         return bool(self._native) and theta.is_cpu
 
+    def spec(self, formula: Formula) -> Spec:
+        assert self._native
+        return Spec(self._native, formula.sums, formula.steps)
+
     def loss(
         self,
         formula: Formula,
@@ -160,9 +164,7 @@ class Backend:
     ) -> tuple[Tensor, Tensor]:
         """`residual` for weights [B,N], with first derivatives in θ and v, all in one pass. `given`
         [B,G,N] is from `given_parts`. It needs `fuses`."""
-        assert self._native
-        spec = Spec(self._native, formula.sums, formula.steps)
-        return FusedLoss.apply(theta, v, x, given, weights, spec, unfused)
+        return FusedLoss.apply(theta, v, x, given, weights, self.spec(formula), unfused)
 
     def squares(
         self,
@@ -176,9 +178,7 @@ class Backend:
         """With r = Jv - F: its sums of r² and of r⁴ on each group of points that `marks` [G,N] has,
         and last that of r²·∂F/∂u. With x [S,N,d], each set serves B/S members in a row. It needs
         `fuses`, and has no gradient."""
-        assert self._native
-        spec = Spec(self._native, formula.sums, formula.steps)
-        return _native.squares(spec, theta, x, v, given, marks)
+        return _native.squares(self.spec(formula), theta, x, v, given, marks)
 
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])
@@ -189,7 +189,7 @@ class Backend:
     def _with_target(self, target: Target) -> tuple[Spec, Tensor | None]:
         assert self._native
         if isinstance(target, Formula):
-            return Spec(self._native, target.sums, target.steps), None
+            return self.spec(target), None
         return Spec(self._native), target
 
     def gram(

@@ -12,7 +12,7 @@ from .. import _checks, _forms
 from .._equations.pde import PDE
 from .._models.base import Model
 from .._runtime import fork_safe
-from . import _compiled, _operators
+from . import _compiled, _native, _operators, _repeats
 from ._arguments import Arguments, fields_of
 from ._compiled import traced
 from ._memory import check_memory
@@ -125,6 +125,11 @@ def residual(
         given = {"theta": theta, "v": v, "x": x, "weights": weights, "t": t}
         loss, slope = traced("residual", model, (("backend", backend),), given, pde, parameters)
         return loss, slope
+    usual = weights is None and t is None and parameters is None and backend == "auto"
+    key = usual and _repeats.signature(model, pde, theta, v, x)
+    if spec := _repeats.recall(key):
+        loss, slope = _native.residual(spec, theta, x, v, None, None)
+        return loss, slope
     _checks.tensor("v", v)
     call = Arguments(model, theta, x, backend, fields_of(pde), v=v, weights=weights)
     right, kernels = right_side(call, pde, t, parameters), call.backend
@@ -132,6 +137,8 @@ def residual(
     in_all = _operators.tracked(*inputs)
     if right.formula and not in_all:
         parts = kernels.residual(call.theta, call.v, call.x, right.formula, call.weights)
+        if key and not call.single:
+            _repeats.remember(key, kernels.spec(right.formula), model, pde)
         loss, slope = call.finish(*parts)
         return loss, slope
 

@@ -287,3 +287,19 @@ def test_features_and_their_derivatives(device, activation, boundary):
     forms = [form for _, form in bind(rich_pde(model), model).needs]
     ours, theirs = (Backend(model, native).features(theta[0], x, forms) for native in (True, False))
     assert relative(torch.stack(ours), torch.stack(theirs)) < 1e-12
+
+
+def test_a_repeated_call_follows_its_arguments():
+    model, pde = model_of("dirichlet", 2, 5, 1), pc.PDE("lap(u) - u^3")
+    theta, v, x, _ = kernel_inputs(model, 2, 9)
+    pc.kernels.residual(model, pde, theta, v, x)
+    for own, inputs in [(pde, (v, theta, x.flip(0) / 2)), (pc.PDE("u_x1"), (theta, v, x))]:
+        found, expected = (
+            pc.kernels.residual(model, own, *inputs, backend=b) for b in ("auto", "torch")
+        )
+        assert max(map(relative, found, expected)) < 1e-12
+    assert pc.kernels.residual(model, pde, theta, v.clone().requires_grad_(), x)[0].requires_grad
+    with pytest.raises(TypeError, match="use one dtype"):
+        pc.kernels.residual(model, pde, theta, v.float(), x)
+    with pytest.raises(ValueError, match="v must have theta's shape"):
+        pc.kernels.residual(model, pde, theta, v[:1], x)

@@ -1,0 +1,33 @@
+"""Spares a call the checks that one like it has passed. They take longer than a small kernel."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._native import Spec
+from ._operators import plain
+
+_MOST = 64
+_passed: dict[Any, tuple[Spec, Any, Any]] = {}  # with the model and the PDE, to keep their ids
+
+
+def signature(model: Any, pde: Any, *tensors: Any) -> Any:
+    """All that the checks read of such a call; None unless its tensors are plain and dense."""
+    for tensor in tensors:
+        if type(tensor) is not Tensor or tensor.layout is not torch.strided:
+            return None
+    if not plain(*tensors):
+        return None
+    return id(model), id(pde), *[(t.shape, t.dtype, t.is_cpu) for t in tensors]
+
+
+def recall(key: Any) -> Spec | None:
+    found = _passed.get(key)
+    return found and found[0]
+
+
+def remember(key: Any, spec: Spec, model: Any, pde: Any) -> None:
+    if len(_passed) >= _MOST:
+        _passed.clear()
+    _passed[key] = spec, model, pde
