@@ -1,12 +1,15 @@
-"""Textbook boundary problems, by marching and by an operator: python bench/boundaries.py [NAME
-...]"""
+"""Textbook boundary problems: python bench/boundaries.py [NAME ...] [--marching]
 
+Each is solved by marching and by an operator. With --marching, the docs keep the operators' cells.
+"""
+
+import argparse
 import statistics
 import sys
 import warnings
 from typing import Any
 
-from common import ROOT, figure, publish, remembered, table
+from common import ROOT, figure, publish, published_rows, remembered, table
 
 import pyncontrol as pc
 from pyncontrol._cli.references import unseen
@@ -22,10 +25,12 @@ def cells(case: Any, solution: pc.Solution, errors: list[float]) -> list[str]:
     return [figure(100 * value, 2) for value in (statistics.mean(errors), estimate)]
 
 
-def measure(name: str) -> list[str]:
+def measure(name: str, kept: list[str]) -> list[str]:
     case = cases.case(name)
     marched = pc.march(case.problem, coefficients=case.member, progress=False)
     row = cells(case, marched, [cases.error(case, marched, case.member)])
+    if kept:
+        return row + kept
     g = unseen(case.problem, MEMBERS, 0)
     g, operator = g["u"] if isinstance(g, dict) else g, pc.train(case.problem, progress=False)
     solution = operator.solve(coefficients=g.coefficients)
@@ -37,9 +42,15 @@ def measure(name: str) -> list[str]:
 
 
 warnings.simplefilter("ignore", pc.AccuracyWarning)
-for name in sys.argv[1:] or cases.MAKERS:
-    print(name, remembered("boundaries", {name: measure(name)})[name], flush=True)
-found, each = remembered("boundaries", {}), ["error, %", "Estimate, %"]
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", default=list(cases.MAKERS))
+parser.add_argument("--marching", action="store_true")
+arguments = parser.parse_args()
+found = {name: row for name, *row in published_rows("accuracy.md", "boundaries")}
+for name in arguments.names:
+    found[name] = measure(name, found[name][2:] if arguments.marching else [])
+    print(name, remembered("boundaries", {name: found[name]})[name], flush=True)
+each = ["error, %", "Estimate, %"]
 header = ["Problem", f"Marching: {each[0]}", *each[1:], "Chart", f"Operator: {each[0]}", *each[1:]]
 rows = [[name, *found[name]] for name in cases.MAKERS if name in found]
 publish("accuracy.md", "boundaries", table([*header, "Returning g, %"], rows))

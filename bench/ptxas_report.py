@@ -87,12 +87,14 @@ def main() -> None:
             key = entry["name"], int(entry["width"] or 0), entry["on_chip"] != "0"
             registers[key][entry["architecture"]] = int(entry["registers"])
             faults += [f"{key} spills"] * bool(int(entry["stores"]) + int(entry["loads"]))
-    rows = []
+    rows, built = [], sorted(set().union(*registers.values()))
+    if not built:
+        sys.exit("ptxas reported no kernel")
     for name, model in MODELS.items():
         served = [
             k for k in KERNELS if isinstance(model, pc.ResNet) or k not in ("residual", "taylor")
         ]
-        found = {k: [warps(model, k, registers, a) for a in ARCHITECTURES] for k in served}
+        found = {k: [warps(model, k, registers, a) for a in built] for k in served}
         rows.append([name, *(" / ".join(found.get(k, "–")) for k in KERNELS)])
         few = (k for k, pair in found.items() if min(int(n.rstrip("po")) for n in pair) < 8)
         faults += [f"{kernel} has under eight warps on {name}" for kernel in few]

@@ -22,6 +22,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # else the files with a few long tests would come last
+
+
 def pytest_collection_finish():
     gc.freeze()  # else each full collection walks through all that torch has imported
 

@@ -47,7 +47,8 @@ def test_marching_on_an_annulus(tmp_path):
 @pytest.mark.parametrize("name", ["insulated end", "Robin end", "insulated ramp", "two materials"])
 def test_an_operator_and_its_file(name, tmp_path):
     case, member = cases.case(name), {"a": 0.8, "b": 0.3}
-    operator = pc.train(case.problem, **QUIET)
+    chart = "head" if name == "two materials" else "auto"  # its trial of an encoder takes long
+    operator = pc.train(case.problem, chart=chart, **QUIET)
     operator.save(tmp_path / "op")
     solution = operator.solve(coefficients=member)
     assert cases.error(case, solution, member) < 0.01
