@@ -40,7 +40,7 @@ template <class L, class Jet>
 PNC_INLINE typename L::V evaluate_formula(const Call& call, const Member<typename L::T>& member,
                                           Index first, const Jet& jet, const typename L::V* seconds,
                                           typename L::V* results) {
-  typename L::V last{};
+  auto last = L::splat(0);
   const auto* step = member.formula;
   for (int n = 0, steps = call.steps; n < steps; results[n++] = last, step += 4) {
     const int a = int(step[1]), b = int(step[2]);
@@ -97,16 +97,20 @@ struct Seeds {
 };
 
 // Sets those of the jet to F's derivatives times `weight`. The steps' adjoints follow `results`.
+// It leaves alone the seeds of first derivatives that F does not read.
 template <class L>
 __attribute__((noinline)) void pull_back_formula(const Call& call, const typename L::T* formula,
-                                                 typename L::V* results, typename L::V weight,
-                                                 Seeds<L>& seeds) {
+                                                 typename L::V* results,
+                                                 const typename L::V& weight, Seeds<L>& seeds) {
   using V = typename L::V;
   V* const adjoints = results + call.steps;
-  for (int n = 0; n < call.steps; ++n) L::clear(adjoints[n]);
-  for (int k = 0; k < call.shape.dim; ++k) L::clear(seeds.of_first[k]);
+  for (int n = 0; n < call.steps; ++n) {
+    const auto* step = formula + 4 * n;
+    L::clear(adjoints[n]);
+    if (Operation(int(step[0])) == Operation::first) L::clear(seeds.of_first[int(step[1])]);
+  }
   for (int sum = 0; sum < call.sums; ++sum) L::clear(seeds.of_second[sum]);
-  seeds.of_value = V{};
+  L::clear(seeds.of_value);
   adjoints[call.steps - 1] = weight;
   for (int n = call.steps - 1; n >= 0; --n) {
     const auto* step = formula + 4 * n;

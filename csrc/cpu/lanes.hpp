@@ -218,7 +218,9 @@ struct Lanes {
     to[0] = shuffle<Unzip<1, 0>>(a, b), to[1] = shuffle<Unzip<1, 1>>(a, b);
   }
 
-  // Lane i of the result is the sum of the lanes of rows[i].
+  static PNC_INLINE V fold(V v) { return v; }  // see Abreast
+
+  // Lane i of the result is the sum of the lanes of rows[i]. It takes transpose()'s order.
   static PNC_INLINE V sums(const V* rows) {
     V v[kCount];
     PNC_UNROLL
@@ -228,7 +230,9 @@ struct Lanes {
       PNC_UNROLL
       for (int i = 0; i < kCount >> stage; ++i) {
         const V a = v[2 * i], b = v[2 * i + 1];
-        v[i] = shuffle<Unzip<1, 0>>(a, b) + shuffle<Unzip<1, 1>>(a, b);
+        v[i] = stage <= __builtin_ctz(kPart)
+                   ? shuffle<UnzipParts<0>>(a, b) + shuffle<UnzipParts<1>>(a, b)
+                   : shuffle<Unzip<kPart, 0>>(a, b) + shuffle<Unzip<kPart, 1>>(a, b);
       }
     }
     return v[0];
@@ -266,6 +270,14 @@ struct Lanes {
   struct Zip {
     static constexpr int from(int i) {
       return i / kPart * kPart + Half * kPart / 2 + i % kPart / 2 + i % 2 * kCount;
+    }
+  };
+
+  // Within each part, the even or the odd lanes, of one vector and then of the other.
+  template <int Odd>
+  struct UnzipParts {
+    static constexpr int from(int i) {
+      return i / kPart * kPart + 2 * i % kPart + Odd + i % kPart / (kPart / 2) * kCount;
     }
   };
 

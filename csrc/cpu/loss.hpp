@@ -2,6 +2,7 @@
 //
 // F is a formula, and the weights of the pullback come from running that backward. A Body is the
 // model's share of the work. It has
+//   Wide, the lanes that it takes at a time: L, or several Abreast
 //   scratch(call), and a constructor from (call, passes, segment, scratch, lane)
 //   forward(n): J v - F at the points from n, through lane.evaluate()
 //   backward(in_theta, in_v): adds the gradients for lane.seeds to those totals
@@ -23,13 +24,17 @@ struct LossLane {
   V* const results;  // of the formula's steps; their adjoints follow
   Seeds<L> seeds;
 
-  static int scratch(const Call& c) { return 2 * c.steps + c.shape.dim + c.sums; }
+  static Index scratch(const Call& c) {
+    return Index(sizeof(V) / kVectorBytes) * (2 * c.steps + c.shape.dim + c.sums);
+  }
 
-  LossLane(const Call& c, Index b, V* scratch)
+  LossLane(const Call& c, Index b, void* scratch)
       : call(c),
         member(c, b),
-        results(scratch),
-        seeds{{}, {}, scratch + 2 * c.steps, scratch + 2 * c.steps + c.shape.dim} {}
+        results(static_cast<V*>(scratch)),
+        seeds{{}, {}, results + 2 * c.steps, results + 2 * c.steps + c.shape.dim} {
+    for (int k = 0; k < c.shape.dim; ++k) L::clear(seeds.of_first[k]);
+  }
 
   template <class Jet>
   PNC_INLINE V evaluate(const Jet& jet, const V* seconds, Index n) const {
@@ -49,6 +54,8 @@ class NetworkLoss {
   NetworkPullback<L> pass;
 
  public:
+  using Wide = L;
+
   static Index scratch(const Call& c) {
     return kGroups * Run<V>::step_for(c.shape) + c.sums + NetworkPullback<L>::scratch(c);
   }
@@ -87,6 +94,8 @@ class MixtureLoss {
   MixturePass<L> pass;
 
  public:
+  using Wide = L;
+
   static Index scratch(const Call& c) {
     return MixtureSlots(c.shape, c.sums, true).count +
            ceil_div(Index(c.shape.width) * c.sums, L::kCount);
@@ -116,28 +125,29 @@ template <class L, class Body>
 struct LossKernel {
   using T = typename L::T;
   using V = typename L::V;
+  using Wide = typename Body::Wide;
   static constexpr bool kCommits = true;
   const Call& call;
   const Passes<L>* passes;
 
   void run(int threads) const {
     const std::size_t totals = Slope<L>::size(call.shape);
-    const std::size_t scratch = 2 * totals + LossLane<L>::scratch(call) + Body::scratch(call);
+    const std::size_t scratch = 2 * totals + LossLane<Wide>::scratch(call) + Body::scratch(call);
     run_segments(*this, call.batch, 512, scratch, threads, totals * (kVectorBytes + sizeof(T)));
   }
 
   void compute(const Segment& segment, V* scratch) const {
     const int size = Slope<L>::size(call.shape);
     const Slope<L> in_theta{call, scratch}, in_v{call, scratch + size};
-    LossLane<L> lane(call, segment.member, scratch + 2 * size);
+    LossLane<Wide> lane(call, segment.member, scratch + 2 * size);
     Body body(call, passes, segment, scratch + 2 * size + lane.scratch(call), lane);
     const T* weights = Member<T>::at(call.weights, segment.member * call.points);
     in_theta.clear(), in_v.clear();
-    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
-      const V r = body.forward(n), weighted = load_weights<L>(weights, n, segment.end) * r;
-      scratch[call.shape.parameters()] += weighted * r;
+    for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
+      const auto r = body.forward(n), weighted = load_weights<Wide>(weights, n, segment.end) * r;
+      scratch[call.shape.parameters()] += Wide::fold(weighted * r);
       lane.seeds.of_tangent = weighted;
-      pull_back_formula<L>(call, lane.member.formula, lane.results, -weighted, lane.seeds);
+      pull_back_formula<Wide>(call, lane.member.formula, lane.results, -weighted, lane.seeds);
       body.backward(in_theta.totals, in_v.totals);
     }
     body.finish(in_theta.totals, in_v.totals);

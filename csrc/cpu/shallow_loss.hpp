@@ -4,9 +4,14 @@
 // one sum of c_k u_kk, let kappa_k = c_k (d xi_k / d x_k)^2. Then
 //   Q = sum_k kappa_k (d pre / d xi_k)^2 = A + (4/d) omega W.eta + omega^2 D,
 // with A = sum kappa W^2, eta = kappa xi and D = (2/d)^2 xi.eta. So the sum takes one product with
-// W, and not a sweep for each axis; and so does its gradient.
+// W, and not a sweep for each axis; and so does its gradient. If kappa is the same on all axes,
+// W.xi serves as that product.
+//
+// One lane's work is a long chain in which each step waits for the last. So each stage is done for
+// a run of lanes: the network before the run's first formula, and the gradient after its last.
 #pragma once
 
+#include "cpu/abreast.hpp"
 #include "cpu/loss.hpp"
 
 namespace pnc::PNC_ISA {
@@ -15,34 +20,41 @@ template <class L>
 class ShallowLoss {
   using T = typename L::T;
   using V = typename L::V;
-  static constexpr int kGroups = 16;
+  static constexpr int kLanes = 8, kAbreast = kVectorBytes == 64 ? 2 : 4;  // in a run; in a formula
 
-  // What each of a run's lanes keeps for the sums over points.
-  struct Kept {
-    int input, direction, eta, of_pre, delta, of_eta, of_moved, step;
+ public:
+  using Wide = Abreast<L, kAbreast>;
 
-    explicit Kept(const Shape& s) {
+ private:
+  // Where each quantity starts among a lane's slots.
+  struct Slots {
+    // q, D, u, J v, F's sum, and the weight of d N / d q; the seeds of u, J v and that sum.
+    enum { square, spread, value, rate, second, radial, of_value, of_rate, of_second, x };
+    int input, eta, pulled, direction;  // by axis: xi; eta; d N / d xi, and its weight
+    // By neuron: sigma, d N / d pre, W.xi, W.eta, d pre along v, and W.direction. The gradient
+    // overwrites the third to fifth with their weights.
+    int sigma, delta, inner, across, moved, along, step;
+
+    explicit Slots(const Shape& s) {
       const int d = s.dim, w = s.width;
-      input = 0, direction = d + 1, eta = 2 * d + 2, of_pre = 3 * d + 2, delta = of_pre + w;
-      of_eta = delta + w, of_moved = of_eta + w, step = (of_moved + w) | 1;
+      input = x + d, eta = input + d, pulled = eta + d, direction = pulled + d;
+      sigma = direction + d, delta = sigma + w, inner = delta + w, across = inner + w;
+      moved = across + w, along = moved + w, step = (along + w) | 1;
     }
   };
 
   const Call& call;
-  const LossLane<L>& lane;
-  const int d, w;
-  const Kept at;
-  const T *const theta, *const box;
+  const LossLane<Wide>& lane;
+  const Index d, w, last;  // the last is where the segment's points end
+  const T *const theta, *const velocity, *const box;
+  Slots at;
   Run<V> run;
-  V *const x, *const pulled;  // by axis, and by input
-  // By neuron: sigma, (4/d) W.eta, V.xi and Q; W.direction, and a total for Q.
-  V *const sigma, *const cross, *const moved, *const squares, *const along, *const of_squares;
-  T *const rates, *const kappa, *const constant;  // by axis, of the inputs; and A by neuron
-  const T* const velocity;                        // zeros, if the call has none
-  const T share;                                  // of each input in the mean square
-  T trace = 0;
-  bool reads_first = false;
-  V value, spread;  // u and D
+  V* own = nullptr;                              // the slots of the first lane in hand
+  V* const of_squares;                           // by neuron, the total weight of Q
+  T *const rates, *const kappa, *const lengths;  // by axis, of the inputs; and A by neuron
+  const T share;                                 // of each input in the mean square
+  T trace = 0, mixing;                           // the second is Q's factor of omega times `across`
+  bool reads_first, isotropic = true;
 
  public:
   static bool suits(const Call& c) {
@@ -54,181 +66,249 @@ class ShallowLoss {
            c.sums <= 1;
   }
 
-  static int scratch(const Call& c) {
+  static Index scratch(const Call& c) {
     const Shape& s = c.shape;
-    return kGroups * Kept(s).step + 4 * s.dim + 7 * s.width + 2 + s.parameters() / L::kCount;
+    return Index(kLanes) * Slots(s).step + s.width + ceil_div(2 * s.dim + s.width, L::kCount);
   }
 
-  ShallowLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
+  ShallowLoss(const Call& c, const Passes<L>*, const Segment& segment, V* scratch,
+              const LossLane<Wide>& given)
       : call(c),
-        lane(own),
+        lane(given),
         d(c.shape.dim),
         w(c.shape.width),
+        last(segment.end),
+        theta(given.member.theta),
+        velocity(given.member.velocity),
+        box(given.member.box),
         at(c.shape),
-        theta(own.member.theta),
-        box(own.member.box),
         run{scratch, scratch, at.step},
-        x(scratch + kGroups * at.step),
-        pulled(x + d),
-        sigma(pulled + d + 1),
-        cross(sigma + w),
-        moved(cross + w),
-        squares(moved + w),
-        along(squares + w),
-        of_squares(along + w),
+        of_squares(scratch + kLanes * run.step),
         rates(reinterpret_cast<T*>(of_squares + w)),
         kappa(rates + d),
-        constant(kappa + d),
-        velocity(c.velocity ? own.member.velocity : constant + w),
-        share(T(1) / T(d)) {
-    for (int k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
-    if (!c.velocity) __builtin_memset(constant + w, 0, sizeof(T) * c.shape.parameters());
-    for (const T *term = own.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
+        lengths(kappa + d),
+        share(T(1) / T(d)),
+        reads_first(reads<T>(c, Operation::first)) {
+    for (Index k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
+    for (const T *term = given.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
       const int k = int(term[1]);
       kappa[k] += term[3] * rates[k] * rates[k];
       trace += term[3] * rates[k] * rates[k] * 2 * share;
     }
-    for (int i = 0; i < w; ++i) {
-      T sum = 0;
-      for (int k = 0; k < (c.sums ? d : 0); ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
-      constant[i] = sum;
-      cross[i] = moved[i] = squares[i] = along[i] = of_squares[i] = V{};
-    }
-    reads_first = reads<T>(c, Operation::first);
-  }
-
-  PNC_INLINE V coordinate(int k) const { return x[k]; }
-  PNC_INLINE V whole() const { return value; }
-  PNC_INLINE V first(int k) const {
-    return rates[k] * (pulled[k] + pulled[d] * run.end[at.input + k]);
-  }
-
-  __attribute__((noinline)) V forward(Index n) {
-    const Index d = this->d;
-    V *const input = run.end + at.input, *const eta = run.end + at.eta;
-    load_points<L>(x, lane.member.x, d, n, call.points);
-    V square{}, weighted{};
-    PNC_UNROLL_FEW
-    for (Index k = 0; k < d; ++k) {
-      const V xi = input[k] = (x[k] - box[k]) * rates[k] - T(1);
-      square += xi * xi;
-      weighted += xi * (eta[k] = kappa[k] * xi);
-    }
-    input[d] = square * share, spread = weighted * (4 * share * share);
-    Sums sums{};
-    in_parts<kRegisters / 4>(w, [&](int i, auto part) PNC_LAMBDA {
-      call.sums || call.velocity ? add_neurons<part, true>(i, sums)
-                                 : add_neurons<part, false>(i, sums);
-    });
-    if (reads_first)
-      Products<L>::multiply({theta, int(d), w, 1, int(d + 1)}, 1, run.end + at.delta, 0, pulled, 0,
-                            false);
-    value = sums.value, pulled[d] = sums.radial * (2 * share);
-    const V second = trace * sums.radial - T(2) * sums.second;
-    return sums.rate - lane.evaluate(*this, &second, n);
-  }
-
-  __attribute__((noinline)) void backward(V* in_theta, V* in_v) {
-    const Index d = this->d, w = this->w, bias = w * (d + 1), head = bias + w;
-    const Kept at = this->at;
-    V *const kept = run.end, *const direction = kept + at.direction;
-    const auto& seeds = lane.seeds;
-    const V a = seeds.of_value, c = seeds.of_tangent, e = call.sums ? seeds.of_second[0] : V{};
-    V radial{};
-    for (int k = 0; k < (reads_first ? d : 0); ++k)
-      radial += kept[at.input + k] * (direction[k] = rates[k] * seeds.of_first[k]);
-    radial = radial * (2 * share) + trace * e;
-    if (reads_first)
-      dense<0, 0, L::kSums>(
-          Matrix<T>{theta, int(w), int(d), int(d + 1), 1}, [](int) PNC_LAMBDA { return V{}; },
-          [=](int k) PNC_LAMBDA { return direction[k]; },
-          each_row([&](int i, V sum) PNC_LAMBDA { along[i] = sum; }));
-    const V twice = spread + spread;
-    const T four = 4 * share, *const heads = theta + head, *const rates_of_heads = velocity + head;
+    for (Index k = 0; k < d; ++k) isotropic &= kappa[k] == kappa[0];
+    mixing = 4 * share * (isotropic ? kappa[0] : 1);
+    if (isotropic) at.across = at.inner;
     for (Index i = 0; i < w; ++i) {
-      const V turn = L::splat(theta[i * (d + 1) + d]), h = L::splat(heads[i]);
-      const V s = sigma[i], slope = T(1) - s * s, curve = T(-2) * s * slope;
-      const V linear = along[i] + turn * radial + c * moved[i];
-      const V own = h * a + rates_of_heads[i] * c, bent = e * squares[i];
-      const V of_pre = own * slope + h * (curve * linear + (T(4) - T(6) * slope) * slope * bent);
-      const V of_square = h * e * curve, delta = kept[at.delta + i];
-      kept[at.of_pre + i] = of_pre;
-      kept[at.of_eta + i] = four * turn * of_square;
-      of_squares[i] += of_square;
-      in_theta[i * (d + 1) + d] += delta * radial + of_square * (cross[i] + turn * twice);
-      in_theta[bias + i] += of_pre;
-      in_theta[head + i] += a * s + slope * linear + curve * bent;
-      in_v[bias + i] += kept[at.of_moved + i] = c * delta;
-      in_v[head + i] += c * s;
+      T sum = 0;
+      for (Index k = 0; k < (c.sums ? d : 0); ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
+      lengths[i] = sum;
+      L::clear(of_squares[i]);
     }
-    if ((run.end += run.step) == x) add_run(in_theta, in_v);
   }
 
-  void finish(V* in_theta, V* in_v) {
-    if (run.end > run.first) add_run(in_theta, in_v);
-    for (int i = 0; i < (call.sums ? w : 0); ++i)
-      for (int k = 0; k < d; ++k)
+  PNC_INLINE auto coordinate(int k) const { return gather(at.x + k); }
+  PNC_INLINE auto whole() const { return gather(at.value); }
+  PNC_INLINE auto first(int k) const {
+    return rates[k] *
+           (gather(at.pulled + k) + (2 * share) * gather(at.radial) * gather(at.input + k));
+  }
+
+  PNC_INLINE auto forward(Index n) {
+    if (!own || (own += kAbreast * run.step) == run.end) start_run(n);
+    const auto second = gather(at.second);
+    return gather(at.rate) - lane.evaluate(*this, &second, n);
+  }
+
+  PNC_INLINE void backward(V* in_theta, V* in_v) {
+    const auto& seeds = lane.seeds;
+    const auto e = call.sums ? seeds.of_second[0] : Wide::splat(0);
+    auto radial = Wide::splat(0);
+    for (int k = 0; k < (reads_first ? d : 0); ++k) {
+      const auto direction = rates[k] * seeds.of_first[k];
+      radial += gather(at.input + k) * direction;
+      scatter(at.direction + k, direction);
+    }
+    scatter(at.of_value, seeds.of_value), scatter(at.of_rate, seeds.of_tangent);
+    scatter(at.of_second, e), scatter(at.radial, (2 * share) * radial + trace * e);
+    if (own + kAbreast * run.step == run.end) add_run(in_theta, in_v);
+  }
+
+  void finish(V* in_theta, V*) {
+    for (Index i = 0; i < (call.sums ? w : 0); ++i)
+      for (Index k = 0; k < d; ++k)
         in_theta[i * (d + 1) + k] += (2 * kappa[k] * weight(i, k)) * of_squares[i];
   }
 
  private:
-  PNC_INLINE T weight(int i, int j) const { return theta[i * (d + 1) + j]; }
+  PNC_INLINE T weight(Index i, Index j) const { return theta[i * (d + 1) + j]; }
 
-  // Over the neurons: u, J v, the derivative in the mean square, and half of what Q adds to F's
-  // sum.
-  struct Sums {
-    V value, rate, radial, second;
-  };
+  PNC_INLINE auto gather(int slot) const {
+    return Wide::each([&](int g) PNC_LAMBDA { return own[g * run.step + slot]; });
+  }
 
-  // Adds those from `first`. Unless `Rich`, the call has neither a sum nor a velocity.
-  template <int Count, bool Rich>
-  PNC_INLINE void add_neurons(Index first, Sums& sums) const {
-    const Index step = d + 1, bias = w * step + first, head = bias + w;
-    const V *const input = run.end + at.input, *const eta = run.end + at.eta;
-    const T *const rows = theta + first * step, *const changes = velocity + first * step;
-    V pre[Count], across[Count] = {}, rate[Count];
+  PNC_INLINE void scatter(int slot, const typename Wide::V& value) const {
     PNC_UNROLL
-    for (int r = 0; r < Count; ++r) {
-      pre[r] = theta[bias + r] + rows[r * step + d] * input[d];
-      if (Rich) rate[r] = velocity[bias + r] + changes[r * step + d] * input[d];
-    }
-    for (Index k = 0; k < step - 1; ++k) {
-      const V xi = input[k], own = eta[k];
-      PNC_UNROLL
-      for (int r = 0; r < Count; ++r) {
-        const V entry = L::splat(rows[r * step + k]);
-        L::accumulate(pre[r], entry, xi);
-        if (Rich) L::accumulate(across[r], entry, own);
-        if (Rich) L::accumulate(rate[r], L::splat(changes[r * step + k]), xi);
-      }
-    }
-    PNC_UNROLL
-    for (int r = 0; r < (Rich ? Count : 0); ++r) {
-      const V turn = L::splat(rows[r * step + d]), inner = across[r] * (4 * share);
-      moved[first + r] = rate[r], cross[first + r] = inner;
-      squares[first + r] = constant[first + r] + turn * (inner + turn * spread);
-    }
-    L::tanh(pre);
-    V* const delta = run.end + at.delta + first;
-    PNC_UNROLL
-    for (int r = 0; r < Count; ++r) {
-      const V s = sigma[first + r] = pre[r], own = delta[r] = theta[head + r] * (T(1) - s * s);
-      sums.value += theta[head + r] * s;
-      sums.radial += rows[r * step + d] * own;
-      if (Rich) sums.second += own * s * squares[first + r];
-      if (Rich) sums.rate += own * moved[first + r] + velocity[head + r] * s;
+    for (int g = 0; g < kAbreast; ++g) own[g * run.step + slot] = value.lanes[g];
+  }
+
+  // Multiplies the d slots from `from` by the W of `parameters`, at each pair of lanes. Calls
+  // out(slots, first row, products), with the slots of the pair's first lane.
+  template <class Out>
+  PNC_INLINE void multiply(const T* parameters, Index from, Out out) const {
+    const Matrix<T> matrix{parameters, int(w), int(d), int(d + 1), 1};
+    const Index step = run.step;
+    for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
+      const V *const a = slots + from, *const b = a + step;
+      dense<0, 0, 8>(
+          matrix, [](int) PNC_LAMBDA { return Pair<V>{}; },
+          [=](int k) PNC_LAMBDA { return Pair<V>{a[k], b[k]}; },
+          [&](int i, const auto& sums) PNC_LAMBDA { out(slots, i, sums); });
     }
   }
 
-  void add_run(V* in_theta, V* in_v) {
-    const auto add = [&](int left, int right, int columns, V* totals) {
-      Slope<L>::add_block(run, {0, w, columns, left, right}, totals, d + 1);
+  __attribute__((noinline)) void multiply_to(const T* parameters, Index from, Index to) const {
+    const Index step = run.step;
+    multiply(parameters, from, [=](V* slots, int first, const auto& sums) PNC_LAMBDA {
+      each_row([=](int i, Pair<V> sum) PNC_LAMBDA {
+        slots[to + i] = sum.a, slots[step + to + i] = sum.b;
+      })(first, sums);
+    });
+  }
+
+  // The network at the lanes from point n.
+  __attribute__((noinline)) void start_run(Index n) {
+    const Index lanes = lesser(kLanes, kAbreast * ceil_div(last - n, Wide::kCount));
+    own = run.first, run.end = run.first + lanes * run.step;
+    for (Index g = 0; g < lanes; ++g)
+      load_points<L>(own + g * run.step + at.x, lane.member.x, d, n + g * L::kCount, call.points);
+    enter();
+    activate();
+    if (!isotropic) multiply_to(theta, at.eta, at.across);
+    if (velocity) multiply_to(velocity, at.input, at.moved);
+    if (call.sums)
+      velocity ? sum_neurons<true, true>() : sum_neurons<true, false>();
+    else
+      velocity ? sum_neurons<false, true>() : sum_neurons<false, false>();
+    if (reads_first)
+      Products<L>::multiply({theta, int(d), int(w), 1, int(d + 1)}, int(lanes), own + at.delta,
+                            run.step, own + at.pulled, run.step, false);
+  }
+
+  // Writes xi, eta, q and D.
+  __attribute__((noinline)) void enter() const {
+    const Index d = this->d, step = run.step;
+    const T *const low = box, *const rates = this->rates, *const kappa = this->kappa;
+    const bool weighs = !isotropic;
+    for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
+      V square[2] = {}, weighted[2] = {};
+      for (Index k = 0; k < d; ++k) {
+        const T from = low[k], rate = rates[k];
+        PNC_UNROLL
+        for (int g = 0; g < 2; ++g) {
+          V* const x = slots + g * step + at.x + k;
+          const V xi = x[d] = (*x - from) * rate - T(1);
+          square[g] += xi * xi;
+          if (weighs) weighted[g] += xi * (x[2 * d] = kappa[k] * xi);
+        }
+      }
+      PNC_UNROLL
+      for (int g = 0; g < 2; ++g) {
+        slots[g * step + at.square] = square[g] * share;
+        slots[g * step + at.spread] = (weighs ? weighted[g] : square[g]) * (mixing * share);
+      }
+    }
+  }
+
+  // Writes W.xi and sigma.
+  __attribute__((noinline)) void activate() const {
+    const Index step = run.step, row_step = d + 1, inner = at.inner, sigma = at.sigma;
+    const T *const turns = theta + d, *const biases = theta + w * row_step;
+    multiply(theta, at.input, [=](V* slots, int first, const auto& sums) PNC_LAMBDA {
+      constexpr int count = 2 * sizeof sums / sizeof(Pair<V>);
+      V pre[count];
+      PNC_UNROLL
+      for (int n = 0; n < count; ++n) {
+        V* const mine = slots + n % 2 * step;
+        const Index i = Index(first) + n / 2;
+        const V product = mine[inner + i] = n % 2 ? sums[n / 2].b : sums[n / 2].a;
+        pre[n] = product + (turns[i * row_step] * mine[Slots::square] + biases[i]);
+      }
+      L::tanh(pre);
+      PNC_UNROLL
+      for (int n = 0; n < count; ++n) slots[n % 2 * step + sigma + first + n / 2] = pre[n];
+    });
+  }
+
+  // Writes delta, u, J v and F's sum. Until the gradient, `radial` holds d N / d q itself.
+  template <bool Sums, bool Moves>
+  __attribute__((noinline)) void sum_neurons() const {
+    const Index w = this->w, d = this->d, bias = w * (d + 1), head = bias + w;
+    const Slots at = this->at;
+    const T *const theta = this->theta, *const velocity = this->velocity;
+    const T *const lengths = this->lengths, mixing = this->mixing;
+    for (V* slots = run.first; slots < run.end; slots += at.step) {
+      const V square = slots[at.square], spread = slots[at.spread];
+      V value{}, radial{}, second{}, of_trunk{}, of_head{};
+      for (Index i = 0, p = d; i < w; ++i, p += d + 1) {
+        V* const neuron = slots + i;
+        const V s = neuron[at.sigma], h = L::splat(theta[head + i]), turn = L::splat(theta[p]);
+        const V delta = neuron[at.delta] = h * (T(1) - s * s);
+        value += h * s, radial += turn * delta;
+        if (Sums)
+          second += delta * s * (lengths[i] + turn * (mixing * neuron[at.across] + turn * spread));
+        if (!Moves) continue;
+        of_trunk += delta * (neuron[at.moved] += velocity[p] * square + velocity[bias + i]);
+        of_head += velocity[head + i] * s;
+      }
+      slots[at.value] = value, slots[at.rate] = of_trunk + of_head, slots[at.radial] = radial;
+      slots[at.second] = trace * radial - T(2) * second;
+    }
+  }
+
+  // Adds the gradients at the run's lanes to the totals.
+  __attribute__((noinline)) void add_run(V* in_theta, V* in_v) const {
+    if (reads_first) multiply_to(theta, at.direction, at.along);
+    for (Index i = 0; i < w; ++i) pull_neuron(i, in_theta, in_v);
+    const auto add = [&](int left, int right, V* totals) {
+      Slope<L>::add_block(run, {0, int(w), int(d), left, right}, totals, int(d + 1));
     };
-    add(at.of_pre, at.input, d + 1, in_theta);
-    if (reads_first) add(at.delta, at.direction, d, in_theta);
-    if (call.sums) add(at.of_eta, at.eta, d, in_theta);
-    if (call.velocity) add(at.of_moved, at.input, d + 1, in_v);
-    run.end = run.first;
+    add(at.inner, at.input, in_theta);
+    if (reads_first) add(at.delta, at.direction, in_theta);
+    if (!isotropic) add(at.across, at.eta, in_theta);
+    if (velocity) add(at.moved, at.input, in_v);
+  }
+
+  // Adds those in neuron i's omega, bias and head, and writes the weights of its products with W.
+  PNC_INLINE void pull_neuron(Index i, V* in_theta, V* in_v) const {
+    const Index p = i * (d + 1) + d, bias = w * (d + 1) + i, head = bias + w;
+    const Slots at = this->at;
+    const bool moves = velocity, along = reads_first, merges = isotropic;
+    const T turn = theta[p], head_rate = moves ? velocity[head] : 0;
+    const T length = lengths[i], mixed = mixing * turn, factor = mixing;
+    V in_turn{}, in_bias{}, in_head{}, in_square{}, v_turn{}, v_bias{}, v_head{};
+    for (V *slots = run.first, *const end = run.end; slots < end; slots += at.step) {
+      V* const neuron = slots + i;
+      const V a = slots[at.of_value], c = slots[at.of_rate], e = slots[at.of_second];
+      const V s = neuron[at.sigma], slope = T(1) - s * s, bend = T(-2) * s;  // sigma'' / sigma'
+      const V outer = turn * slots[at.spread], half = factor * neuron[at.across] + outer;
+      const V bent = e * (length + turn * half), delta = neuron[at.delta];
+      V linear = turn * slots[at.radial];
+      if (along) linear += neuron[at.along];
+      if (moves) linear += c * neuron[at.moved];
+      const V of_pre =
+          delta * (a + bend * linear + (T(4) - T(6) * slope) * bent) + head_rate * c * slope;
+      const V of_square = delta * bend * e;
+      in_turn += of_pre * slots[at.square] + delta * slots[at.radial] + of_square * (half + outer);
+      in_bias += of_pre, in_square += of_square;
+      in_head += a * s + slope * (linear + bend * bent);
+      neuron[at.across] = mixed * of_square;
+      neuron[at.inner] = merges ? of_pre + mixed * of_square : of_pre;
+      const V of_moved = neuron[at.moved] = c * delta;
+      v_turn += of_moved * slots[at.square], v_bias += of_moved, v_head += c * s;
+    }
+    in_theta[p] += in_turn, in_theta[bias] += in_bias, in_theta[head] += in_head;
+    in_v[p] += v_turn, in_v[bias] += v_bias, in_v[head] += v_head;
+    of_squares[i] += in_square;
   }
 };
 

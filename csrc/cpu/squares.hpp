@@ -13,12 +13,13 @@ template <class L, class Body>
 struct SquaresKernel {
   using T = typename L::T;
   using V = typename L::V;
+  using Wide = typename Body::Wide;
   static constexpr bool kCommits = true;
   const Call& call;
   const Passes<L>* passes;
 
   void run(int threads) const {
-    const std::size_t scratch = size() + LossLane<L>::scratch(call) + Body::scratch(call);
+    const std::size_t scratch = size() + LossLane<Wide>::scratch(call) + Body::scratch(call);
     run_segments(*this, call.batch, 512, scratch, threads, size() * sizeof(T));
   }
 
@@ -26,20 +27,21 @@ struct SquaresKernel {
     const Index groups = call.groups, set = segment.member / (call.batch / call.sets);
     Call own = call;
     own.x = Member<T>::at(call.x, set * call.points * call.shape.dim), own.shared_points = true;
-    LossLane<L> lane(own, segment.member, totals + size());
+    LossLane<Wide> lane(own, segment.member, totals + size());
     Body body(own, passes, segment, totals + size() + lane.scratch(call), lane);
     const bool reacts = call.velocity && reads<T>(call, Operation::value);
     for (int n = 0; n < size(); ++n) L::clear(totals[n]);
-    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
-      const V r = body.forward(n), square = r * r;
-      V all{};
+    for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
+      const auto r = body.forward(n), square = r * r;
+      auto all = Wide::splat(0);
       for (Index g = 0; g < groups; ++g) {
-        const V term = square * L::load(lane.member.weights + g * call.points + n, segment.end - n);
-        all += term, totals[g] += term, totals[groups + g] += term * term;
+        const auto term =
+            square * Wide::load(lane.member.weights + g * call.points + n, segment.end - n);
+        all += term, totals[g] += Wide::fold(term), totals[groups + g] += Wide::fold(term * term);
       }
       if (!reacts) continue;
-      pull_back_formula<L>(call, lane.member.formula, lane.results, all, lane.seeds);
-      totals[2 * groups] += lane.seeds.of_value;
+      pull_back_formula<Wide>(call, lane.member.formula, lane.results, all, lane.seeds);
+      totals[2 * groups] += Wide::fold(lane.seeds.of_value);
     }
     for (int p = 0; p < size(); p += L::kCount) totals[p / L::kCount] = L::sums(totals + p);
   }

@@ -48,6 +48,13 @@ def test_one_layer_on_all_of_space(text, dim, width, count):
     check(model, pde, (theta, v, x, weights if dim > 1 else None), **given)
 
 
+@pytest.mark.parametrize("text", ["lap(u)*u + u_x2", "lap(u) + u_x3x3 - u^3", "u_x2x2 + x1*u_x3"])
+@pytest.mark.parametrize("count", [1, 33, 64, 65, 513])
+def test_axes_of_one_scale_and_runs_that_are_partly_filled(text, count):
+    model = pc.ResNet(pc.Space(3, [0.0, 1.0, -1.0], 0.7), 7, 1)
+    check(model, pc.PDE(text), kernel_inputs(model, 2, count))
+
+
 def test_a_source_that_is_a_divisor_stays_finite_past_the_last_point():
     model = model_of("space", 2, 3, 1)
     check(model, pc.PDE("u/exp(x1)"), kernel_inputs(model, 1, 5))
