@@ -114,7 +114,7 @@ FRONTS = Case(
     pc.ResNet(pc.Space(10)),
     "lap(u) + u - u^3",
     rhs=lambda u, g, lap: lap + u - u**3,
-    operations=8 * (64 + TANH + 37) + 50,
+    operations=8 * (40 + TANH + 39) + 40,
 )
 PAIRS = itertools.product(range(10), repeat=2)
 CASES = {

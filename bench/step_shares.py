@@ -22,7 +22,14 @@ from pyncontrol.kernels import _native
 
 NAMES = ("fronts", "basket", "hjb")
 NATIVE = {"run_cpu": "Residual", "run_flow": "Rollout", "run_soap": "Optimiser"}
-PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm")
+PRODUCTS = (
+    "aten::mm",
+    "aten::bmm",
+    "aten::addmm",
+    "aten::addmm_",
+    "aten::baddbmm",
+    "aten::baddbmm_",
+)
 ROUNDS = 5
 
 
