@@ -28,8 +28,20 @@ class ShallowLoss {
  private:
   // Where each quantity starts among a lane's slots.
   struct Slots {
-    // q, D, u, J v, F's sum, and the weight of d N / d q; the seeds of u, J v and that sum.
-    enum { square, spread, value, rate, second, radial, of_value, of_rate, of_second, x };
+    // q, D, u, J v, F's sum, and d N / d q; then the weights of the last four.
+    enum {
+      square,
+      spread,
+      value,
+      rate,
+      second,
+      radial,
+      of_value,
+      of_rate,
+      of_second,
+      of_radial,
+      x
+    };
     int input, eta, pulled, direction;  // by axis: xi; eta; d N / d xi, and its weight
     // By neuron: sigma, d N / d pre, W.xi, W.eta, d pre along v, and W.direction. The gradient
     // overwrites the third to fifth with their weights.
@@ -129,7 +141,7 @@ class ShallowLoss {
       scatter(at.direction + k, direction);
     }
     scatter(at.of_value, seeds.of_value), scatter(at.of_rate, seeds.of_tangent);
-    scatter(at.of_second, e), scatter(at.radial, (2 * share) * radial + trace * e);
+    scatter(at.of_second, e), scatter(at.of_radial, (2 * share) * radial + trace * e);
     if (own + kAbreast * run.step == run.end) add_run(in_theta, in_v);
   }
 
@@ -196,7 +208,7 @@ class ShallowLoss {
 
   // Writes xi, eta, q and D.
   __attribute__((noinline)) void enter() const {
-    const Index d = this->d, step = run.step;
+    const Index d = this->d, step = run.step, input = at.input, eta = at.eta;
     const T *const low = box, *const rates = this->rates, *const kappa = this->kappa;
     const bool weighs = !isotropic;
     for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
@@ -205,10 +217,10 @@ class ShallowLoss {
         const T from = low[k], rate = rates[k];
         PNC_UNROLL
         for (int g = 0; g < 2; ++g) {
-          V* const x = slots + g * step + at.x + k;
-          const V xi = x[d] = (*x - from) * rate - T(1);
+          V* const axis = slots + g * step + k;
+          const V xi = axis[input] = (axis[at.x] - from) * rate - T(1);
           square[g] += xi * xi;
-          if (weighs) weighted[g] += xi * (x[2 * d] = kappa[k] * xi);
+          if (weighs) weighted[g] += xi * (axis[eta] = kappa[k] * xi);
         }
       }
       PNC_UNROLL
@@ -239,7 +251,7 @@ class ShallowLoss {
     });
   }
 
-  // Writes delta, u, J v and F's sum. Until the gradient, `radial` holds d N / d q itself.
+  // Writes delta, u, J v, F's sum and d N / d q.
   template <bool Sums, bool Moves>
   __attribute__((noinline)) void sum_neurons() const {
     const Index w = this->w, d = this->d, bias = w * (d + 1), head = bias + w;
@@ -292,17 +304,20 @@ class ShallowLoss {
       const V s = neuron[at.sigma], slope = T(1) - s * s, bend = T(-2) * s;  // sigma'' / sigma'
       const V outer = turn * slots[at.spread], half = factor * neuron[at.across] + outer;
       const V bent = e * (length + turn * half), delta = neuron[at.delta];
-      V linear = turn * slots[at.radial];
+      V linear = turn * slots[at.of_radial];
       if (along) linear += neuron[at.along];
       if (moves) linear += c * neuron[at.moved];
       const V of_pre =
           delta * (a + bend * linear + (T(4) - T(6) * slope) * bent) + head_rate * c * slope;
       const V of_square = delta * bend * e;
-      in_turn += of_pre * slots[at.square] + delta * slots[at.radial] + of_square * (half + outer);
+      in_turn +=
+          of_pre * slots[at.square] + delta * slots[at.of_radial] + of_square * (half + outer);
       in_bias += of_pre, in_square += of_square;
       in_head += a * s + slope * (linear + bend * bent);
-      neuron[at.across] = mixed * of_square;
-      neuron[at.inner] = merges ? of_pre + mixed * of_square : of_pre;
+      if (merges)
+        neuron[at.inner] = of_pre + mixed * of_square;
+      else
+        neuron[at.inner] = of_pre, neuron[at.across] = mixed * of_square;
       const V of_moved = neuron[at.moved] = c * delta;
       v_turn += of_moved * slots[at.square], v_bias += of_moved, v_head += c * s;
     }
