@@ -55,6 +55,14 @@ class Model(abc.ABC):
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
         """Values of θ [m], in float64, to start a fit from; the smoothest first."""
 
+    def with_constant(self, theta: Tensor) -> Tensor:
+        """The start θ [m], changed so that one of its features is constant, if that can be done."""
+        return theta
+
+    def reopened(self, theta: Tensor) -> Tensor | None:
+        """θ [m], changed to see the directions of x that a fit has made it ignore, if any."""
+        return None
+
     def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A θ [m] with a zero head to train all parameters from, for points spread like x; and how
         far each must move [m] to change a function of size 1 by about as much."""

@@ -26,6 +26,7 @@ _RADIAL_SIZE = 0.5  # by which that input moves a neuron, where the neuron lies
 MOST_DIM, MOST_WIDTH, MOST_DEPTH = 128, 512, 16
 _HIDDEN_GAIN, _HIDDEN_BIAS = 0.7, 0.3  # hidden layers start mildly nonlinear
 _OFF_AXIS = 0.01  # the weight of an aligned neuron's other axes, so that they can grow
+_COLLAPSED = 0.1  # of the first layer's median singular value
 _MANY_NEURONS = 96  # with more, even very smooth ones span a rich space
 
 
@@ -186,6 +187,26 @@ class ResNet(Model):
         for matrix, bias in layers:
             matrix.normal_(0, _HIDDEN_GAIN / self.width**0.5, generator=generator)
             bias.normal_(0, _HIDDEN_BIAS, generator=generator)
+
+    def with_constant(self, theta: Tensor) -> Tensor:
+        """The output has no bias, and one layer's neurons add up to a constant only with large
+        heads that cancel. So its last neuron drops its inputs. A deeper model needs them all."""
+        theta = theta.clone()
+        if self.depth == 1 < self.width:
+            matrix, bias = next(self.layers(theta))
+            matrix[-1], bias[-1] = 0, 1
+        return theta
+
+    def reopened(self, theta: Tensor) -> Tensor | None:
+        """Where a function is even along a direction, a first layer that ignores it is at a
+        stationary point of the fit. So singular values that have collapsed get the median's."""
+        theta = theta.clone()
+        matrix, _ = next(self.layers(theta))
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        usual = values.median()
+        collapsed = values < _COLLAPSED * usual
+        matrix += left * (usual * collapsed) @ right
+        return theta if collapsed.any() else None
 
     def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         theta, scale = torch.zeros(2, self.num_parameters, dtype=torch.float64, device="cpu")

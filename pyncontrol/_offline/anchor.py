@@ -30,6 +30,7 @@ _NEGLIGIBLE = 1e-5  # of the family's norm, in the POD
 class Anchor(NamedTuple):
     theta: Tensor  # [m], with a zero head
     error: float  # relative, over the whole set
+    closest: Tensor  # [m]: the trunk of least error, however rough; a further fit starts there
 
 
 def pod_rows(values: Tensor, points: Quadrature, most: int) -> Tensor:
@@ -161,4 +162,5 @@ def fit_anchor(
     for error, trunk in sorted(zip(errors, trunks, strict=True), key=lambda pair: pair[0]):
         if error < least and (score := error + drift(problem.whole(trunk))) < least:
             least, theta = score, problem.whole(trunk)
-    return Anchor(theta, float(linear_fit(model, theta, points).misfit(targets).sum()) ** 0.5)
+    error = float(linear_fit(model, theta, points).misfit(targets).sum()) ** 0.5
+    return Anchor(theta, error, problem.whole(trunks[errors.index(min(errors))]))

@@ -16,6 +16,7 @@ from .pod_basis import PODBasis, pod_basis
 _FLOPS = 6.1e11  # for one stage of fitting the trunk, at effort 1: 60 iterations on heat's model
 _STAGES, _RESTARTS = 3, 2
 _GOOD_ENOUGH, _LEAK = 5e-3, 2e-2  # relative errors: to aim for, and that a later stage should mend
+_POOR = 2 * _GOOD_ENOUGH  # an error at which a fit may be stuck
 _MAGNIFIED = 15  # a second derivative alone makes this much of a fit's error; no snapshot mends it
 _STALLED = 0.7  # a stage that leaves more than this share of the error is on a plateau
 _LEAST_MARCHED, _MARCHED, _SNAPSHOTS = 2, 12, 8  # members, and times of each
@@ -97,10 +98,9 @@ def _descended(
 
 
 def _starts(collocation: Collocation, seed: int) -> list[Tensor]:
-    return [
-        start.to(collocation.device)
-        for start in collocation.model.starts(generator(seed, "starts"))
-    ]
+    model = collocation.model
+    starts = model.starts(generator(seed, "starts"))
+    return [model.with_constant(start).to(collocation.device) for start in starts]
 
 
 def _rows(values: Tensor) -> Tensor:
@@ -175,6 +175,15 @@ def family_basis(
         found = fit_anchor(model, points, rows, seed, effort * _FLOPS, progress, starts)
         return found, pod_basis(dynamics, points, found.theta, values, mu, found.error, cutoff)
 
+    def next_stage(later: list[Tensor]) -> tuple[Anchor, PODBasis]:
+        """A poor trunk may be stuck because it ignores a direction, or be right to ignore it."""
+        start = model.reopened(anchor.closest) if anchor.error > _POOR and not later else None
+        if start is not None:
+            found, its_space = refit(later, [start])
+            if found.error < _STALLED * anchor.error:
+                return found, its_space
+        return refit(later, [anchor.closest])
+
     def leaks() -> bool:
         return space.shortfall > max(_LEAK, _MAGNIFIED * anchor.error)
 
@@ -199,24 +208,22 @@ def family_basis(
     stages, restarts = _STAGES - 1 + leaks(), 0
     while stages and (anchor.error > GOAL or leaks()):
         if model.domain.dim <= 2 and leaks():
-            return with_snapshots(space)
+            break
         if leaks() or later:
             later = [_pushed(space, mu)]
         before, stages = anchor.error, stages - 1
-        anchor, space = refit(later, [anchor.theta])
+        anchor, space = next_stage(later)
         if later and space.shortfall < _LEAK:
             break
-        if (
-            not later
-            and anchor.error > max(2 * _GOOD_ENOUGH, _STALLED * before)
-            and restarts < _RESTARTS
-        ):
+        if not later and anchor.error > max(_POOR, _STALLED * before) and restarts < _RESTARTS:
             restarts += 1
             fresh, other = refit(
                 later, _starts(collocation, derive_seed(seed, "restart", restarts))
             )
             if fresh.error < anchor.error:
                 anchor, space, stages = fresh, other, _STAGES - 1
+    if model.domain.dim <= 2 and leaks():
+        return with_snapshots(space)
     if not later:
         return space, anchor.error
     # The anchor's own error is then mostly that of the states moved on, which may break a

@@ -122,6 +122,26 @@ def test_a_stalled_anchor_starts_again(monkeypatch):
     assert relative(operator.solve("x2^2")(x, 1), x[:, 1] ** 2 / math.e) < 0.01
 
 
+def test_an_anchor_that_ignores_an_axis_takes_it_up_again(monkeypatch):
+    """Heat's modes are even along the last axis, so such a fit stays 3.8 % off."""
+    heat, starts = pc.problems.heat(4), anchoring._starts
+    model = pc.ResNet(pc.Box(0, 1, 4), 8, 3)
+
+    def blind(reader, seed):
+        found = starts(reader, seed)
+        for theta in found:
+            next(model.layers(theta))[0][:, -1] = 0
+        return found
+
+    monkeypatch.setattr(anchoring, "_starts", blind)
+    problem = pc.Problem(heat.pde, model, heat.horizon, heat.initials)
+    g, points = problem.initials(5, seeded(9)), references.judging_points(problem).part(0, 2048)
+    solution = pc.train(problem, seed=1, progress=False).solve(g)
+    truth = references.heat_exact(g)(points.x, 0.01)
+    errors = points.mean_square(solution(points.x, 0.01) - truth) / points.mean_square(truth)
+    assert errors.sqrt().max() < 0.01
+
+
 def test_a_family_given_as_data():
     x, weights = (
         torch.linspace(0, 1, 50)[:, None],

@@ -60,6 +60,15 @@ def test_an_operator_and_its_file(name, tmp_path):
         assert other(LINE, 0.01).equal(solution(LINE, 0.01))
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("name", "most"), [("annulus", 2e-4), ("insulated ramp", 7e-4)])
+def test_an_operator_is_accurate_on_every_seed(name, most, seed):
+    """The first needs a constant in its basis, and the second a trunk that keeps its progress."""
+    case, member = cases.case(name), {"a": 0.8, "b": 0.3}
+    solution = pc.train(case.problem, seed=seed, **QUIET).solve(coefficients=member)
+    assert cases.error(case, solution, member) < most
+
+
 @pytest.mark.parametrize("step", ["sign(x - 0.5)", "tanh((x - 0.5)/1e-5)", "where(x < 0.5, -1, 1)"])
 def test_two_materials(step):
     problem = rod(f"div((2 + {step})*grad(u))", 2.0, "dirichlet", boundary_data="x")
