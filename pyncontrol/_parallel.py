@@ -1,5 +1,6 @@
 """The processes of a job that torchrun started, through torch.distributed."""
 
+import collections
 import contextlib
 import datetime
 import itertools
@@ -15,6 +16,9 @@ from . import _checks
 T = TypeVar("T")
 _PATIENCE = datetime.timedelta(hours=12)
 _jobs = itertools.count()
+# In torch 2.4, freeing a gloo group joins its threads while holding the GIL, which one of them may
+# still need to free the last call's tensors. So a group that has ended is kept until the next ends.
+_ended: collections.deque[Any] = collections.deque(maxlen=1)
 
 
 class Team:
@@ -87,4 +91,6 @@ def under_torchrun(wanted: Any) -> Iterator[torch.device]:
     try:
         yield device
     finally:
+        if backend == "gloo":
+            _ended.append(dist.group.WORLD)
         dist.destroy_process_group()

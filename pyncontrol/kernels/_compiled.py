@@ -8,7 +8,7 @@ import ast
 import functools
 import json
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ _library = torch.library.Library("pyncontrol", "FRAGMENT")
 _library.define(
     "call(str kernel, str model, str pde, str options, str[] names, Tensor[] tensors) -> Tensor[]"
 )
+_NATIVE = get_args(Native)  # Dynamo in torch 2.4 cannot test against a union
 _PARAMETER, _TARGET = "parameter ", "target "
 kernels: dict[str, Callable[..., Any]] = {}  # by name; the public module fills it
 
@@ -61,7 +62,7 @@ class Targets(list[Tensor]):
 
 
 def is_compiling(model: Any) -> bool:
-    return torch.compiler.is_dynamo_compiling() and isinstance(model, Native)
+    return torch.compiler.is_dynamo_compiling() and isinstance(model, _NATIVE)
 
 
 def _tensor(value: Any) -> Tensor:
