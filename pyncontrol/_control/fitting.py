@@ -117,7 +117,8 @@ class _Refinement:
             features = self.model.features(row, x)
             weighted = features * (weights / len(x))
             system = NormalEquations(weighted @ features.T, self._of_heads[n])
-            row[head] = system.solve(weighted @ self.values[n, :, None])[:, 0]
+            best = system.solve(weighted @ self.values[n, :, None])[:, 0]
+            row[head] = torch.where(system.failed, row[head], best)  # rounding outweighed the ridge
         penalty = (self._ridges[members] * (theta - self._centre[members]).square()).sum(1)
         return theta, self.points.mean_square(self._misses(theta, members)) + penalty
 

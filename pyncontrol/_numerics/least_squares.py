@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .quadrature import Quadrature
 
-ROUNDING = 1e-15  # times a Gram matrix's trace: more than rounding can take from an eigenvalue
+ROUNDING = 1e-15  # times a Gram matrix's trace: about what rounding takes from an eigenvalue
 TINY = 1e-280  # keeps a matrix of zeros, or a divisor, away from 0
 _RIDGES = [10.0**-k for k in range(2, 14)]  # relative to the Gram matrix's largest eigenvalue
 _NEAR_LEAST = 1.2  # a mean square within this factor of the least is as good

@@ -37,7 +37,7 @@ def test_the_gated_network_learns_by_itself(chart, nu, device):
 
 
 def test_a_large_chart_is_spared_steps_that_cannot_help(monkeypatch):
-    problem = line_problem("0.05*u_xx - u*u_x", width=10)
+    problem = line_problem("0.05*u_xx - u*u_x", width=6)
     polished = pc.train(problem, effort=0.1, progress=False)
     monkeypatch.setattr(pod_reducer, "_DEAR_SIZE", 1)
     spared = pc.train(problem, effort=0.1, progress=False)

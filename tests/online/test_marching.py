@@ -8,6 +8,7 @@ from helpers import LINE, heat_modes, line_problem, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._cli.references import allen_cahn_grid
+from pyncontrol._control import fitting
 from pyncontrol._online.explicit import solve_velocity
 
 X = LINE[:, 0]
@@ -131,3 +132,17 @@ def test_the_first_fit_saturates_no_neurons():
     problem = pc.Problem(pc.PDE("lap(u)"), pc.ResNet(pc.Ball(10)), 1e-9)
     solution = pc.march(problem, "1 - dot(x, x)", method="euler", steps=1, progress=False)
     assert solution.error_estimate(0.0) < 1e-3 and solution._batch.theta(0.0).norm() < 15
+
+
+def test_a_fit_survives_a_gram_matrix_that_rounding_made_indefinite(monkeypatch):
+    """Two equal neurons give it an eigenvalue of 0, and here rounding takes far more than usual."""
+    model = pc.ResNet(pc.Box(-1, 1), 6, boundary="none")
+    points, start = model.measure.points(512, 0), next(model.starts(seeded()))
+    for part in next(model.layers(start)):
+        part[1] = part[0]
+    values = points.x.T**3
+    start = model.with_heads(start, fitting.linear_fit(model, start, points).heads(values))
+    monkeypatch.setattr("pyncontrol._numerics.least_squares.ROUNDING", -1e-6)
+    found = fitting.refine(model, start, points, values, torch.zeros(1).double())
+    before, after = (relative(model.evaluate(t[0], points.x), values[0]) for t in (start, found))
+    assert after <= before
