@@ -25,4 +25,5 @@ def exact(x: torch.Tensor, t: float) -> torch.Tensor:
     return -2 * nu * heat.log()
 
 
-check(pc.march(problem, lambda x: exact(x, 0), tol=0.02 if QUICK else None), exact, 0.05)
+solution = pc.march(problem, lambda x: exact(x, 0), tol=0.02 if QUICK else None)
+check(solution, exact, 0.05 if QUICK else 0.005)

@@ -153,7 +153,7 @@ class BDFStepper:
         fit = resting.fit
         if len(times) > 1 and self._moved:
             fit = fit.or_better(step.with_head(blend(lagrange(times[-2:], t)[0], thetas[-2:])))
-        fit = self._moves.move(step, fit, allowed / 2, self._tolerance * scale)
+        fit = self._moves.move(step, fit, allowed / 2, self._tolerance, scale)
         moved = self._measured(fit, t, order)
         helped, self._accumulated = moved.misfit < _HELPED * resting.misfit, 0.0
         self._threshold = _THRESHOLD if helped else min(2 * self._threshold, _MOST_THRESHOLD)

@@ -1,6 +1,8 @@
 """How an implicit step moves the trunk: it exchanges neurons, and then takes Levenberg–Marquardt
 steps. Those alone sharpen a neuron only slowly, and may never bring one to where a front forms."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -111,18 +113,24 @@ class TrunkMoves:
         self._rest = self._last_rest = 0 if found else min(2 * self._last_rest + 1, _MOST_REST)
         return found or fit
 
-    def move(self, step: ImplicitStep, fit: Fit, goal: float, tolerance: float) -> Fit:
-        """From that fit towards the misfit `goal`."""
+    def move(
+        self, step: ImplicitStep, fit: Fit, goal: float, tolerance: float, scale: float
+    ) -> Fit:
+        """From that fit towards the misfit `goal`. The tolerance is relative to `scale`."""
         fit, linear = self._exchanged(step, fit), step.linear
-        numbers = [[float(fit.cost)], [min(self._damping, _MOST_DAMPING)]]
+        # With less damping, a step may go far where the values at the points hardly change, and the
+        # model grows bends that spoil its derivatives there.
+        floor = min(tolerance**2, _MOST_DAMPING)
+        descend = partial(minimise, patience=2, gain=_GAIN, least_damping=floor)
+        numbers = [[float(fit.cost)], [min(max(self._damping, floor), _MOST_DAMPING)]]
         start = Iterate(fit.theta.flatten(1), *torch.tensor(numbers, dtype=torch.float64))
         size = step.target.numel(), len(linear.blocks)
         iterations = budget.iterations(_STEP_FLOPS, *size, _LEAST_ITERATIONS, _MOST_ITERATIONS)
         usual = _InAllOfTheta(step, fit, linear.cheap)
-        found = minimise(usual, start, _USUAL_ITERATIONS, goal * goal, patience=2, gain=_GAIN)
+        found = descend(usual, start, _USUAL_ITERATIONS, goal * goal)
         further = _InAllOfTheta(step, usual.best, linear.affordable)  # without ∇_θF, it may stall
         if further.exact and not usual.exact:
             found = found._replace(damping=found.damping.minimum(start.damping))
-        more, least = iterations - _USUAL_ITERATIONS, max(goal, _ENOUGH * tolerance) ** 2
-        self._damping = float(minimise(further, found, more, least, patience=2, gain=_GAIN).damping)
+        more, least = iterations - _USUAL_ITERATIONS, max(goal, _ENOUGH * tolerance * scale) ** 2
+        self._damping = float(descend(further, found, more, least).damping)
         return further.best

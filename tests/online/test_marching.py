@@ -51,6 +51,21 @@ def test_a_shock_gets_neurons_of_its_own(seed):
     assert len(solution._batch.parts[0].trajectory.times) < 80
 
 
+def test_a_trunk_in_many_dimensions_does_not_run_off():
+    """Steps with too little damping fit the points as well, and end over 1 % wrong."""
+
+    def exact(x, t):
+        decay, angle = math.exp(-0.2 * math.pi**2 * t), 2 * math.pi * x
+        waves = 0.09 * decay * angle.cos().sum(1) + 0.15 * decay**2 * angle[:, :2].sum(1).sin()
+        return -0.1 * waves.log1p()
+
+    model = pc.ResNet(pc.Box(0, 1, 8), boundary="periodic")
+    problem = pc.Problem(pc.PDE("0.05*lap(u) - dot(grad(u), grad(u))/2"), model, 0.5)
+    solution = pc.march(problem, lambda x: exact(x, 0), progress=False)
+    x = torch.rand(2000, 8, dtype=torch.float64, generator=seeded(0))
+    assert relative(solution(x, 0.5), exact(x, 0.5)) < 2e-3
+
+
 def test_from_samples():
     weights = torch.tensor([[1.0, 0, 0.5], [0.2, 1, 0]])
     solution = march("0.1*u_xx", pc.Samples(X[::2], heat_modes(LINE[::2], 0, weights)), 0.3)
