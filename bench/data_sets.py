@@ -29,13 +29,18 @@ def main() -> None:
         problem = pc.Problem(
             pc.PDE(equation), pc.ResNet(pc.Box(-1, 1), boundary=boundary), times[-1]
         )
-        solution = pc.march(problem, g, progress=False)
-        gaps = np.stack([solution(x, t) for t in times]) - truth
-        worst = (np.linalg.norm(gaps, axis=1) / np.linalg.norm(truth, axis=1)).max()
-        errors = [figure(100 * e, 2) for e in (worst, np.linalg.norm(gaps) / np.linalg.norm(truth))]
-        rows.append([f"`{name}`", f"`{equation}`", *errors])
+        solutions = [pc.march(problem, g, seed=seed, progress=False) for seed in range(3)]
+        gaps = np.array([[solution(x, t) for t in times] for solution in solutions]) - truth
+        sizes, missed = np.linalg.norm(truth, axis=1), np.linalg.norm(gaps, axis=2)
+        worst, whole = (
+            (missed / sizes).max(1),
+            np.linalg.norm(missed, axis=1) / np.linalg.norm(sizes),
+        )
+        still = np.linalg.norm(truth[:1] - truth[-1:], axis=1) / sizes[-1]
+        cells = [", ".join(figure(100 * e, 2) for e in errors) for errors in (worst, whole, still)]
+        rows.append([f"`{name}`", f"`{equation}`", *cells])
     remembered("data-sets", {"hardware": hardware(), "rows": rows})
-    header = ["File", "F", "Error at the worst time, %", "Over all times, %"]
+    header = ["File", "F", "Error at the worst time, %", "Over all times, %", "Returning g, %"]
     publish("accuracy.md", "data-sets", table(header, rows))
 
 

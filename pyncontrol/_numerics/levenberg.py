@@ -94,7 +94,6 @@ def minimise(
     *,
     patience: int,
     gain: float = 0.03,
-    least_damping: float = _LEAST_DAMPING,
     tick: Callable[[], object] = lambda: None,
 ) -> Iterate:
     """Lowers each member's cost until it meets the goal, or until `patience` iterations lower it by
@@ -129,7 +128,7 @@ def minimise(
             with np.errstate(all="ignore"):
                 lower = np.fmax(1 - (2 * (value[members] - cost) / predicted - 1) ** 3, _LOWER)
             change = np.where(better, lower, _RAISE)
-            damping[members] = (damping[members] * change).clip(least_damping, _MOST_DAMPING)
+            damping[members] = (damping[members] * change).clip(_LEAST_DAMPING, _MOST_DAMPING)
             unknowns[rows] = torch.where(sent(better[:, None]), trial, unknowns[rows])
             value[members[better]] = cost[better]
             if better.all():

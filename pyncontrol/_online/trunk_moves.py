@@ -1,8 +1,6 @@
 """How an implicit step moves the trunk: it exchanges neurons, and then takes Levenberg–Marquardt
 steps. Those alone sharpen a neuron only slowly, and may never bring one to where a front forms."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -13,40 +11,67 @@ from .._numerics.levenberg import Iterate, minimise
 from .._numerics.subsets import exchange_columns
 from .implicit_step import Fit, ImplicitStep
 
-_GAIN = 0.1  # the trunk's fit ends when two iterations lower the cost by less than this share
+_GAIN = 0.05  # the trunk's fit ends when two iterations lower the cost by less than this share
 _STEP_FLOPS, _LEAST_ITERATIONS, _MOST_ITERATIONS = 1e10, 3, 12
-_USUAL_ITERATIONS, _ENOUGH = 2, 0.3  # more are taken while the misfit is past that share of tol
+# More than the usual iterations are taken while the misfit is past a share of the tolerance. A
+# front that sharpens needs them early, before heads that cancel have taken its neurons' place.
+_USUAL_ITERATIONS, _ENOUGH = 2, 0.1
 _FIRST_DAMPING, _MOST_DAMPING = 1e-7, 1e-4  # the last step's θ is close to the next one's
-# New neurons disturb the later steps, so they must cut the cost to this share. Where they do not,
-# up to so many moves go without trying.
-_WORTH, _MOST_REST = 0.25, 3
+# A move's damping starts at no less than this share of the squared tolerance. If it could go on
+# falling, steps would go far where the values at the points hardly change, and the model would grow
+# bends that spoil its derivatives there.
+_OF_TOLERANCE = 0.1
+_WORTH = 0.5  # new neurons disturb the later steps, so they must cut the cost to this share
 _EXCHANGED = 0.25  # the most neurons that one move replaces, as a share
-_SHARPNESS = -0.75, 1.5  # the logarithm of a spare neuron's, over that of the neuron that it copies
+# The logarithm of a spare neuron's slope over its original's: in a new place, and in the same one.
+_SHARPNESS, _SHARPENING = (-0.75, 1.5), (0.3, 1.0)
 _LEAST_POINTS = 5  # within a spare neuron's bend; a sharper one could hide an error between them
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 
 
+def _factors(logarithms: tuple[float, float], like: Tensor) -> Tensor:
+    """One for each row, spread over that range."""
+    (low, high), order = logarithms, torch.arange(len(like), device=like.device).to(like)
+    return (low + (high - low) * (order * _GOLDEN % 1)).exp()[:, None]
+
+
+def _at_misses(neurons: Tensor, inputs: Tensor, misses: Tensor, count: int) -> Tensor:
+    """Each bends at a point that is drawn by its squared miss, in the direction of the neuron that
+    is steepest there. A neuron is a row of its weights and its bias."""
+    sums, matrix = misses.square().cumsum(0), neurons[:, :-1]
+    shares = (torch.arange(count, device=sums.device).to(sums) + 0.5) / count
+    centres = inputs[torch.searchsorted(sums, shares * sums[-1]) % len(inputs)]
+    slopes = matrix.norm(dim=1) / torch.addmm(neurons[:, -1], centres, matrix.T).cosh().square()
+    found = matrix[slopes.argmax(1)] * _factors(_SHARPNESS, centres)
+    return torch.cat([found, -(found * centres).sum(1, True)], 1)
+
+
+def _sharpened(neurons: Tensor, heads: Tensor, count: int) -> Tensor:
+    """Copies of the steepest. They bend just where the fits have put a front, which a drawn point
+    seldom hits."""
+    found = neurons[(heads.abs() * neurons[:, :-1].norm(dim=1)).topk(count).indices]
+    return found * _factors(_SHARPENING, found)
+
+
 def _spares(model: ResNet, theta: Tensor, x: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
-    """θ [m] with other neurons, and which of them [w] the points resolve. Each bends at a point
-    that is drawn by its squared miss, in the direction of the neuron that is steepest there."""
-    spare, order = theta.clone(), torch.arange(model.width, device=x.device).to(x)
+    """θ [m] with other neurons, and which of them [w] the points resolve."""
+    spare, half = theta.clone(), model.width // 2
     ((matrix, bias),), inputs = model.layers(spare), model.embed(x, theta[model.head.stop :])
-    sums = misses.square().cumsum(0)
-    centres = inputs[torch.searchsorted(sums, (order + 0.5) / model.width * sums[-1]) % len(x)]
-    steepest = (matrix.norm(dim=1) / torch.addmm(bias, centres, matrix.T).cosh().square()).argmax(1)
-    low, high = _SHARPNESS
-    matrix.copy_(matrix[steepest] * (low + (high - low) * (order * _GOLDEN % 1)).exp()[:, None])
-    bias.copy_(-(matrix * centres).sum(1))
+    neurons = torch.column_stack([matrix, bias])
+    drawn = _at_misses(neurons, inputs, misses, model.width - half)
+    found = torch.cat([drawn, _sharpened(neurons, theta[model.head], half)])
+    matrix.copy_(found[:, :-1])
+    bias.copy_(found[:, -1])
     within = len(x) - torch.addmm(bias, inputs, matrix.T).tanh().square().sum(0)
     return spare, within >= _LEAST_POINTS
 
 
-def with_spares(step: ImplicitStep, fit: Fit) -> Fit | None:
+def _with_spares(step: ImplicitStep, fit: Fit) -> Fit:
     """With its least useful neurons replaced, if that is far better. Only in a model of one layer
     is each neuron a function of its own."""
     model, linear, theta = step.dynamics.model, step.linear, fit.theta[0]
     if not (isinstance(model, ResNet) and model.depth == 1):
-        return None
+        return fit
     features, heads = linear.features(theta), theta[:, model.head].flatten()
     misses = step.misses(values := step.combined(features, heads))
     found = (_spares(model.of_field(k), theta[k], step.points.x, r) for k, r in enumerate(misses))
@@ -59,7 +84,7 @@ def with_spares(step: ImplicitStep, fit: Fit) -> Fit | None:
     products, usable = gram.cpu().numpy(), resolved.flatten().cpu().numpy()
     most = int(_EXCHANGED * len(heads))
     if not (best := exchange_columns(products, usable, groups.numpy(), most, _WORTH)):
-        return None
+        return fit
     chosen, heads = (torch.from_numpy(part).to(theta.device, non_blocking=True) for part in best)
     both, moved = [next(model.layers(row)) for row in (*theta, *spares)], theta.clone()
     for n, parts in enumerate(zip(*both, strict=True)):  # the matrices, and then the biases
@@ -100,37 +125,26 @@ class _InAllOfTheta:
 
 
 class TrunkMoves:
-    """What one move leaves to the next: the damping, and how long exchanges rest."""
+    """Each move leaves its damping to the next."""
 
     def __init__(self) -> None:
-        self._damping, self._rest, self._last_rest = _FIRST_DAMPING, 0, 0
-
-    def _exchanged(self, step: ImplicitStep, fit: Fit) -> Fit:
-        if self._rest:
-            self._rest -= 1
-            return fit
-        found = with_spares(step, fit)
-        self._rest = self._last_rest = 0 if found else min(2 * self._last_rest + 1, _MOST_REST)
-        return found or fit
+        self._damping = _FIRST_DAMPING
 
     def move(
         self, step: ImplicitStep, fit: Fit, goal: float, tolerance: float, scale: float
     ) -> Fit:
         """From that fit towards the misfit `goal`. The tolerance is relative to `scale`."""
-        fit, linear = self._exchanged(step, fit), step.linear
-        # With less damping, a step may go far where the values at the points hardly change, and the
-        # model grows bends that spoil its derivatives there.
-        floor = min(tolerance**2, _MOST_DAMPING)
-        descend = partial(minimise, patience=2, gain=_GAIN, least_damping=floor)
-        numbers = [[float(fit.cost)], [min(max(self._damping, floor), _MOST_DAMPING)]]
+        fit, linear = _with_spares(step, fit), step.linear
+        damping = min(max(self._damping, _OF_TOLERANCE * tolerance**2), _MOST_DAMPING)
+        numbers = [[float(fit.cost)], [damping]]
         start = Iterate(fit.theta.flatten(1), *torch.tensor(numbers, dtype=torch.float64))
         size = step.target.numel(), len(linear.blocks)
         iterations = budget.iterations(_STEP_FLOPS, *size, _LEAST_ITERATIONS, _MOST_ITERATIONS)
         usual = _InAllOfTheta(step, fit, linear.cheap)
-        found = descend(usual, start, _USUAL_ITERATIONS, goal * goal)
+        found = minimise(usual, start, _USUAL_ITERATIONS, goal * goal, patience=2, gain=_GAIN)
         further = _InAllOfTheta(step, usual.best, linear.affordable)  # without ∇_θF, it may stall
         if further.exact and not usual.exact:
             found = found._replace(damping=found.damping.minimum(start.damping))
         more, least = iterations - _USUAL_ITERATIONS, max(goal, _ENOUGH * tolerance * scale) ** 2
-        self._damping = float(descend(further, found, more, least).damping)
+        self._damping = float(minimise(further, found, more, least, patience=2, gain=_GAIN).damping)
         return further.best

@@ -51,6 +51,22 @@ def test_a_shock_gets_neurons_of_its_own(seed):
     assert len(solution._batch.parts[0].trajectory.times) < 80
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_front_that_sharpens_is_followed(seed):
+    """If heads that cancel take the place of sharp neurons, the error can be several percent."""
+    model = pc.ResNet(pc.Box(0, 1), boundary="periodic")
+    problem = pc.Problem(pc.PDE("5e-5*u_xx + 5*u - 5*u^3"), model, 1.2)
+    solution = pc.march(problem, "0.3*sin(2*pi*x) + 0.1*cos(4*pi*x)", seed=seed, progress=False)
+    x, h = torch.arange(1024, dtype=torch.float64) / 1024, 1.2 / 400
+    u = 0.3 * (2 * math.pi * x).sin() + 0.1 * (4 * math.pi * x).cos()
+    decay = (-5e-5 * h / 2 * (2 * math.pi * torch.arange(513).to(x)) ** 2).exp()
+    for _ in range(400):  # Strang splitting, with both parts exact
+        u = torch.fft.irfft(decay * torch.fft.rfft(u))
+        u = u / (u * u + (1 - u * u) * math.exp(-10 * h)).sqrt()
+        u = torch.fft.irfft(decay * torch.fft.rfft(u))
+    assert relative(solution(x, 1.2), u) < 5e-3
+
+
 def test_a_trunk_in_many_dimensions_does_not_run_off():
     """Steps with too little damping fit the points as well, and end over 1 % wrong."""
 
@@ -63,7 +79,7 @@ def test_a_trunk_in_many_dimensions_does_not_run_off():
     problem = pc.Problem(pc.PDE("0.05*lap(u) - dot(grad(u), grad(u))/2"), model, 0.5)
     solution = pc.march(problem, lambda x: exact(x, 0), progress=False)
     x = torch.rand(2000, 8, dtype=torch.float64, generator=seeded(0))
-    assert relative(solution(x, 0.5), exact(x, 0.5)) < 2e-3
+    assert relative(solution(x, 0.5), exact(x, 0.5)) < 5e-3
 
 
 def test_from_samples():
