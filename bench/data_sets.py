@@ -32,10 +32,8 @@ def main() -> None:
         solutions = [pc.march(problem, g, seed=seed, progress=False) for seed in range(3)]
         gaps = np.array([[solution(x, t) for t in times] for solution in solutions]) - truth
         sizes, missed = np.linalg.norm(truth, axis=1), np.linalg.norm(gaps, axis=2)
-        worst, whole = (
-            (missed / sizes).max(1),
-            np.linalg.norm(missed, axis=1) / np.linalg.norm(sizes),
-        )
+        worst = (missed / sizes).max(1)
+        whole = np.linalg.norm(missed, axis=1) / np.linalg.norm(sizes)
         still = np.linalg.norm(truth[:1] - truth[-1:], axis=1) / sizes[-1]
         cells = [", ".join(figure(100 * e, 2) for e in errors) for errors in (worst, whole, still)]
         rows.append([f"`{name}`", f"`{equation}`", *cells])

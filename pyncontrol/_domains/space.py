@@ -13,14 +13,13 @@ from .. import _checks
 from .._devices import CPU
 from .._expressions import graph
 from .._numerics.grading import Grading
-from .._numerics.quadrature import Quadrature
+from .._numerics.quadrature import Quadrature, spread_evenly
 from .base import Domain, Measure, Side, per_axis, sobol
 
 FRAME = 3.0  # scales from the centre, to which models scale their input and plots reach
 # A point's lag is the time over which it has spread. A third of the points take all the time that
 # is left, since the final time matters most, and the others cover the earlier times.
 _LAG_STRETCH = 1.5
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over any run of points
 _BANDS = 4  # of the lags below 1
 _RARE = 1e-9  # the chance that a point drawn from a measure counts as far from it
 
@@ -78,7 +77,7 @@ def _short(values: tuple[float, ...]) -> str:
 
 def _lags(count: int, device: torch.device) -> Tensor:
     order = torch.arange(count, dtype=torch.float64, device=device)
-    return (_LAG_STRETCH * (order * _GOLDEN % 1)).clamp_max(1)
+    return (_LAG_STRETCH * spread_evenly(order)).clamp_max(1)
 
 
 @functools.lru_cache(maxsize=16)

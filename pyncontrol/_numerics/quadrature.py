@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+Order = TypeVar("Order", Tensor, float)
 _STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def spread_evenly(order: Order) -> Order:
+    """Places in [0, 1) for whole numbers, such that any run of them covers it evenly."""
+    return order * _GOLDEN % 1
 
 
 class Quadrature(NamedTuple):

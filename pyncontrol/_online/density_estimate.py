@@ -16,13 +16,13 @@ from torch import Tensor
 from .._control.density_fit import density_points
 from .._devices import on_host
 from .._models.mixture import GaussianMixture
+from .._numerics.quadrature import spread_evenly
 from .._problem.clouds import cloud, normal_points
 from .._problem.dynamics import Dynamics
 from .._runtime import derive_seed
 from .trajectory import ChartTrajectory, Trajectory
 
 _INTERVALS, _COARSE_INTERVALS, _COARSE_POINTS = 48, 12, 256
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples put the nodes at every place within a step
 _MARGIN = 1.05  # for the quadrature in time
 
 
@@ -57,7 +57,8 @@ class DensityEstimate:
         self._edges = np.interp(places, range(len(times)), times).tolist()
         self._sums = [fit_error / norms(0.0)[0]]
         for n, (start, end) in enumerate(itertools.pairwise(self._edges)):
-            size, residual = norms(start + (end - start) * ((n + 1) * _GOLDEN % 1))
+            # The nodes fall at every place within a step.
+            size, residual = norms(start + (end - start) * spread_evenly(n + 1))
             self._sums.append(self._sums[-1] + (end - start) * residual / size)
 
     def relative(self, times: Sequence[float]) -> np.ndarray:

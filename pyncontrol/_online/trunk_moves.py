@@ -8,6 +8,7 @@ from .._control import budget
 from .._models.resnet import ResNet
 from .._numerics.least_squares import ROUNDING, row_products
 from .._numerics.levenberg import Iterate, minimise
+from .._numerics.quadrature import spread_evenly
 from .._numerics.subsets import exchange_columns
 from .implicit_step import Fit, ImplicitStep
 
@@ -26,13 +27,12 @@ _EXCHANGED = 0.25  # the most neurons that one move replaces, as a share
 # The logarithm of a spare neuron's slope over its original's: in a new place, and in the same one.
 _SHARPNESS, _SHARPENING = (-0.75, 1.5), (0.3, 1.0)
 _LEAST_POINTS = 5  # within a spare neuron's bend; a sharper one could hide an error between them
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 
 
 def _factors(logarithms: tuple[float, float], like: Tensor) -> Tensor:
     """One for each row, spread over that range."""
     (low, high), order = logarithms, torch.arange(len(like), device=like.device).to(like)
-    return (low + (high - low) * (order * _GOLDEN % 1)).exp()[:, None]
+    return (low + (high - low) * spread_evenly(order)).exp()[:, None]
 
 
 def _at_misses(neurons: Tensor, inputs: Tensor, misses: Tensor, count: int) -> Tensor:

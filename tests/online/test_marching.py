@@ -7,6 +7,7 @@ import torch
 from helpers import LINE, heat_modes, line_problem, relative, seeded
 
 import pyncontrol as pc
+from pyncontrol._cli.nonlinear_cases import cubic_step
 from pyncontrol._cli.references import allen_cahn_grid
 from pyncontrol._control import fitting
 from pyncontrol._online.explicit import solve_velocity
@@ -62,7 +63,7 @@ def test_a_front_that_sharpens_is_followed(seed):
     decay = (-5e-5 * h / 2 * (2 * math.pi * torch.arange(513).to(x)) ** 2).exp()
     for _ in range(400):  # Strang splitting, with both parts exact
         u = torch.fft.irfft(decay * torch.fft.rfft(u))
-        u = u / (u * u + (1 - u * u) * math.exp(-10 * h)).sqrt()
+        u = torch.from_numpy(cubic_step(u.numpy(), 5 * h))
         u = torch.fft.irfft(decay * torch.fft.rfft(u))
     assert relative(solution(x, 1.2), u) < 5e-3
 
