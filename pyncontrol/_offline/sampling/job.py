@@ -240,8 +240,7 @@ class _Job:
                 tensors = compute_shard(dynamics, self.settings, thetas, shard, memories[n % 2])
                 if previous:
                     previous.result()
-                path, content = self.folder / shard_name(shard), layout.shard_content(shard, base)
-                previous = writer.submit(container.write, path, "sample-shard", tensors, content)
-                written[path.name] = previous
+                previous = writer.submit(layout.write_shard, self.folder, shard, base, tensors)
+                written[shard_name(shard)] = previous
                 bar.update()
         return {name: future.result() for name, future in written.items()}

@@ -1,9 +1,11 @@
 """What a sample set holds and where: its settings, its shards and its manifest."""
 
+import contextlib
 import dataclasses
 import functools
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -112,6 +114,16 @@ def read_manifest(folder: Path) -> tuple[dict[str, Any], Settings]:
             f"{path} is damaged ({error!r}); delete it and run the job again"
         ) from None
     return manifest, settings
+
+
+def write_shard(folder: Path, shard: int, base: str, tensors: dict[str, Tensor]) -> str:
+    """Returns its checksum. Once it is on disk it leaves the system's cache, so that the next shard
+    takes the same pages, and a large set does not push out everything else."""
+    path = folder / shard_name(shard)
+    checksum = container.write(path, "sample-shard", tensors, shard_content(shard, base))
+    with contextlib.suppress(AttributeError, OSError), path.open("rb") as file:  # macOS lacks it
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return checksum
 
 
 def read_shard(
