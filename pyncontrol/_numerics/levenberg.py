@@ -16,6 +16,7 @@ _LINEAR_DAMPING = 1e-12  # for unknowns in which the problem is linear
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3
 _LOWER, _RAISE = 0.2, 8.0  # the damping's factor after the best of steps, and after a failed one
 _TRIES = 6  # dampings for one linearisation
+_CORRECTIONS = 3  # chord steps after one trial, at most
 _STEP = 1e-5  # of a central difference in float64
 
 
@@ -31,6 +32,11 @@ class LeastSquares(Protocol):
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         """The Gauss–Newton matrix, and half the cost's gradient."""
+
+
+# For unknowns [B,n] that have just been evaluated, and their members: their misses, times the
+# transpose of the Jacobian at the last linearisation.
+LaggedSlope = Callable[[Tensor, Tensor], Tensor]
 
 
 class Differences:
@@ -86,6 +92,30 @@ def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
     return (diagonal @ member / member.sum(0).clamp_min(1) @ member.T).clamp_min(TINY)
 
 
+def _descent(system: NormalEquations, slope: Tensor) -> Tensor:
+    return system.solve(-slope[..., None])[..., 0].nan_to_num(0, 0, 0)
+
+
+def _corrected(
+    problem: LeastSquares,
+    lagged: LaggedSlope,
+    system: NormalEquations,
+    members: Tensor,
+    trial: Tensor,
+    costs: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Chord steps from a trial, for as long as they lower a cost. A straight step leaves a valley
+    that bends, and these lead back into it, so that steps can be much longer."""
+    latest = trial
+    for _ in range(_CORRECTIONS):
+        latest, found = problem.evaluate(trial + _descent(system, lagged(latest, members)), members)
+        better = found < costs
+        trial, costs = torch.where(better[:, None], latest, trial), costs.where(~better, found)
+        if not better.any():
+            break
+    return trial, costs
+
+
 def minimise(
     problem: LeastSquares,
     start: Iterate,
@@ -94,10 +124,14 @@ def minimise(
     *,
     patience: int,
     gain: float = 0.03,
+    lagged: LaggedSlope | None = None,
     tick: Callable[[], object] = lambda: None,
 ) -> Iterate:
     """Lowers each member's cost until it meets the goal, or until `patience` iterations lower it by
-    less than the share `gain`. The host steers it, and waits for the device once a trial."""
+    less than the share `gain`. The host steers it, and waits for the device once a trial.
+
+    Give `lagged` if it and an evaluation cost much less than a linearisation.
+    """
     unknowns, device = start.unknowns.clone(), start.unknowns.device
     value, damping = (on_host(part).copy() for part in start[1:])
     goals = on_host(goal) if isinstance(goal, Tensor) else goal
@@ -116,8 +150,10 @@ def minimise(
             rows = sent(members)
             ridge = torch.where(linear, _LINEAR_DAMPING, sent(damping[members, None])) * scale
             system = NormalEquations(matrix, ridge, semidefinite=False)
-            step = system.solve(-slope[..., None])[..., 0].nan_to_num(0, 0, 0)
+            step = _descent(system, slope)
             trial, costs = problem.evaluate(unknowns[rows] + step, rows)
+            if lagged:
+                trial, costs = _corrected(problem, lagged, system, rows, trial, costs)
             found = (
                 costs.masked_fill(system.failed, math.inf),
                 (step * (ridge * step - slope)).sum(1),

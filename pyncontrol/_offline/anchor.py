@@ -21,8 +21,9 @@ GOAL = 3e-4  # a relative error that is not worth lowering
 RIDGE = 1e-10  # relative; keeps heads from growing to cancel each other
 RUNNERS = 3  # the best starts, which each get a trial
 SMALL_MEMBER = 0.05  # of the mean norm: below it, a member's error is not measured against its own
-_TRIAL = 20  # iterations that a start needs to leave its first plateau, if it ever does
-_LEAST_ITERATIONS, _MOST_ITERATIONS = 8, 150  # fewer would not beat the best random trunk
+_TRIAL = 7  # iterations that a start needs to leave its first plateau, if it ever does
+_PATIENCE = 20  # iterations without a gain that end a fit
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 6, 150  # fewer would not beat the best random trunk
 _SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
 _NEGLIGIBLE = 1e-5  # of the family's norm, in the POD
 
@@ -57,6 +58,17 @@ def ridged_heads(gram: Tensor, moments: Tensor, ridge: float) -> tuple[Tensor, T
     return heads, absolute * heads.square().sum()
 
 
+class _Solved(NamedTuple):
+    """A trunk with its best heads."""
+
+    trunk: Tensor
+    features: Tensor  # [w,N]
+    gram: Tensor  # theirs, [w,w]
+    heads: Tensor  # [M,w]
+    misses: Tensor  # [M,N]
+    penalty: Tensor  # the ridge's share of the cost
+
+
 class _Projection:
     """Variable projection: the cost of a trunk is what its best heads leave over."""
 
@@ -73,33 +85,54 @@ class _Projection:
         self.trunk = model.trunk_indices(targets.device)
         self.blocks = torch.zeros(len(self.trunk), dtype=torch.long)
         self._rng = generator(seed, "sketch")
+        self._evaluated: dict[int, _Solved] = {}  # each member's latest
+        self._linearised: dict[int, _Solved] = {}
 
     def whole(self, trunk: Tensor) -> Tensor:
         return trunk.new_zeros(self.model.num_parameters).index_copy(0, self.trunk, trunk)
 
-    def _solve(self, trunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The heads, what they miss, and the ridge's share of the cost."""
+    def _solve(self, trunk: Tensor) -> _Solved:
         (features,) = self.backend.features(self.whole(trunk), self.points.x, [VALUE])
         weighted = features * (self.points.weights / len(self.points.x))
         gram, moments = weighted @ features.T, weighted @ self.targets.T
         heads, penalty = ridged_heads(gram, moments, self.ridge)
-        return heads, heads @ features - self.targets, penalty
+        misses = torch.addmm(self.targets, heads, features, beta=-1)
+        return _Solved(trunk, features, gram, heads, misses, penalty)
+
+    def _recall(self, trunk: Tensor, member: int) -> _Solved:
+        last = self._evaluated.get(member)
+        return last if last and torch.equal(last.trunk, trunk) else self._solve(trunk)
 
     def evaluate(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        parts = (self._solve(trunk) for trunk in trunks)
-        costs = [self.points.mean_square(miss).sum() + ridge for _, miss, ridge in parts]
+        fits = [self._solve(trunk) for trunk in trunks]
+        self._evaluated = dict(zip(members.tolist(), fits, strict=True))
+        costs = [self.points.mean_square(fit.misses).sum() + fit.penalty for fit in fits]
         return trunks, torch.stack(costs)
 
     def linearise(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        matrices, slopes = zip(*map(self._normal, trunks), strict=True)
-        return torch.stack(matrices), torch.stack(slopes)
+        self._linearised = {n: self._recall(trunks[k], n) for k, n in enumerate(members.tolist())}
+        fits = self._linearised.values()
+        slopes = torch.stack([self._slope(fit, fit.misses) for fit in fits])
+        return torch.stack([self._matrix(fit) for fit in fits]), slopes
 
-    def _normal(self, trunk: Tensor) -> tuple[Tensor, Tensor]:
-        """Kaufman's matrix: G's trunk block less what the head absorbs, summed over heads."""
-        model, (x, weights), head = self.model, self.points, self.model.head
-        heads, misses, _ = self._solve(trunk)
-        thetas = model.with_heads(self.whole(trunk), heads)
-        slope = self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)
+    def lagged_slope(self, trunks: Tensor, members: Tensor) -> Tensor:
+        """The `LaggedSlope`. The misses first lose what the linearised trunk's heads absorb."""
+        slopes, (x, weights) = [], self.points
+        for n in members.tolist():
+            fit, misses = self._linearised[n], self._evaluated[n].misses
+            moments = fit.features @ (misses * (weights / len(x))).T
+            absorbed = ridged_heads(fit.gram, moments, self.ridge)[0]
+            slopes.append(self._slope(fit, torch.addmm(misses, absorbed, fit.features, alpha=-1)))
+        return torch.stack(slopes)
+
+    def _slope(self, fit: _Solved, misses: Tensor) -> Tensor:
+        thetas, (x, weights) = self.model.with_heads(self.whole(fit.trunk), fit.heads), self.points
+        return self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)[self.trunk]
+
+    def _matrix(self, fit: _Solved) -> Tensor:
+        """Kaufman's: G's trunk block less what the head absorbs, summed over heads."""
+        model, x, head, heads = self.model, self.points.x, self.model.head, fit.heads
+        thetas = model.with_heads(self.whole(fit.trunk), heads)
         if len(heads) > _SKETCH:  # the matrix is quadratic in the heads, so random sums will do
             signs = 2 * torch.randint(2, (_SKETCH, len(heads)), generator=self._rng).to(heads) - 1
             thetas = model.with_heads(thetas[0], signs @ heads / _SKETCH**0.5)
@@ -107,20 +140,20 @@ class _Projection:
         # in float64: the small remainders of the projection are what a good fit moves along.
         runs = max(1, min(len(thetas), len(x) // model.num_parameters))
         size = len(x) // runs
-        matrix, absorbed = None, []
+        matrix, absorbed = x.new_zeros(model.num_parameters, model.num_parameters), []
         for n, theta in enumerate(thetas.split(1)):
             at, own = self.points.part(n % runs * size, size)
             gram = self.backend.gram(theta, at, own[None], own)[0][0]
             block = gram[head, head]
             factor = NormalEquations(block, self.ridge * block.diagonal().mean()).factor
             absorbed.append(torch.linalg.solve_triangular(factor, gram[head], upper=False))
-            matrix = gram if matrix is None else matrix.add_(gram)
-        assert matrix is not None
+            matrix += gram
+            del gram, block  # so that the next G takes this one's memory
         rows = torch.cat(absorbed)
         matrix.addmm_(rows.T, rows, alpha=-1)
         if head.stop == len(matrix):
-            return matrix[: head.start, : head.start], slope[: head.start]
-        return matrix[self.trunk][:, self.trunk], slope[self.trunk]
+            return matrix[: head.start, : head.start]
+        return matrix[self.trunk][:, self.trunk]
 
 
 def fit_anchor(
@@ -153,7 +186,15 @@ def fit_anchor(
             for count, steps in ((runners, trial), (1, iterations - runners * trial)):
                 best = state.cost.argsort()[:count]
                 state = Iterate(*(part[best] for part in state))
-                state = minimise(problem, state, steps, GOAL**2, patience=_TRIAL, tick=bar.update)
+                state = minimise(
+                    problem,
+                    state,
+                    steps,
+                    GOAL**2,
+                    patience=_PATIENCE,
+                    lagged=problem.lagged_slope,
+                    tick=bar.update,
+                )
     trunks = (
         torch.cat([state.unknowns, unmoved.unknowns]) if state is not unmoved else state.unknowns
     )

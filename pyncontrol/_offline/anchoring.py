@@ -13,7 +13,7 @@ from . import anchor_lbfgs
 from .anchor import GOAL, RIDGE, SMALL_MEMBER, Anchor, fit_anchor, pod_rows
 from .pod_basis import PODBasis, pod_basis
 
-_FLOPS = 6.1e11  # for one stage of fitting the trunk, at effort 1: 60 iterations on heat's model
+_FLOPS = 4.2e11  # for one stage of fitting the trunk, at effort 1: 41 iterations on heat's model
 _STAGES, _RESTARTS = 3, 2
 _GOOD_ENOUGH, _LEAK = 5e-3, 2e-2  # relative errors: to aim for, and that a later stage should mend
 _POOR = 2 * _GOOD_ENOUGH  # an error at which a fit may be stuck

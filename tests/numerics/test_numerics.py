@@ -53,7 +53,12 @@ class Rosenbrock:
 
     def linearise(self, p, members):
         rows = torch.vmap(torch.func.jacrev(lambda one: self.misses(one[None])[0]))(p)
-        return rows.mT @ rows, (rows.mT @ self.misses(p)[..., None])[..., 0]
+        self.rows = dict(zip(members.tolist(), rows, strict=True))
+        return rows.mT @ rows, self.lagged_slope(p, members)
+
+    def lagged_slope(self, p, members):
+        rows = torch.stack([self.rows[n] for n in members.tolist()])
+        return (rows.mT @ self.misses(p)[..., None])[..., 0]
 
 
 def test_levenberg_marquardt_solves_each_member():
@@ -61,6 +66,14 @@ def test_levenberg_marquardt_solves_each_member():
     start = Iterate.at(Rosenbrock(), starts, COLD)
     found = minimise(Rosenbrock(), start, 100, 1e-24, patience=20)
     assert relative(found.unknowns, torch.ones(3, 2)) < 1e-10
+
+
+def test_chord_steps_follow_a_valley_that_bends():
+    starts, problem = torch.tensor([[-1.2, 1], [-3, 9], [-2, 3]], dtype=torch.float64), Rosenbrock()
+    start = Iterate.at(problem, starts, COLD)
+    plain = minimise(problem, start, 20, 1e-24, patience=20)
+    corrected = minimise(problem, start, 20, 1e-24, patience=20, lagged=problem.lagged_slope)
+    assert corrected.cost.max() < 1e-12 and plain.cost.min() > 1e-4
 
 
 class Heun:
