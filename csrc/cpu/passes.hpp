@@ -18,17 +18,24 @@ __attribute__((noinline)) void load_points(typename L::V* slots, const typename 
     if (dim == 2) L::unzip(slots[0], L::load(x + 2 * first + L::kCount), slots);
     return;
   }
-  // Whole vectors may read into the following points, but not past the last one.
+  const auto transposed = [=](int k, auto point) PNC_LAMBDA {
+    V rows[L::kCount];
+    PNC_UNROLL
+    for (int i = 0; i < L::kCount; ++i) rows[i] = L::load(x + (point(i) * dim + k));
+    L::transpose(rows);
+    PNC_UNROLL
+    for (int i = 0; i < L::kCount; ++i)
+      if (unsigned(k + i) < unsigned(dim)) slots[k + i] = rows[i];
+  };
+  // Whole vectors read into the following points, or near the end into the earlier ones.
   if ((first + L::kCount) * dim + L::kCount <= end * dim) {
-    for (int k = 0; k < dim; k += L::kCount) {
-      V rows[L::kCount];
-      PNC_UNROLL
-      for (int i = 0; i < L::kCount; ++i) rows[i] = L::load(x + (first + i) * dim + k);
-      L::transpose(rows);
-      PNC_UNROLL
-      for (int i = 0; i < L::kCount; ++i)
-        if (k + i < dim) slots[k + i] = rows[i];
-    }
+    for (int k = 0; k < dim; k += L::kCount)
+      transposed(k, [=](int i) PNC_LAMBDA { return first + i; });
+    return;
+  }
+  if (lesser(first, end - 1) * dim >= L::kCount) {
+    for (int k = dim - L::kCount; k > -L::kCount; k -= L::kCount)
+      transposed(k, [=](int i) PNC_LAMBDA { return lesser(first + i, end - 1); });
     return;
   }
   for (int i = 0; i < L::kCount; ++i) {

@@ -207,7 +207,7 @@ class Collocation:
             else call_anyhow(source, self._all)
         )
         sizes = [part.shape[0] for part in (self.points.x, self.check_points.x, self._boundary)]
-        fit, check, trace = torch.atleast_2d(values).split_with_sizes(sizes, 1)
+        fit, check, trace = values.reshape(-1, values.shape[-1]).split_with_sizes(sizes, 1)
         data = FieldValues(
             self.points, fit, *((self.check_points, check) if sizes[1] else (None, None))
         )
