@@ -22,6 +22,8 @@ Number = TypeVar("Number", float, Tensor)
 NOTHING = 1e-150  # added to a norm that may be 0; its square is still a number
 _PHASE, _MOST_PHASES, _PHASE_FLOPS = 15, 8, 1e10  # iterations; phases; a budget for one of each
 _PATIENCE = 4
+_FAR = 25  # times its goal: an error at which a fit starts again
+_MUCH_CLOSER = 0.5  # the share of that error that a rougher fit must get under
 _DEAR_GOAL = 1e-2  # the relative error at which a dear trunk stops
 _RIDGE_ERROR = 3e-3  # the relative error above which a ridge on the heads stops growing
 _START_SHARE = 1e-2  # of the goal's norm, for a start's heads: the PDE magnifies what they miss
@@ -158,16 +160,14 @@ def refine(
     return theta
 
 
-def fit_whole(
+def _fit_from_best_start(
     model: Model,
     fields: Sequence[FieldValues],
     goal: Tensor,
     seed: int,
-    extra: Score | None = None,
-    toll: float = 0.0,
+    extra: Score | None,
+    toll: float,
 ) -> tuple[Tensor, Tensor]:
-    """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
-    that the fit did not see."""
     split = [_hold_out(data, seed) for data in fields]
     marked = [p._replace(check_points=d.check_points) for p, d in zip(split, fields, strict=True)]
     start = best_starts(model, marked, goal, seed, extra)
@@ -182,6 +182,31 @@ def fit_whole(
             theta if part is data else refine(own, theta, data.points, data.values, goal, toll)
         )
     return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
+
+
+def fit_whole(
+    model: Model,
+    fields: Sequence[FieldValues],
+    goal: Tensor,
+    seed: int,
+    extra: Score | None = None,
+    toll: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
+    that the fit did not see.
+
+    A start that cannot hold a sharp g has little drift, since it loses what would move. So a fit
+    that ends far from its goal is tried again without `extra`.
+    """
+    theta, error = _fit_from_best_start(model, fields, goal, seed, extra, toll)
+    if extra and model.head_size and not budget.trunk_is_dear(model):
+        far = (error > _FAR * (len(fields) * goal).sqrt()).nonzero()[:, 0]
+        if len(far):
+            some = [data.members(far) for data in fields]
+            other, its = _fit_from_best_start(model, some, goal[far], seed, None, toll)
+            better = its < _MUCH_CLOSER * error[far]
+            theta[far[better]], error[far[better]] = other[better], its[better]
+    return theta, error
 
 
 def _hold_out(data: FieldValues, seed: int) -> FieldValues:

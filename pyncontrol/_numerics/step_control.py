@@ -1,10 +1,11 @@
 """The step controller. A stepper only takes steps; this accepts them, and picks the next."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
-_MOST_ATTEMPTS = 3000
+_ATTEMPTS, _HEADWAY = 3000, 0.1  # each run of so many must cover this share of the horizon
 _LEAST_STEP, _FIRST_STEP, _MOST_STEP = 1e-10, 1 / 50, 1 / 8  # as shares of the horizon
 _STRETCH = 1.05  # a step may grow by this factor to reach the horizon
 _ACCEPTED = 2.0  # times the allowed error, so that few steps are wasted
@@ -43,9 +44,13 @@ def _growths(ratios: Mapping[int, float | None]) -> dict[int, float]:
 
 def integrate(stepper: Stepper, horizon: float, reached: Callable[[float], object]) -> None:
     """Steps to the horizon, or until the steps become too short or too many."""
-    now, h = 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
+    now, due, h = 0.0, 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
     order, held, rejections = stepper.orders[0], 0, 0
-    for _ in range(_MOST_ATTEMPTS):
+    for attempts in itertools.count():
+        if attempts % _ATTEMPTS == 0:
+            if now < due:
+                return
+            due = now + _HEADWAY * horizon
         if now == horizon or not h >= _LEAST_STEP * horizon:
             return
         t = horizon if now + _STRETCH * h >= horizon else now + min(h, (horizon - now) / 2)

@@ -28,6 +28,10 @@ _MOST_MAGNIFICATION = 100.0  # the worst case of growth rarely lasts
 _BLOWN_UP = 1e140  # a norm whose square nearly overflows
 _FIRST_STEP = 0.2  # times √tolerance over the relative speed
 _LEAST_SHARE = 0.02  # of the tolerance, that any step may use
+# After so many steps a local error's share falls as their number grows, or a wave's would add up to
+# many times the tolerance. But only while it is under the second's share of the lower order's: any
+# other is the noise of the fits, which shorter steps do not lower.
+_EARLY, _SMOOTH = 25, 0.7
 # A norm counts as at least these shares of what the sources add, and of its own past: the fields of
 # a system pass their size back and forth, while one field alone may truly decay.
 _OF_SOURCES, _OF_SYSTEM, _OF_FIELD = 1e-2, 0.3, 1e-6
@@ -170,6 +174,8 @@ class BDFStepper:
         # The first slope holds the part that the model cannot represent.
         error = min(errors) - (misfit / 2 if len(times) == 1 else 0)
         share = _OF_DEAR_MISFIT if budget.trunk_is_dear(dynamics.model) else _OF_MISFIT
+        if errors[-1] < _SMOOTH * results[-1].errors.get(order - 1, 0):
+            allowed = whole * max(h / dynamics.horizon, _LEAST_SHARE * min(1, _EARLY / len(times)))
         self._allowed = max(allowed, share * misfit, self._jolt)
         self._last = t, order, results, scale, errors[-1] - error
         ratio = error / self._allowed if math.isfinite(misfit) else math.inf

@@ -102,6 +102,15 @@ def test_the_controller_follows_its_tolerance_and_stops_at_a_blow_up():
     assert stepper.t == pytest.approx(1, abs=0.01)
 
 
+def test_the_controller_takes_many_steps_only_while_it_makes_headway():
+    times = []
+    integrate(Heun(2e-9), 0.5, times.append)
+    assert times[-1] == 0.5 and len(times) > 10_000
+    times.clear()
+    integrate(Heun(1e-12), 0.5, times.append)
+    assert times[-1] < 0.05 and len(times) <= 3000
+
+
 def test_exchanges_find_the_columns_that_fit_within_their_groups():
     columns = torch.randn(8, 50, generator=seeded(), dtype=torch.float64)
     right = columns[[0, 5, 2, 7]].T @ columns.new_tensor([1.0, 2, 3, 4])

@@ -10,6 +10,8 @@ import pyncontrol as pc
 from pyncontrol._cli.nonlinear_cases import cubic_step
 from pyncontrol._cli.references import allen_cahn_grid
 from pyncontrol._control import fitting
+from pyncontrol._numerics.step_control import integrate
+from pyncontrol._online import marching
 from pyncontrol._online.explicit import solve_velocity
 
 X = LINE[:, 0]
@@ -29,6 +31,20 @@ def test_a_stiff_equation_takes_few_steps_and_follows_tol(device):
         assert found[-1] < min(tol, solution.error_estimate(0.1))
         assert len(solution._batch.parts[0].trajectory.times) < 150
     assert found[1] < found[0] / 5
+
+
+def test_the_errors_of_a_waves_many_steps_do_not_pile_up():
+    """With an equal share of the tolerance for each step, this is 0.5 % wrong."""
+    solution = march("-u_x", "exp(2*sin(2*pi*x))", 6.0, "periodic", 48)
+    assert relative(solution(X, 6.0), (2 * (2 * math.pi * X).sin()).exp()) < 2e-3
+
+
+def test_a_sharp_g_is_fitted_although_a_smooth_start_would_drift_less(monkeypatch):
+    """The smooth start's fit is over 8 % wrong. The march ends early, since only g is of interest."""
+    monkeypatch.setattr(marching, "integrate", lambda s, _, tick: integrate(s, 1e-6, tick))
+    with pytest.warns(pc.AccuracyWarning, match="broke down"):
+        solution = march("-u_x", "tanh(20*sin(2*pi*x) - 8)", 1.0, "periodic", 48)
+    assert relative(solution(X, 0.0), (20 * (2 * math.pi * X).sin() - 8).tanh()) < 0.015
 
 
 def test_burgers_by_cole_hopf():
