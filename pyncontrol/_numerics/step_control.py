@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
+from .pieces import SMOOTH, Pieces
+
 _ATTEMPTS, _HEADWAY = 3000, 0.1  # each run of so many must cover this share of the horizon
 _LEAST_STEP, _FIRST_STEP, _MOST_STEP = 1e-10, 1 / 50, 1 / 8  # as shares of the horizon
 _STRETCH = 1.05  # a step may grow by this factor to reach the horizon
@@ -42,8 +44,11 @@ def _growths(ratios: Mapping[int, float | None]) -> dict[int, float]:
     return {k: max(r, _NO_ERROR) ** (-1 / (k + 1)) for k, r in ratios.items() if r is not None}
 
 
-def integrate(stepper: Stepper, horizon: float, reached: Callable[[float], object]) -> None:
-    """Steps to the horizon, or until the steps become too short or too many."""
+def integrate(
+    stepper: Stepper, horizon: float, reached: Callable[[float], object], pieces: Pieces = SMOOTH
+) -> None:
+    """Steps to the horizon, or until the steps become too short or too many. No step skips one of
+    the pieces."""
     now, due, h = 0.0, 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
     order, held, rejections = stepper.orders[0], 0, 0
     for attempts in itertools.count():
@@ -53,6 +58,7 @@ def integrate(stepper: Stepper, horizon: float, reached: Callable[[float], objec
             due = now + _HEADWAY * horizon
         if now == horizon or not h >= _LEAST_STEP * horizon:
             return
+        h = pieces.longest(now, h)
         t = horizon if now + _STRETCH * h >= horizon else now + min(h, (horizon - now) / 2)
         h, attempt = t - now, stepper.attempt(t, order)
         if attempt is None:

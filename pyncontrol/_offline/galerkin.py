@@ -18,10 +18,13 @@ from .._numerics.least_squares import TINY, NormalEquations
 from .._numerics.polynomials import chebyshev, monomials
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
+from .._problem.timeline import timeline_of
 
 _ELEMENTS = 1 << 16  # values of one form in flight
 _DIFFERENCE = 0.01  # relative step of the affine map's differences
-_NODES = (8, 16, 32, 64)  # Chebyshev nodes in time, tried until the last terms are negligible
+# Chebyshev nodes in time double until the last terms are negligible. Past the usual number, they
+# do so only if F has no jump, and while the map's terms have few entries.
+_LEAST_NODES, _USUAL_NODES, _MOST_NODES, _MOST_ENTRIES = 8, 64, 512, 1 << 22
 _CONVERGED, _NEGLIGIBLE = 1e-5, 1e-6  # a term's share of a usual velocity
 _MOST_DEGREE, _MOST_MONOMIALS, _EXACT = 10, 256, 1e-8  # of the polynomial in the parameters
 _FASTEST = 100  # a velocity counts as at most this many times |s| per horizon
@@ -115,7 +118,10 @@ class Galerkin:
         horizon = self.dynamics.horizon
         if not self.dynamics.uses_time:
             return self.linearised(s, mu, 0.0, _DIFFERENCE * size)[:, None]
-        for count in _NODES:
+        steps = timeline_of(self.dynamics).equal_steps()
+        most = max(_USUAL_NODES, min(_MOST_NODES, _MOST_ENTRIES // len(s) ** 2) if steps else 0)
+        count = min(most, max(_LEAST_NODES, 2 * steps))
+        while True:
             nodes = (math.pi * (torch.arange(count).to(s) + 0.5) / count).cos()
             maps = [
                 self.linearised(s, mu, horizon * (1 + n) / 2, _DIFFERENCE * size)
@@ -126,7 +132,8 @@ class Galerkin:
             )
             sizes = terms[:-1].norm(dim=(0, 2)) * size + terms[-1].norm(dim=1) + TINY
             sizes /= min(float(sizes.max()), _FASTEST * size / horizon)
-            if sizes[-2:].max() < _CONVERGED:
+            if sizes[-2:].max() < _CONVERGED or count == most:
                 break
+            count = min(2 * count, most)
         needed = int((sizes >= _NEGLIGIBLE).int().cumsum(0).argmax()) + 1
         return terms[:, : max(2, needed)].contiguous()

@@ -1,5 +1,6 @@
 """Chooses the functions that the head may combine, by POD of the family's Galerkin trajectories."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from .. import _forms
 from .._control.fitting import NOTHING
 from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
 from .._numerics.least_squares import left_singular, pod
-from .._numerics.quadrature import Quadrature
+from .._numerics.quadrature import Quadrature, spread_evenly
 from .._problem.dynamics import Dynamics
+from .._problem.timeline import timeline_of
 from .galerkin import Galerkin
 
 # A stiffness is the fastest rate times the horizon.
@@ -63,17 +65,29 @@ def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tens
 
 
 def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
-    """The Galerkin velocity; as a matrix, if that gives the same for these members."""
-    if dynamics.uses_time or dynamics.parameters:
+    """The Galerkin velocity, for members that share their time. If that gives the same, it is one
+    matrix and a source that is affine in μ."""
+    if dynamics.parameters:
         return galerkin
-    matrix = galerkin.linearised(starts[0], mu[0], 0.0, float(starts.abs().max()) or 1.0)
+    size, scale = starts.shape[1], float(starts.abs().max()) or 1.0
+    matrix = galerkin.linearised(starts[0], mu[0], 0.0, scale)
+    units = torch.eye(mu.shape[1] + 1, mu.shape[1], dtype=mu.dtype, device=mu.device)
 
     def affine(s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        return torch.addmm(matrix[-1], torch.cat([s, mu], 1), matrix[:-1])
+        terms = matrix
+        if dynamics.uses_time:
+            sources = galerkin(s.new_zeros(len(units), size), t[:1].expand(len(units)), units)
+            terms = torch.cat([matrix[:size], sources[:-1] - sources[-1], sources[-1:]])
+        return torch.addmm(terms[-1], torch.cat([s, mu], 1), terms[:-1])
 
-    s, t = starts + starts.roll(1, 1), torch.zeros_like(starts[:, 0])
-    true = galerkin(s, t, mu)
-    return affine if (affine(s, t, mu) - true).norm() < _AFFINE * true.norm() else galerkin
+    s = starts + starts.roll(1, 1) if starts.any() else torch.ones_like(starts)
+    pieces = timeline_of(dynamics).centres()
+    for time in [dynamics.horizon * spread_evenly(1.0), *pieces]:
+        t = torch.full_like(s[:, 0], time)
+        true = galerkin(s, t, mu)
+        if not (affine(s, t, mu) - true).norm() < _AFFINE * true.norm():
+            return galerkin
+    return affine
 
 
 def _follow(
@@ -81,6 +95,7 @@ def _follow(
 ) -> Rollout:
     """Doubles the steps until they resolve most members; a solve gives the rest more."""
     steps = max(_LEAST_STEPS, math.ceil(stiffness / _STIFFNESS_PER_STEP))
+    steps = max(steps, timeline_of(dynamics).equal_steps())
     velocity = _cheapest(dynamics, galerkin, starts, mu)
     while True:
         rollout = roll_out(velocity, starts, mu, dynamics.horizon, steps)
@@ -157,13 +172,15 @@ def pod_basis(
 
 
 def _shortfall(galerkin: Galerkin, rollout: Rollout, mu: Tensor) -> float:
-    residuals, count = [], len(rollout.times)
-    for n in (count // 8, 3 * count // 8, 5 * count // 8, 7 * count // 8):
+    residuals, horizon = [], rollout.times[-1]
+    edges = timeline_of(galerkin.dynamics).refined([horizon * n / 4 for n in range(5)])
+    for start, end in itertools.pairwise(edges):
+        n = int(len(rollout.times) * (start + end) / (2 * horizon))
         s = rollout.states[n, :_SHORTFALL_MEMBERS]
         forcing = galerkin.forcing(
             s, torch.full_like(s[:, 0], rollout.times[n]), mu[:_SHORTFALL_MEMBERS]
         )
         left = forcing - galerkin.project(forcing) @ galerkin.features[_forms.VALUE]
-        residuals.append(galerkin.points.mean_square(left).sum(1).sqrt())
+        residuals.append((end - start) * galerkin.points.mean_square(left).sum(1).sqrt())
     sizes = rollout.states[:, :_SHORTFALL_MEMBERS].norm(dim=2).amax(0).clamp_min(NOTHING)
-    return float((rollout.times[-1] * torch.stack(residuals).mean(0) / sizes).nanmean())
+    return float((torch.stack(residuals).sum(0) / sizes).nanmean())

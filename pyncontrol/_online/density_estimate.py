@@ -19,6 +19,7 @@ from .._models.mixture import GaussianMixture
 from .._numerics.quadrature import spread_evenly
 from .._problem.clouds import cloud, normal_points
 from .._problem.dynamics import Dynamics
+from .._problem.timeline import timeline_of
 from .._runtime import derive_seed
 from .trajectory import ChartTrajectory, Trajectory
 
@@ -54,7 +55,8 @@ class DensityEstimate:
 
         # As dense as the trajectory's own steps are.
         places = np.linspace(0, len(times) - 1, 1 + (_COARSE_INTERVALS if coarse else _INTERVALS))
-        self._edges = np.interp(places, range(len(times)), times).tolist()
+        edges = np.interp(places, range(len(times)), times).tolist()
+        self._edges = timeline_of(dynamics).refined(edges)
         self._sums = [fit_error / norms(0.0)[0]]
         for n, (start, end) in enumerate(itertools.pairwise(self._edges)):
             # The nodes fall at every place within a step.

@@ -24,7 +24,9 @@ from torch import Tensor
 
 from .._devices import on_host
 from .._numerics.least_squares import TINY
+from .._numerics.pieces import Pieces
 from .._problem.dynamics import Dynamics
+from .._problem.timeline import timeline_of
 from .kernel_residuals import residuals_of
 from .residuals import residual_norm
 from .trajectory import Trajectory
@@ -39,6 +41,19 @@ _LEAST_NORM = 0.01  # of the true solution, as a share of ours
 def _integral(rate: np.ndarray, length: float | np.ndarray) -> np.ndarray:
     """Of e^{rate·s} from 0 to the length."""
     return np.where(rate == 0, length, np.expm1(rate * length) / rate)
+
+
+def _intervals(times: list[float], pieces: Pieces) -> tuple[list[float], list[float]]:
+    """Their edges, and two times in each at which to measure, within one step's length."""
+    edges, count = times, len(times) - 1
+    if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
+        picks = {count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS + 1)}
+        edges = [times[n] for n in sorted(picks)]
+    edges, nodes = pieces.refined(edges), []
+    for start, end in itertools.pairwise(edges):
+        n = bisect.bisect_right(times, start)
+        nodes += [start + share * min(end - start, times[n] - times[n - 1]) for share in _GAUSS]
+    return edges, nodes
 
 
 class Estimate:
@@ -62,21 +77,14 @@ class Estimate:
             norm.gaps,
             residuals_of(norm, trajectory, mu),
         )
-        times, count = trajectory.times, len(trajectory.times) - 1
-        starts = list(range(count))
-        if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
-            starts = sorted({count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS)})
-        self._edges, self._bounds = (
-            [*(times[n] for n in starts), times[-1]],
-            [on_host(fit_error)],
-        )
-        if not starts:  # it broke down at once
+        self._edges, nodes = _intervals(trajectory.times, timeline_of(dynamics))
+        self._bounds = [on_host(fit_error)]
+        if not nodes:  # it broke down at once
             return
-        nodes = [times[n] + share * (times[n + 1] - times[n]) for n in starts for share in _GAUSS]
         spectra, rates = self._residuals.measure(nodes)
         self._spectra = (spectra[::2] + spectra[1::2]) / 2
-        self._chains = [(c[1::2], diffusion[1::2]) for c, diffusion in rates]
-        for n in range(0 if dynamics.measure.moves else len(starts)):
+        self._chains = [((c[::2] + c[1::2]) / 2, diffusion[1::2]) for c, diffusion in rates]
+        for n in range(0 if dynamics.measure.moves else len(self._edges) - 1):
             self._bounds.append(self._least(n, self._edges[n + 1]))
 
     def _least(self, n: int, t: float) -> np.ndarray:

@@ -7,20 +7,23 @@ they help.
 """
 
 import functools
-import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .. import _forms
+from .._devices import sent
 from .._domains.base import ends
 from .._domains.modes import first_eigenvalue
 from .._expressions import graph
 from .._problem.dynamics import Dynamics
+from .._problem.timeline import timeline_of
 from .._runtime import generator
 
 _POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
+_MEAN_TIMES = 64
 _CORNERS = 32  # more points, since extremes often lie there
 _BEYOND = 0.1  # the levels of u reach this share of its range past the computed solution's
 _ROUNDING = 1e-12
@@ -74,7 +77,8 @@ class Growth:
         lower, upper = ends(model.domain, x)
         corners = torch.where(x[:_CORNERS] < (lower + upper) / 2, lower, upper)
         self._x = torch.cat([x, corners[model.domain.contains(corners)]])
-        self._times = torch.linspace(0, self.dynamics.horizon, _TIMES, dtype=x.dtype)
+        evenly = [self.dynamics.horizon * n / (_TIMES - 1) for n in range(_TIMES)]
+        self._times = x.new_tensor(timeline_of(self.dynamics).refined(evenly))
         first = first_eigenvalue(model.domain, model.rates or ())
         self._second, self._first_eigenvalue = diffusion, first
         mu = self.dynamics.random_mu(_PARAMETERS, generator(0, "growth"))
@@ -114,22 +118,26 @@ class Growth:
         """Whether `rate` depends on the solution's values."""
         return self._derived and bool(graph.leaves(self._pointwise.roots, "field"))
 
-    def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
-        """c [B] for solutions with values between low and high [B]; 0 if it is not known."""
+    def rates(self, low: Tensor, high: Tensor, mu: Tensor, times: Sequence[float]) -> Tensor:
+        """c [S,B] at those times, for solutions with values between low and high [B]; 0 if it is
+        not known."""
         if self.dynamics.growth_rate is not None or not self._derived:
-            return torch.full_like(low, self.dynamics.growth_rate or 0.0)
-        roots = self._pointwise.roots
-        levels = _LEVELS if self.reads_levels else 1
-        shares = torch.linspace(-_BEYOND, 1 + _BEYOND, levels)
-        times = self._times if graph.leaves(roots, "t") else self._times[:1]
-        given = self.dynamics.parameters_in(mu)
-        best, x = torch.full_like(low, -math.inf), self._x.to(low)
-        for share, t in itertools.product(shares, times.to(low)):
-            level = (low + float(share) * (high - low))[:, None]
+            return low.new_full((len(times), len(low)), self.dynamics.growth_rate or 0.0)
+        varies = graph.leaves(self._pointwise.roots, "t")
+        t, x = sent(times if varies else times[:1], low)[:, None, None], self._x.to(low)
+        shares = torch.linspace(-_BEYOND, 1 + _BEYOND, _LEVELS if self.reads_levels else 1)
+        given, best = self.dynamics.parameters_in(mu), low.new_full((len(t), len(low)), -math.inf)
+        for share in shares.tolist():
+            level = (low + share * (high - low))[:, None]
             value = self._pointwise(x, t, field={(0, _forms.VALUE): level}, coefficient=given)[0]
             value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
             best = torch.maximum(best, value.amax(-1) if value.ndim else value)
-        return best - self.diffusion(mu) * self._first_eigenvalue
+        return (best - self.diffusion(mu) * self._first_eigenvalue).expand(len(times), -1)
+
+    def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
+        """Its mean [B] over time."""
+        times = [self.dynamics.horizon * (n + 0.5) / _MEAN_TIMES for n in range(_MEAN_TIMES)]
+        return self.rates(low, high, mu, times).mean(0)
 
 
 growth_of = functools.lru_cache(maxsize=8)(Growth)

@@ -25,6 +25,7 @@ from .._problem.collocation import (
 from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import read_request
+from .._problem.timeline import member_timeline
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
@@ -88,7 +89,7 @@ def march_one(
         stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth)
     else:
         stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
-    integrate(stepper, dynamics.horizon, reached)
+    integrate(stepper, dynamics.horizon, reached, member_timeline(dynamics, mu))
     trajectory = stepper.trajectory
     if density:
         estimate = DensityEstimate(dynamics, True, trajectory, mu.new_zeros(1), mu)

@@ -169,7 +169,7 @@ class Residuals:
             levels = (torch.cat(side).view(-1, len(mu)).to(mu) for side in zip(*ends, strict=True))
             low, high = levels if ends else mu.new_zeros(2, 1, len(mu))
             low, high = low.nan_to_num(torch.inf).amin(0), high.nan_to_num(-torch.inf).amax(0)
-            growth = norm.growth.rate(low, high, mu).expand(shape)
+            growth = norm.growth.rates(low, high, mu, times)
         rates = [(growth, norm.growth.diffusion(mu)[None, :, None].expand(len(times), -1, -1))]
         if local and None not in local:
             own, diffusion = map(torch.cat, zip(*filter(None, local), strict=True))

@@ -5,6 +5,7 @@ the range that the samples show. Points around that one then measure how much th
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -130,10 +131,16 @@ def may_hide(root: Node) -> bool:
 
 
 def missed_share(
-    root: Node, domain: Domain, points: Quadrature, horizon: float, given: Columns
+    root: Node,
+    domain: Domain,
+    points: Quadrature,
+    horizon: float,
+    given: Columns,
+    visited: Sequence[float] = (),
 ) -> Tensor:
     """The norm [B] of what the points miss, over that of what they see. All is on the CPU. `given`
-    has the coefficients of B members, and B is 1 if there are none."""
+    has the coefficients of B members, and B is 1 if there are none. `visited` are times that
+    no solver skips."""
     search = _Search(root, domain, horizon, given)
     root, corner = search.program.roots[0], search.corner
     known = search.bounds.every(search.leaves(corner, corner + 1), corner)
@@ -142,6 +149,8 @@ def missed_share(
         return torch.zeros_like(corner[:, 0, 0])
     # Not evenly spaced, or a wave in t could vanish at all of them.
     times = horizon * torch.linspace(0, 1, _TIMES if domain.dim in axes else 1).to(corner) ** 1.1
+    if domain.dim in axes:
+        times = torch.cat([times, times.new_tensor(visited)])
     seen = torch.stack([search.at(points.x, t) for t in times], 1).nan_to_num(0, 0, 0)
     low, high = seen.flatten(1).aminmax(dim=1, keepdim=True)
     margin = _MARGIN * (high - low) + _NOISE * torch.maximum(high, -low)

@@ -21,6 +21,7 @@ from .interfaces import plane_of
 from .peaks import may_hide, missed_share
 from .probes import Probes
 from .request import Request
+from .timeline import timeline_of
 
 _MISSED = 0.01  # of a function's norm, that the points may miss
 _MEMBERS, _GROUP = 8, 64  # values of μ that are tried; initial values that are searched together
@@ -94,9 +95,10 @@ def fault_of(dynamics: Dynamics) -> str | None:
 
     def missed(root: Node) -> float:
         own = {label: given[label] for label in graph.leaves([root], "coefficient")}
-        return (
-            float(missed_share(root, domain, points, horizon, own).max()) if may_hide(root) else 0
-        )
+        if not may_hide(root):
+            return 0
+        visited = timeline_of(dynamics).centres()
+        return float(missed_share(root, domain, points, horizon, own, visited).max())
 
     for name, roots in parts.items():
         for root in roots:

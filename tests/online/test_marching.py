@@ -40,8 +40,8 @@ def test_the_errors_of_a_waves_many_steps_do_not_pile_up():
 
 
 def test_a_sharp_g_is_fitted_although_a_smooth_start_would_drift_less(monkeypatch):
-    """The smooth start's fit is over 8 % wrong. The march ends early, since only g is of interest."""
-    monkeypatch.setattr(marching, "integrate", lambda s, _, tick: integrate(s, 1e-6, tick))
+    """The smooth start's fit is over 8 % wrong. The march ends early, since only g matters."""
+    monkeypatch.setattr(marching, "integrate", lambda s, _, *rest: integrate(s, 1e-6, *rest))
     with pytest.warns(pc.AccuracyWarning, match="broke down"):
         solution = march("-u_x", "tanh(20*sin(2*pi*x) - 8)", 1.0, "periodic", 48)
     assert relative(solution(X, 0.0), (20 * (2 * math.pi * X).sin() - 8).tanh()) < 0.015
