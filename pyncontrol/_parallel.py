@@ -1,10 +1,10 @@
 """The processes of a job that torchrun started, through torch.distributed."""
 
-import collections
 import contextlib
 import datetime
 import itertools
 import os
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -16,9 +16,10 @@ from . import _checks
 T = TypeVar("T")
 _PATIENCE = datetime.timedelta(hours=12)
 _jobs = itertools.count()
-# In torch 2.4, freeing a gloo group joins its threads while holding the GIL, which one of them may
-# still need to free the last call's tensors. So a group that has ended is kept until the next ends.
-_ended: collections.deque[Any] = collections.deque(maxlen=1)
+# gloo's threads need the GIL to free the last call's tensors. In torch 2.4, ending a group joins
+# them while holding it, so they first get these seconds. A group that outlived the job would abort
+# Python's exit instead.
+_GRACE = 0.2
 
 
 class Team:
@@ -92,5 +93,5 @@ def under_torchrun(wanted: Any) -> Iterator[torch.device]:
         yield device
     finally:
         if backend == "gloo":
-            _ended.append(dist.group.WORLD)
+            time.sleep(_GRACE)
         dist.destroy_process_group()

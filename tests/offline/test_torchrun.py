@@ -114,6 +114,23 @@ except ZeroDivisionError as error:
     assert finish(torchrun(target=[tmp_path / "job.py"]), 60).count("in the family") == 2
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the threads' names from /proc")
+def test_no_thread_of_the_group_outlives_its_job(tmp_path):
+    """One that wants the GIL while Python exits aborts the process."""
+    (tmp_path / "job.py").write_text("""
+from pathlib import Path
+from pyncontrol import _parallel
+
+def threads():
+    return sum("gloo" in p.read_text() for p in Path("/proc/self/task").glob("*/comm"))
+
+with _parallel.under_torchrun("cpu"):
+    _parallel.Team().gather(0)
+print(f"left: {threads()}")
+""")
+    assert finish(torchrun(target=[tmp_path / "job.py"]), 60).count("left: 0") == 2
+
+
 @pytest.mark.parametrize(
     ("wanted", "local", "taken"), [("cuda", 1, 1), ("cuda:0", 1, 0), ("cuda", 2, None)]
 )
