@@ -51,7 +51,7 @@ def rates(name: str, gram: bool, scratch: Path) -> dict[str, float]:
             else:
                 pc.kernels.residual(model, pde, theta, v, x)
 
-    turns = [(remake(problem, folder, count, gram), seconds(bare)) for _ in range(3)]
+    turns = [(remake(problem, folder, count, gram), seconds(bare)) for _ in range(5)]
     job, kernel = (count / min(times) for times in zip(*turns, strict=True))
     # With v = 0, the residual's slope is -p and its loss is q. The peer writes no files.
     theirs = peers.autograd("gram" if gram else "residual", model, case.equation)

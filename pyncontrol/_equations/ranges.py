@@ -90,6 +90,8 @@ class Ranges:
         """A user's values in float64, each [B] or [B,size] with B perhaps 1; and B, if any has that
         axis. Gradients pass through. With `every`, none may be missing; with `check`, all must be
         finite."""
+        if given is None and not (every and self.sizes):
+            return {}, None
         given, role = {} if given is None else given, self.role
         _checks.instance(f"{role}s", given, Mapping, "a dict of numbers")
         found: Columns = {}

@@ -71,7 +71,7 @@ class RidgePath:
     def held_out(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The best heads, and what the fit would miss at each point had it seen only the others.
         It is for features that are well conditioned."""
-        heads = values @ self._best[0]
+        heads = values.mm(self._best[0])
         return heads, torch.addmm(values, heads, self.features, alpha=-1).div_(self._best[1])
 
     def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,6 +22,7 @@ RIDGE = 1e-10  # relative; keeps heads from growing to cancel each other
 RUNNERS = 3  # the best starts, which each get a trial
 SMALL_MEMBER = 0.05  # of the mean norm: below it, a member's error is not measured against its own
 _TRIAL = 7  # iterations that a start needs to leave its first plateau, if it ever does
+_FOR_A_RUNNER = 13  # iterations, so that the best one goes on after the trials
 _PATIENCE = 20  # iterations without a gain that end a fit
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 6, 150  # fewer would not beat the best random trunk
 _SKETCH = 4  # heads that stand for all of them in the Gauss-Newton matrix
@@ -180,7 +181,7 @@ def fit_anchor(
     rows = min(len(targets), _SKETCH) * len(points.x)
     iterations = budget.iterations(flops, rows, model.num_parameters, 0, _MOST_ITERATIONS)
     if state.cost.min() > GOAL**2 and iterations >= _LEAST_ITERATIONS and len(problem.trunk):
-        runners = max(1, min(RUNNERS, len(starts), iterations // _TRIAL))
+        runners = max(1, min(RUNNERS, len(starts), iterations // _FOR_A_RUNNER))
         trial = min(_TRIAL, iterations // runners)
         with progress_bar("anchor", iterations - (runners - 1) * trial, progress) as bar:
             for count, steps in ((runners, trial), (1, iterations - runners * trial)):

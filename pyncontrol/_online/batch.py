@@ -205,7 +205,8 @@ class Batch:
 
     def flag_ranges(self, request: Request, coefficients: bool) -> None:
         """Flags parameters outside their ranges, and if asked coefficients too."""
-        for ranges in (self.dynamics.parameters, self.dynamics.family)[: 1 + coefficients]:
+        checked = (self.dynamics.parameters, self.dynamics.family)[: 1 + coefficients]
+        for ranges in filter(None, checked):
             self.flag(
                 {_OUT_OF_RANGE.format(ranges.role): ranges.outside(request.stated, len(self.mu))}
             )

@@ -10,11 +10,12 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _forms
-from .._devices import sent
+from .._devices import on_host, sent
 from .._domains.base import ends
 from .._domains.modes import first_eigenvalue
 from .._expressions import graph
@@ -23,6 +24,7 @@ from .._problem.timeline import timeline_of
 from .._runtime import generator
 
 _POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
+_BETWEEN = 3  # parts of the gap between two of those times, at whose ends c is found
 _MEAN_TIMES = 64
 _CORNERS = 32  # more points, since extremes often lie there
 _BEYOND = 0.1  # the levels of u reach this share of its range past the computed solution's
@@ -123,16 +125,28 @@ class Growth:
         not known."""
         if self.dynamics.growth_rate is not None or not self._derived:
             return low.new_full((len(times), len(low)), self.dynamics.growth_rate or 0.0)
-        varies = graph.leaves(self._pointwise.roots, "t")
-        t, x = sent(times if varies else times[:1], low)[:, None, None], self._x.to(low)
+        if not graph.leaves(self._pointwise.roots, "t"):
+            found = self._largest(low, high, mu, 0.0).expand(len(times), -1)
+        else:
+            edges = on_host(self._times)
+            places = np.arange(_BETWEEN * (len(edges) - 1) + 1)
+            grid = np.interp(places / _BETWEEN, range(len(edges)), edges)
+            known = torch.stack([self._largest(low, high, mu, t) for t in grid.tolist()])
+            weights = np.stack([np.interp(times, grid, places == n) for n in places], 1)
+            found = sent(weights.tolist(), known) @ known
+        return found - self.diffusion(mu) * self._first_eigenvalue
+
+    def _largest(self, low: Tensor, high: Tensor, mu: Tensor, t: float) -> Tensor:
+        """Of c's pointwise part [B], over x and the levels of u."""
         shares = torch.linspace(-_BEYOND, 1 + _BEYOND, _LEVELS if self.reads_levels else 1)
-        given, best = self.dynamics.parameters_in(mu), low.new_full((len(t), len(low)), -math.inf)
+        given, best = self.dynamics.parameters_in(mu), torch.full_like(low, -math.inf)
+        x, now = self._x.to(low), low.new_full((), t)
         for share in shares.tolist():
             level = (low + share * (high - low))[:, None]
-            value = self._pointwise(x, t, field={(0, _forms.VALUE): level}, coefficient=given)[0]
+            value = self._pointwise(x, now, field={(0, _forms.VALUE): level}, coefficient=given)[0]
             value = value.nan_to_num(-math.inf, math.inf)  # NaN: a level outside f's domain
             best = torch.maximum(best, value.amax(-1) if value.ndim else value)
-        return (best - self.diffusion(mu) * self._first_eigenvalue).expand(len(times), -1)
+        return best
 
     def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
         """Its mean [B] over time."""

@@ -109,11 +109,11 @@ class ReducedModel:
                 )
                 rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
                 found = rollout.step_error, self.region.farthest(rollout.states, mu)
-                step_error[rows], distance[rows] = on_host(torch.stack(found))
+                errors, distance[rows] = on_host(torch.stack(found))
+                step_error[rows] = errors
                 part = Part(members, ChartTrajectory(dynamics, self.chart, rollout), own, velocity)
-                retry = ~(step_error[rows] < _RETRIED)
-                if factor != factors[-1] and retry.any():
-                    retry &= on_host(s.isfinite().all(1))
+                if factor != factors[-1] and not errors.max() < _RETRIED:
+                    retry = ~(errors < _RETRIED) & on_host(s.isfinite().all(1))
                     again.append(rows[retry])
                     part = part.only(torch.from_numpy(~retry).to(error.device))
                 batch.parts += [part] if part.members.shape[0] else []
