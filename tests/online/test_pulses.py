@@ -21,9 +21,9 @@ def pulse(centre, width):
     return f"exp(-((t - {centre})/{width})^2)/({width}*sqrt(pi))"
 
 
-def posed(equation, **options):
+def posed(equation):
     family = pc.Family("a*sin(pi*x)", a=(0.5, 1.5))
-    return pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(0, 1), 16), 1.0, family, **options)
+    return pc.Problem(pc.PDE(equation), pc.ResNet(pc.Box(0, 1), 16), 1.0, family)
 
 
 def in_python(jet):
@@ -48,11 +48,12 @@ def test_marching_meets_a_pulse(equation, factor):
 
 def test_marching_meets_a_pulse_of_boundary_data():
     """By the sine series of the response."""
-    problem = posed("0.1*u_xx", boundary_data="exp(-((t - 0.6)/0.02)^2)")
+    model, data = pc.ResNet(pc.Box(0, 1)), "exp(-((t - 0.6)/0.02)^2)"
+    problem = pc.Problem(pc.PDE("0.1*u_xx"), model, 1.0, boundary_data=data)
     k = math.pi * torch.arange(1.0, 12, 2).double()[:, None]
     gains = 0.02 * math.pi**0.5 * (-0.04 * k**2 + (0.001 * k**2) ** 2).exp()
     truth = (0.4 * k * gains * (k * X).sin()).sum(0)
-    assert relative(pc.march(problem, 0, progress=False)(X, 1.0), truth) < 5e-3
+    assert relative(pc.march(problem, 0, progress=False)(X, 1.0), truth) < 1e-3
 
 
 @pytest.mark.filterwarnings("ignore:.*narrow peak")
