@@ -76,7 +76,7 @@ def sent(numbers: Any, like: torch.Tensor) -> torch.Tensor:
 def on_host(tensor: torch.Tensor) -> np.ndarray:
     """Its values, also under torch.func.grad. On a GPU this waits."""
     if not torch._C._are_functorch_transforms_active():
-        return tensor.numpy(force=True) if tensor.is_cpu else tensor.detach().cpu().numpy()
+        return tensor.numpy(force=True)
     while _functorch.is_gradtrackingtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]

@@ -100,6 +100,8 @@ class FakeGPUs(TorchFunctionMode):
             return answers[attribute] if attribute in answers else self.mark(func(*args), place)
         if name in ("to", "cpu", "cuda"):
             return self.move(name, args[0], args[1:], kwargs)
+        if name == "numpy" and kwargs.get("force"):
+            return func(self.move("cpu", args[0], (), {}), **kwargs)
         if name in ("backward", "grad"):
             return self.differentiate(func, args, kwargs)
         if name in ("device", "_parse_to"):

@@ -160,20 +160,12 @@ def refine(
     return theta
 
 
-def _fit_from_best_start(
-    model: Model,
-    fields: Sequence[FieldValues],
-    goal: Tensor,
-    seed: int,
-    extra: Score | None,
-    toll: float,
+def _fit_from(
+    start: Tensor, model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, toll: float
 ) -> tuple[Tensor, Tensor]:
-    split = [_hold_out(data, seed) for data in fields]
-    marked = [p._replace(check_points=d.check_points) for p, d in zip(split, fields, strict=True)]
-    start = best_starts(model, marked, goal, seed, extra)
     thetas, errors = [], []
-    for k, (theta, data, part) in enumerate(zip(start.unbind(1), fields, split, strict=True)):
-        own = model.of_field(k)
+    for k, (theta, data) in enumerate(zip(start.unbind(1), fields, strict=True)):
+        own, part = model.of_field(k), _hold_out(data, seed)
         assert part.check_points is not None and part.check_values is not None
         theta = refine(own, theta, part.points, part.values, goal, toll)
         misses = backend_of(own).value(theta, part.check_points.x) - part.check_values
@@ -196,16 +188,20 @@ def fit_whole(
     that the fit did not see.
 
     A start that cannot hold a sharp g has little drift, since it loses what would move. So a fit
-    that ends far from its goal is tried again without `extra`.
+    that ends far from its goal is tried again from the start that is best without `extra`.
     """
-    theta, error = _fit_from_best_start(model, fields, goal, seed, extra, toll)
-    if extra and model.head_size and not budget.trunk_is_dear(model):
-        far = (error > _FAR * (len(fields) * goal).sqrt()).nonzero()[:, 0]
-        if len(far):
-            some = [data.members(far) for data in fields]
-            other, its = _fit_from_best_start(model, some, goal[far], seed, None, toll)
-            better = its < _MUCH_CLOSER * error[far]
-            theta[far[better]], error[far[better]] = other[better], its[better]
+    kept = [_hold_out(data, seed)._replace(check_points=data.check_points) for data in fields]
+    start = best_starts(model, kept, goal, seed, extra)
+    theta, error = _fit_from(start, model, fields, goal, seed, toll)
+    far = error > _FAR * (len(fields) * goal).sqrt()
+    if not (extra and model.head_size and not budget.trunk_is_dear(model) and far.any()):
+        return theta, error
+    rougher = best_starts(model, kept, goal, seed)
+    if len(again := (far & (rougher != start).flatten(1).any(1)).nonzero()[:, 0]):
+        some = [data.members(again) for data in fields]
+        other, its = _fit_from(rougher[again], model, some, goal[again], seed, toll)
+        better = its < _MUCH_CLOSER * error[again]
+        theta[again[better]], error[again[better]] = other[better], its[better]
     return theta, error
 
 

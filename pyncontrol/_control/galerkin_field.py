@@ -59,6 +59,7 @@ class GalerkinField(Field):
         super().__init__()
         self.layout, self.local = layout, pointwise  # its name in the files
         self._idle: tuple[Any, bool] = None, False
+        self._frozen = False
         self._propagator: tuple[Any, ...] = (None,)
         self.scaling = Scaling(list(dynamics.parameters.ends.values()))
         powers = torch.tensor(layout.powers, dtype=torch.float64, device="cpu")
@@ -134,12 +135,18 @@ class GalerkinField(Field):
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         return self.fitted(s, t, mu) + self.network(s, t, mu)
 
+    def freeze(self) -> None:
+        self._is_idle()
+        self._frozen = True
+
     def velocity(self) -> Velocity:
         return self.fitted if self._is_idle() else self
 
     def _is_idle(self) -> bool:
         """Whether the gated network is 0. Looking would wait for a GPU, so that is done only after
         its weights have changed."""
+        if self._frozen:
+            return self._idle[1]
         if self._idle[0] != (versions := (self.exit._version, self.exit_bias._version)):
             self._idle = versions, not (self.exit.any() or self.exit_bias.any())
         return self._idle[1]
@@ -149,7 +156,7 @@ class GalerkinField(Field):
     ) -> Rollout:
         """If V is affine then so is the whole rollout, which is then one product."""
         size = s.shape[1] + mu.shape[1]
-        plain = not (self.local or len(self.powers)) and self._is_idle()
+        plain = not (self.local or self.layout.powers) and self._is_idle()
         if not plain or 3 * steps * size**2 > _MOST_PROPAGATED:
             return super().roll_out(s, mu, horizon, steps, integrator)
         if self._propagator[0] != (key := (horizon, steps, integrator)):
@@ -166,9 +173,8 @@ class GalerkinField(Field):
                 )
         given = torch.cat([s, mu], 1) if mu.shape[1] else s
         found = torch.addmm(self._propagator[2], given, self._propagator[1])
-        states, slopes, errors = (
-            found.view(s.shape[0], 3, steps + 1, -1).permute(1, 2, 0, 3).unbind()
-        )
+        found = found.view(s.shape[0], 3, steps + 1, -1).permute(1, 2, 0, 3)
+        states, slopes, errors = found.unbind()
         summed = torch.linalg.vector_norm(errors.detach(), dim=2).sum(0)
         return Rollout.equal_steps(horizon, states, slopes, summed)
 

@@ -102,9 +102,8 @@ class LinearChart(Chart):
             return Fitted(self.coordinates(initial.theta), torch.zeros_like(initial.norm))
         if self.anchored:
             heads, errors = zip(*(self._heads(d, collocation) for d in initial.fields), strict=True)
-            return Fitted(
-                self.from_heads(torch.stack(heads, 1)), functools.reduce(torch.hypot, errors)
-            )
+            joined = heads[0].unsqueeze(1) if len(heads) == 1 else torch.stack(heads, 1)
+            return Fitted(self.from_heads(joined), functools.reduce(torch.hypot, errors))
         error = torch.zeros_like(initial.norm)
         s, usable = error.new_full((len(error), self.size), torch.nan), initial.norm.isfinite()
         fields, goal = initial.members(usable).fields, (_GOAL * initial.norm[usable]) ** 2
@@ -143,8 +142,7 @@ class LinearChart(Chart):
             misses = torch.addmm(data.check_values, heads, on_check_points[0], alpha=-1)
             return heads, data.check_points.cautious_norm(misses)
         if data.points is points:
-            heads, misses = fit.held_out(data.values)
-            return heads, points.cautious_norm(misses)
+            return fit.held_out(data.values)
         # Samples may be few, so they are first smoothed by the anchor's own features, for which a
         # ridge favours gentle functions.
         heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)

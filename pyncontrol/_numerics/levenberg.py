@@ -34,9 +34,9 @@ class LeastSquares(Protocol):
         """The Gauss–Newton matrix, and half the cost's gradient."""
 
 
-# For unknowns [B,n] that have just been evaluated, and their members: their misses, times the
-# transpose of the Jacobian at the last linearisation.
-LaggedSlope = Callable[[Tensor, Tensor], Tensor]
+# For the members [B] that have just been evaluated: their misses, times the transpose of the
+# Jacobian at the last linearisation.
+LaggedSlope = Callable[[Tensor], Tensor]
 
 
 class Differences:
@@ -106,9 +106,8 @@ def _corrected(
 ) -> tuple[Tensor, Tensor]:
     """Chord steps from a trial, for as long as they lower a cost. A straight step leaves a valley
     that bends, and these lead back into it, so that steps can be much longer."""
-    latest = trial
     for _ in range(_CORRECTIONS):
-        latest, found = problem.evaluate(trial + _descent(system, lagged(latest, members)), members)
+        latest, found = problem.evaluate(trial + _descent(system, lagged(members)), members)
         better = found < costs
         trial, costs = torch.where(better[:, None], latest, trial), costs.where(~better, found)
         if not better.any():
@@ -130,7 +129,8 @@ def minimise(
     """Lowers each member's cost until it meets the goal, or until `patience` iterations lower it by
     less than the share `gain`. The host steers it, and waits for the device once a trial.
 
-    Give `lagged` if it and an evaluation cost much less than a linearisation.
+    Give `lagged` if it and an evaluation cost much less than a linearisation. Each chord step that
+    it allows adds a wait.
     """
     unknowns, device = start.unknowns.clone(), start.unknowns.device
     value, damping = (on_host(part).copy() for part in start[1:])

@@ -45,7 +45,8 @@ class Pieces(NamedTuple):
     def longest(self, now: float, step: float) -> float:
         """That step, cut so that it enters no piece that is shorter than itself."""
         first = max(0, bisect.bisect_right(self.edges, now) - 1)
-        for start, end in itertools.pairwise(self.edges[first:]):
+        for n in range(first, len(self.edges) - 1):
+            start, end = self.edges[n : n + 2]
             if start >= now + step:
                 break
             step = min(step, max(start - now, end - start))

@@ -34,17 +34,17 @@ class Quadrature(NamedTuple):
         """Over the last axis."""
         if self.weights.ndim == 2:
             return (values.square() * self.weights).mean(-1)
-        return (values * values).matmul(self.weights).div(self.weights.shape[0])
+        return (values * values).matmul(self.weights).div_(float(self.weights.shape[0]))
 
     def cautious_norm(self, values: Tensor) -> Tensor:
         """The root mean square [B] of values [B,N], raised by its own sampling error."""
-        terms = values * values * self.weights
+        terms = (values * values).mul_(self.weights)
         if (count := terms.shape[1]) < 2:
             return torch.full_like(terms[:, 0], torch.inf)
         total = terms.sum(1)
-        spread = torch.linalg.vector_norm(terms.sub(total.unsqueeze(1), alpha=1 / count), dim=1)
+        spread = torch.linalg.vector_norm(terms.sub_(total.unsqueeze(1), alpha=1 / count), dim=1)
         margin = _STANDARD_ERRORS * (count / (count - 1)) ** 0.5
-        return total.add(spread, alpha=margin).div_(count).sqrt_()
+        return total.add(spread, alpha=margin).div_(float(count)).sqrt_()
 
     def cautious_norms(self, values: Tensor, groups: Tensor) -> Tensor:
         """The same [B,G] on groups of the points, which `groups` [G,N] marks with 1."""

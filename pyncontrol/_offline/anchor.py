@@ -67,7 +67,7 @@ class _Solved(NamedTuple):
     gram: Tensor  # theirs, [w,w]
     heads: Tensor  # [M,w]
     misses: Tensor  # [M,N]
-    penalty: Tensor  # the ridge's share of the cost
+    cost: Tensor  # with the ridge's share
 
 
 class _Projection:
@@ -87,6 +87,7 @@ class _Projection:
         self.blocks = torch.zeros(len(self.trunk), dtype=torch.long)
         self._rng = generator(seed, "sketch")
         self._evaluated: dict[int, _Solved] = {}  # each member's latest
+        self._best: dict[int, _Solved] = {}  # and its cheapest, from which it goes on
         self._linearised: dict[int, _Solved] = {}
 
     def whole(self, trunk: Tensor) -> Tensor:
@@ -98,25 +99,28 @@ class _Projection:
         gram, moments = weighted @ features.T, weighted @ self.targets.T
         heads, penalty = ridged_heads(gram, moments, self.ridge)
         misses = torch.addmm(self.targets, heads, features, beta=-1)
-        return _Solved(trunk, features, gram, heads, misses, penalty)
+        cost = self.points.mean_square(misses).sum() + penalty
+        return _Solved(trunk, features, gram, heads, misses, cost)
 
     def _recall(self, trunk: Tensor, member: int) -> _Solved:
-        last = self._evaluated.get(member)
-        return last if last and torch.equal(last.trunk, trunk) else self._solve(trunk)
+        best = self._best.get(member)
+        return best if best and torch.equal(best.trunk, trunk) else self._solve(trunk)
 
     def evaluate(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         fits = [self._solve(trunk) for trunk in trunks]
         self._evaluated = dict(zip(members.tolist(), fits, strict=True))
-        costs = [self.points.mean_square(fit.misses).sum() + fit.penalty for fit in fits]
-        return trunks, torch.stack(costs)
+        for n, fit in self._evaluated.items():
+            if n in self._best and fit.cost < self._best[n].cost:
+                self._best[n] = fit
+        return trunks, torch.stack([fit.cost for fit in fits])
 
     def linearise(self, trunks: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         self._linearised = {n: self._recall(trunks[k], n) for k, n in enumerate(members.tolist())}
-        fits = self._linearised.values()
+        self._best, fits = dict(self._linearised), self._linearised.values()
         slopes = torch.stack([self._slope(fit, fit.misses) for fit in fits])
         return torch.stack([self._matrix(fit) for fit in fits]), slopes
 
-    def lagged_slope(self, trunks: Tensor, members: Tensor) -> Tensor:
+    def lagged_slope(self, members: Tensor) -> Tensor:
         """The `LaggedSlope`. The misses first lose what the linearised trunk's heads absorb."""
         slopes, (x, weights) = [], self.points
         for n in members.tolist():

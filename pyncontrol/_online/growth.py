@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .. import _forms
-from .._devices import on_host, sent
+from .._devices import sent
 from .._domains.base import ends
 from .._domains.modes import first_eigenvalue
 from .._expressions import graph
@@ -25,7 +25,6 @@ from .._runtime import generator
 
 _POINTS, _TIMES, _LEVELS = 256, 9, 33  # where the suprema are taken: in x, t and u
 _BETWEEN = 3  # parts of the gap between two of those times, at whose ends c is found
-_MEAN_TIMES = 64
 _CORNERS = 32  # more points, since extremes often lie there
 _BEYOND = 0.1  # the levels of u reach this share of its range past the computed solution's
 _ROUNDING = 1e-12
@@ -40,6 +39,7 @@ class Growth:
         self.dynamics, self.certain = dynamics, dynamics.growth_rate is not None
         self._second: list[tuple[tuple[int, ...], float, graph.Node]] = []  # A, if it is free of u
         self.diffuses = self._derived = False
+        self._grid = [0.0]  # the times at which c is found
         roots = dynamics.equations.roots
         if self.certain or roots is None or len(roots) > 1 or not dynamics.model.rates:
             return
@@ -80,7 +80,11 @@ class Growth:
         corners = torch.where(x[:_CORNERS] < (lower + upper) / 2, lower, upper)
         self._x = torch.cat([x, corners[model.domain.contains(corners)]])
         evenly = [self.dynamics.horizon * n / (_TIMES - 1) for n in range(_TIMES)]
-        self._times = x.new_tensor(timeline_of(self.dynamics).refined(evenly))
+        edges = timeline_of(self.dynamics).refined(evenly)
+        self._times = x.new_tensor(edges)
+        if graph.leaves(self._pointwise.roots, "t"):
+            places = np.arange(_BETWEEN * (len(edges) - 1) + 1) / _BETWEEN
+            self._grid = np.interp(places, range(len(edges)), edges).tolist()
         first = first_eigenvalue(model.domain, model.rates or ())
         self._second, self._first_eigenvalue = diffusion, first
         mu = self.dynamics.random_mu(_PARAMETERS, generator(0, "growth"))
@@ -125,15 +129,12 @@ class Growth:
         not known."""
         if self.dynamics.growth_rate is not None or not self._derived:
             return low.new_full((len(times), len(low)), self.dynamics.growth_rate or 0.0)
-        if not graph.leaves(self._pointwise.roots, "t"):
-            found = self._largest(low, high, mu, 0.0).expand(len(times), -1)
+        known = [self._largest(low, high, mu, t) for t in self._grid]
+        if len(known) == 1:
+            found = known[0].expand(len(times), -1)
         else:
-            edges = on_host(self._times)
-            places = np.arange(_BETWEEN * (len(edges) - 1) + 1)
-            grid = np.interp(places / _BETWEEN, range(len(edges)), edges)
-            known = torch.stack([self._largest(low, high, mu, t) for t in grid.tolist()])
-            weights = np.stack([np.interp(times, grid, places == n) for n in places], 1)
-            found = sent(weights.tolist(), known) @ known
+            places = np.interp(times, self._grid, range(len(known))).tolist()
+            found = torch.stack([known[int(p)].lerp(known[math.ceil(p)], p % 1) for p in places])
         return found - self.diffusion(mu) * self._first_eigenvalue
 
     def _largest(self, low: Tensor, high: Tensor, mu: Tensor, t: float) -> Tensor:
@@ -150,8 +151,10 @@ class Growth:
 
     def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
         """Its mean [B] over time."""
-        times = [self.dynamics.horizon * (n + 0.5) / _MEAN_TIMES for n in range(_MEAN_TIMES)]
-        return self.rates(low, high, mu, times).mean(0)
+        found = self.rates(low, high, mu, self._grid)
+        if len(found) == 1:
+            return found[0]
+        return torch.trapezoid(found, sent(self._grid, found), dim=0) / self.dynamics.horizon
 
 
 growth_of = functools.lru_cache(maxsize=8)(Growth)

@@ -107,7 +107,8 @@ class Collocation:
         self.points = points(derive_seed(seed, "fit")) if checked else unseen
         self.check_points = unseen if checked else unseen.part(0, 0)
         self._boundary = _boundary_points(self.dynamics, self.points.x)
-        self._all = torch.cat([self.points.x, self.check_points.x, self._boundary])
+        parts = self.points.x, self.check_points.x, self._boundary
+        self._all, self._sizes = torch.cat(parts), [len(part) for part in parts]
 
     def resized(self, count: int, seed: int | None = None, checked: bool = True) -> "Collocation":
         seed = self.seed if seed is None else seed
@@ -206,10 +207,10 @@ class Collocation:
             if isinstance(source, Expression)
             else call_anyhow(source, self._all)
         )
-        sizes = [part.shape[0] for part in (self.points.x, self.check_points.x, self._boundary)]
-        fit, check, trace = values.reshape(-1, values.shape[-1]).split_with_sizes(sizes, 1)
+        rows = values.unsqueeze(0) if values.ndim == 1 else values
+        fit, check, trace = rows.split_with_sizes(self._sizes, 1)
         data = FieldValues(
-            self.points, fit, *((self.check_points, check) if sizes[1] else (None, None))
+            self.points, fit, *((self.check_points, check) if self._sizes[1] else (None, None))
         )
         return data, (self._boundary, trace), values.ndim == 1
 

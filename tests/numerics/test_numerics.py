@@ -49,16 +49,17 @@ class Rosenbrock:
         return torch.stack([10 * (p[:, 1] - p[:, 0] ** 2), 1 - p[:, 0]], 1)
 
     def evaluate(self, p, members):
-        return p, self.misses(p).square().sum(1)
+        self.latest = self.misses(p)
+        return p, self.latest.square().sum(1)
 
     def linearise(self, p, members):
         rows = torch.vmap(torch.func.jacrev(lambda one: self.misses(one[None])[0]))(p)
         self.rows = dict(zip(members.tolist(), rows, strict=True))
-        return rows.mT @ rows, self.lagged_slope(p, members)
+        return rows.mT @ rows, (rows.mT @ self.misses(p)[..., None])[..., 0]
 
-    def lagged_slope(self, p, members):
+    def lagged_slope(self, members):
         rows = torch.stack([self.rows[n] for n in members.tolist()])
-        return (rows.mT @ self.misses(p)[..., None])[..., 0]
+        return (rows.mT @ self.latest[..., None])[..., 0]
 
 
 def test_levenberg_marquardt_solves_each_member():
@@ -125,11 +126,12 @@ def test_exchanges_find_the_columns_that_fit_within_their_groups():
 
 def test_held_out_misses_are_those_of_fits_without_each_point():
     features, (values, weights) = (torch.rand(n, 12, generator=seeded(n)).double() for n in (3, 2))
-    fit = RidgePath(features, Quadrature(values[:, None], weights))
-    found = fit.held_out(values[None])[1][0]
+    points, misses = Quadrature(values[:, None], weights), values.clone()
     for n in range(12):
         rest = RidgePath(features, Quadrature(values[:, None], weights * (torch.arange(12) != n)))
-        assert found[n] == pytest.approx(values[n] - rest.heads(values[None])[0] @ features[:, n])
+        misses[n] -= rest.heads(values[None])[0] @ features[:, n]
+    found = RidgePath(features, points).held_out(values[None])[1]
+    assert found == pytest.approx(points.cautious_norm(misses[None]))
 
 
 def test_cautious_norms_on_groups_are_those_on_each_alone():
