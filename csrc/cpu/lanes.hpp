@@ -173,21 +173,35 @@ struct Lanes {
   // r loses digits as k grows, but tanh's slope falls much faster.
   template <int N>
   static PNC_INLINE void tanh(V (&x)[N]) {
-    const V limit = splat(kSingle ? 10 : 20);  // beyond it, tanh rounds to 1
-    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 126 : 1022);
-    V r[N], half[N], sum[N];  // r, 2^k / 2 and c + r
+    Reduced parts[N];
+    V sum[N];
     PNC_UNROLL
-    for (int i = 0; i < N; ++i) {
-      const V y = clamp(x[i], limit);
-      const V rounded = y * rate + biased;
-      r[i] = y * rate - (rounded - biased);
-      half[i] = (V)((Bits)rounded << kMantissa);
+    for (int i = 0; i < N; ++i) parts[i] = reduced(x[i]);
+    PNC_UNROLL
+    for (int i = 0; i < N; ++i) sum[i] = parts[i].sum();
+    PNC_UNROLL
+    for (int i = 0; i < N; ++i) x[i] = parts[i].fraction(sum[i]).value();
+  }
+
+  // The stages of tanh, for a loop that works on each for a different argument.
+  struct Fraction {
+    V above, below;
+    PNC_INLINE V value() const { return quotient(above, below); }
+  };
+
+  struct Reduced {
+    V r, half;                                                 // half is 2^k / 2
+    PNC_INLINE V sum() const { return cotangent(r * r) + r; }  // c + r
+    PNC_INLINE Fraction fraction(V sum) const {
+      return {(half - T(0.5)) * sum + r, (half + T(0.5)) * sum - r};
     }
-    PNC_UNROLL
-    for (int i = 0; i < N; ++i) sum[i] = cotangent(r[i] * r[i]) + r[i];
-    PNC_UNROLL
-    for (int i = 0; i < N; ++i)
-      x[i] = quotient((half[i] - T(0.5)) * sum[i] + r[i], (half[i] + T(0.5)) * sum[i] - r[i]);
+  };
+
+  static PNC_INLINE Reduced reduced(V x) {
+    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 126 : 1022);
+    const V y = clamp(x, splat(kSingle ? 10 : 20));  // beyond it, tanh rounds to 1
+    const V rounded = y * rate + biased;
+    return {y * rate - (rounded - biased), (V)((Bits)rounded << kMantissa)};
   }
 
   // By the same quotient for 2^r. It is 0 or infinite where it would not be a normal number.

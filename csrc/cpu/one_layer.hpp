@@ -69,11 +69,8 @@ class OneLayer {
       jet.enter();
       alphas[g] = jet.alpha;
     }
-    const int w = call.shape.width;
-    for (int i = 0; i < w; i += kRun) {
-      activate(i, int(lesser(kRun, w - i)));
-      add_channels(i, int(lesser(kRun, w - i)), used);
-    }
+    activate();
+    add_channels(used);
     return used;
   }
 
@@ -155,7 +152,6 @@ class OneLayer {
  private:
   // A block of so many neurons, at so many lanes, fills the registers.
   static constexpr int kBlock = kRegisters == 32 ? 4 : 6, kAbreast = kRegisters / 8;
-  static constexpr int kRun = 24;  // neurons, whose tanh stays in the nearest cache
   const Channels<T> channels;
   TaylorSlots series;
   int found, sigma, step;  // among a lane's slots: its channels; its tanh; and their number
@@ -167,39 +163,58 @@ class OneLayer {
   static Shape without_neurons(Shape s) { return s.width = 0, s; }
   Index weights_size() const { return ceil_div(channels.count() * channels.step(), L::kCount); }
 
-  // Writes the tanh of some neurons.
-  __attribute__((noinline)) void activate(int first, int size) const {
-    const Index inputs = call.shape.inputs(), apart = step;
-    const T* const bias = member.theta + call.shape.width * inputs + first;
-    const T* const matrix = member.theta + first * inputs;
-    const V* const input = lanes + jet.at.input;
-    V* const values = lanes + sigma + first;
-    in_parts<2>(size, [&](Index i, auto part) PNC_LAMBDA {
-      constexpr int count = part * kLanes;
-      V pre[count];
-      PNC_UNROLL
-      for (int n = 0; n < count; ++n) pre[n] = L::splat(bias[i + n / kLanes]);
-      const T* entry = matrix + i * inputs;
-      for (const V* in = input, *last = input + inputs; in < last; ++in, ++entry) {
+  // Writes the neurons' tanh. One tanh is a chain of operations too long for the processor to
+  // overlap enough of them. So each turn of the loop does one stage for each of four neurons.
+  __attribute__((noinline)) void activate() const {
+    const Index inputs = call.shape.inputs(), apart = step, last = call.shape.width - 1;
+    const T *const matrix = member.theta, *const bias = matrix + call.shape.width * inputs;
+    for (V* lane = lanes; lane < lanes + kLanes * apart; lane += kAbreast * apart) {
+      const V *const input = lane + jet.at.input, *const end = input + inputs;
+      V pre[kAbreast], *const values = lane + sigma;
+      typename L::Reduced parts[kAbreast];
+      typename L::Fraction fractions[kAbreast];
+      const auto combine = [&](Index i) PNC_LAMBDA {
+        const T* entry = matrix + i * inputs;
         PNC_UNROLL
-        for (int n = 0; n < count; ++n)
-          pre[n] += entry[n / kLanes * inputs] * in[n % kLanes * apart];
-      }
-      L::tanh(pre);
-      PNC_UNROLL
-      for (int n = 0; n < count; ++n) values[n % kLanes * apart + i + n / kLanes] = pre[n];
-    });
+        for (int g = 0; g < kAbreast; ++g) pre[g] = bias[i] + *entry * input[g * apart];
+        for (const V* in = input + 1; ++entry, in < end; ++in) {
+          PNC_UNROLL
+          for (int g = 0; g < kAbreast; ++g) pre[g] += *entry * in[g * apart];
+        }
+      };
+      const auto reduce = [&]() PNC_LAMBDA {
+        PNC_UNROLL
+        for (int g = 0; g < kAbreast; ++g) parts[g] = L::reduced(pre[g]);
+      };
+      const auto expand = [&]() PNC_LAMBDA {
+        PNC_UNROLL
+        for (int g = 0; g < kAbreast; ++g) fractions[g] = parts[g].fraction(parts[g].sum());
+      };
+      const auto divide = [&](Index i) PNC_LAMBDA {
+        PNC_UNROLL
+        for (int g = 0; g < kAbreast; ++g) values[g * apart + i] = fractions[g].value();
+      };
+      // With fewer than three neurons, the first one also fills the stages ahead of it.
+      const Index first = lesser(0, last - 2);
+      combine(0);
+      reduce(), combine(greater(first + 1, 0));
+      expand(), reduce(), combine(first + 2);
+      for (Index i = 3; i <= last; ++i) divide(i - 3), expand(), reduce(), combine(i);
+      divide(greater(last - 2, 0)), expand(), reduce();
+      divide(greater(last - 1, 0)), expand();
+      divide(last);
+    }
   }
 
   // Adds them to the channels. Each order's functions stay in registers.
-  __attribute__((noinline)) void add_channels(int first, int size, int used) const {
-    const Index apart = step, row_step = channels.step(), to_values = sigma - found + first;
+  __attribute__((noinline)) void add_channels(int used) const {
+    const Index apart = step, row_step = channels.step(), to_values = sigma - found;
     const int highest = top, *const ends = channels.first + 1;
     for (V* lane = lanes + found; lane < lanes + used * apart; lane += kAbreast * apart)
-      in_parts<kBlock>(size, [&](int i, auto part) PNC_LAMBDA {
+      in_parts<kBlock>(call.shape.width, [&](int i, auto part) PNC_LAMBDA {
         constexpr int count = part * kAbreast;
         const V* const values = lane + to_values + i;
-        const T* row = weights + first + i;
+        const T* row = weights + i;
         V f[count], *sum = lane;
         PNC_UNROLL
         for (int order = 0; order <= kMostOrder; ++order) {

@@ -64,6 +64,13 @@ def test_one_layer_of_several_blocks_of_neurons(kind, text):
     check_on_every_level(kernel, kernel_inputs(model, 2, 1061 if text == "x1" else 45))
 
 
+@pytest.mark.parametrize("width", range(1, 6))
+def test_one_layer_of_fewer_neurons_than_tanh_has_stages(width):
+    model, pde = model_of("dirichlet", 2, width, 1), pc.PDE("lap(u)")
+    inputs = kernel_inputs(model, 2, 70)[:3]
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
+
+
 @pytest.mark.parametrize("kind", ["equal rows", "zero", "zero rows", "one axis", "graded"])
 def test_a_first_layer_of_low_rank(kind):
     theta, _, x, _ = kernel_inputs(HEAT.model, 1, 21)
