@@ -72,6 +72,19 @@ def serial_torch() -> Iterator[None]:
         _lent_threads.reset(token)
 
 
+def worker_pool(count: int) -> ThreadPoolExecutor:
+    """Within `serial_torch`: threads that record no gradients, and divide the kernels' threads
+    among them."""
+    share = -(-kernel_threads() // count)
+
+    def start() -> None:
+        torch.get_num_threads()  # which hands the process's setting to this thread's libraries
+        torch.set_grad_enabled(False)
+        _lent_threads.set(share)
+
+    return ThreadPoolExecutor(count, initializer=start)
+
+
 def fork_safe(function: Callable[P, R]) -> Callable[P, R]:
     """In a forked child OpenMP's threads are gone, and a parallel operation would wait for ever."""
 

@@ -149,3 +149,12 @@ def finish(process, timeout=300):
         process.kill()
     assert process.returncode == 0, err[-3000:]
     return out
+
+
+def on_threads(count, work):
+    before = torch.get_num_threads()
+    try:
+        torch.set_num_threads(count)
+        return work()
+    finally:
+        torch.set_num_threads(before)

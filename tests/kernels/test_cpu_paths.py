@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import KINDS, TOLERANCE, all_kernels, kernel_inputs, model_of, relative
+from helpers import KINDS, TOLERANCE, all_kernels, kernel_inputs, model_of, on_threads, relative
 
 import pyncontrol as pc
 from pyncontrol.kernels import gram, jacobian, jet, residual
@@ -22,15 +22,6 @@ def check_on_every_level(kernel, inputs):
                 found = kernel(*(i.to(dtype) for i in inputs), backend="cpu")
             for ours, theirs in zip(found, expected, strict=True):
                 assert relative(ours, theirs) <= TOLERANCE[dtype], (level, dtype)
-
-
-def on_threads(count, work):
-    before = torch.get_num_threads()
-    try:
-        torch.set_num_threads(count)
-        return work()
-    finally:
-        torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize("boundary", KINDS)

@@ -3,11 +3,12 @@
 import json
 import resource
 import shutil
+import threading
 import time
 
 import pytest
 import torch
-from helpers import finish, line_problem, python, relative
+from helpers import finish, line_problem, on_threads, python, relative
 
 import pyncontrol as pc
 from pyncontrol._offline.sampling.layout import unpack_triangles
@@ -67,14 +68,43 @@ def test_theta_fills_the_cube_or_the_balls(tmp_path):
 
 
 def test_sample_k_depends_only_on_the_seed(tmp_path):
-    many, before = sample(tmp_path / "many"), torch.get_num_threads()
-    torch.set_num_threads(before + 1)
-    try:
-        few = sample(tmp_path / "few", 131)
-    finally:
-        torch.set_num_threads(before)
+    many, few = sample(tmp_path / "many"), on_threads(3, lambda: sample(tmp_path / "few", 131))
     assert torch.equal(few.p, many.p[:131]) and torch.equal(few.theta, many.theta[:131])
     assert not torch.equal(sample(tmp_path / "other", 131, seed=1).theta, few.theta)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"count": 600, "gram": True, "velocity": True}, {"count": 14, "trajectory_steps": 3}],
+)
+@pytest.mark.parametrize("domain", [pc.Box(-1, 1, 2), pc.Ball(2)])
+def test_blocks_that_are_computed_at_once_give_the_same_files(tmp_path, domain, options):
+    problem = pc.Problem(pc.PDE("lap(u) - u^3"), pc.ResNet(domain, 40), 0.1, boundary_data="t*x1")
+
+    def made(threads):
+        folder, fixed = tmp_path / str(threads), {"points": 200, "progress": False}
+        on_threads(threads, lambda: pc.sample(problem, folder, **fixed, **options))
+        return contents(folder)
+
+    assert made(1) == made(2) == made(3)
+
+
+def test_a_users_function_is_called_from_their_own_thread(tmp_path):
+    callers = set()
+    problem = line_problem(lambda j: callers.add(threading.get_ident()) or j.value)
+    on_threads(2, lambda: pc.sample(problem, tmp_path, count=300, sampler="cube", progress=False))
+    assert callers == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_first_sample_that_is_not_finite_is_named(tmp_path, threads):
+    options = {"count": 2000, "points": 16, "sampler": "cube", "progress": False}
+    times = pc.sample(line_problem("t"), tmp_path / "a", **options)
+    first = next(k for k in range(2000) if times[k]["t"] > 0.499)
+    assert first > 16
+    with pytest.raises(ValueError, match=f"not finite at sample {first};"):
+        problem = line_problem("sqrt(0.499 - t)")
+        on_threads(threads, lambda: pc.sample(problem, tmp_path / "b", **options))
 
 
 def test_trajectories_take_euler_steps(tmp_path):

@@ -1,13 +1,20 @@
 """Computes the samples of one shard. Sample k depends only on the settings and on k."""
 
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._models.resnet import ResNet
 from ..._problem.dynamics import Dynamics
-from ..._runtime import derive_seed, generator
+from ..._runtime import derive_seed, generator, kernel_threads, worker_pool
 from ..thetas import States, ThetaSet, moments, trajectory
 from .layout import Settings, pack_triangles
+
+_MOST_DOUBLED = 1 << 26  # entries of a block's G, above which memory counts for more than time
 
 
 def shard_memory(settings: Settings) -> dict[str, Tensor]:
@@ -19,20 +26,53 @@ def shard_memory(settings: Settings) -> dict[str, Tensor]:
     }
 
 
-def compute_shard(
-    dynamics: Dynamics, settings: Settings, thetas: ThetaSet, shard: int, memory: dict[str, Tensor]
-) -> dict[str, Tensor]:
-    """The results are views of `memory`. A last block is computed whole too."""
-    span, size = settings.span(shard), settings.block
-    for row in range(0, len(span), size):
-        out = {name: values[row : row + size] for name, values in memory.items()}
-        _fill_block(dynamics, settings, thetas, span.start + row, out)
-    result = {name: values[: len(span)] for name, values in memory.items()}
-    bad = ~(result["p"].sum(-1) + result["q"]).reshape(len(span), -1).isfinite().all(1)
-    if bad.any():
-        remedy = "use more trajectory_steps" if settings.trajectory_steps else "check the PDE"
-        raise ValueError(f"F is not finite at sample {span[int(bad.nonzero()[0])]}; {remedy}")
-    return result
+def _is_thread_safe(dynamics: Dynamics, device: torch.device) -> bool:
+    """A user's function or module may not be, nor is autograd's forward mode."""
+    native = isinstance(dynamics.model, ResNet) and dynamics.model.shared
+    return native and dynamics.equations.roots is not None and device.type == "cpu"
+
+
+class ShardComputer:
+    """Two blocks are computed at once where that is safe, each on half of the threads. Then one's
+    kernels run while the other draws its points or packs its results."""
+
+    def __init__(self, dynamics: Dynamics, settings: Settings, thetas: ThetaSet) -> None:
+        self._fill = functools.partial(_fill_block, dynamics, settings, thetas)
+        self._settings, self._warm = settings, False
+        entries = settings.block * settings.fields * settings.parameters**2
+        roomy = entries <= _MOST_DOUBLED or not (settings.gram or settings.velocity)
+        safe = _is_thread_safe(dynamics, thetas.anchor.device)
+        self.workers = 2 if kernel_threads() > 1 and roomy and safe else 1
+        self._pool = worker_pool(self.workers)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def start(self, shard: int, memory: dict[str, Tensor]) -> Callable[[], dict[str, Tensor]]:
+        """Returns a function that waits for the results, which are views of `memory`. A last block
+        is computed whole too."""
+        span, size, pending = self._settings.span(shard), self._settings.block, []
+        for row in range(0, len(span), size):
+            out = {name: values[row : row + size] for name, values in memory.items()}
+            if self.workers > 1 and self._warm:
+                pending.append(self._pool.submit(self._fill, span.start + row, out))
+            else:  # the first block runs alone, since it fills caches
+                self._fill(span.start + row, out)
+                self._warm = True
+        return functools.partial(self._finish, span, memory, pending)
+
+    def _finish(
+        self, span: range, memory: dict[str, Tensor], pending: list[Future[None]]
+    ) -> dict[str, Tensor]:
+        for block in pending:
+            block.result()
+        result = {name: values[: len(span)] for name, values in memory.items()}
+        finite = np.isfinite(result["p"].numpy()).all(-1) & np.isfinite(result["q"].numpy())
+        if len(bad := np.flatnonzero(~finite.reshape(len(span), -1).all(1))):
+            steps = self._settings.trajectory_steps
+            remedy = "use more trajectory_steps" if steps else "check the PDE"
+            raise ValueError(f"F is not finite at sample {span[bad[0]]}; {remedy}")
+        return result
 
 
 def _fill_block(

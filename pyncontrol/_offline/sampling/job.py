@@ -6,7 +6,7 @@ import fcntl
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ from ..._runtime import entry_point, generator, progress_bar, serial_torch
 from ..._storage import container
 from ..thetas import ThetaSet, balls, cube
 from . import layout
-from .compute import compute_shard, shard_memory
+from .compute import ShardComputer, shard_memory
 from .dataset import SampleSet
 from .layout import BASE, BASE_TENSORS, MANIFEST, Settings, shard_name
 
@@ -228,19 +228,23 @@ class _Job:
     def _make(
         self, shards: list[int], dynamics: Dynamics, thetas: ThetaSet, base: str
     ) -> dict[str, str]:
-        """One shard is written while the next is computed, so two memories take turns."""
-        memories = [shard_memory(self.settings) for _ in range(2)]
-        written: dict[str, Future[str]] = {}
+        """One shard is written while the next are computed, so a few memories take turns."""
+        written: list[Future[str]] = []
         with (
-            ThreadPoolExecutor(1) as writer,
             progress_bar("shards", len(shards), self.progress) as bar,
+            ThreadPoolExecutor(1) as writer,
+            contextlib.closing(ShardComputer(dynamics, self.settings, thetas)) as computer,
         ):
-            previous = None
-            for n, shard in enumerate(shards):
-                tensors = compute_shard(dynamics, self.settings, thetas, shard, memories[n % 2])
-                if previous:
-                    previous.result()
-                previous = writer.submit(layout.write_shard, self.folder, shard, base, tensors)
-                written[shard_name(shard)] = previous
+
+            def write(shard: int, wait: Callable[[], dict[str, Tensor]]) -> str:
+                checksum = layout.write_shard(self.folder, shard, base, wait())
                 bar.update()
-        return {name: future.result() for name, future in written.items()}
+                return checksum
+
+            memories = [shard_memory(self.settings) for _ in range(computer.workers + 1)]
+            for n, shard in enumerate(shards):
+                if n >= len(memories):
+                    written[n - len(memories)].result()
+                wait = computer.start(shard, memories[n % len(memories)])
+                written.append(writer.submit(write, shard, wait))
+            return {shard_name(n): done.result() for n, done in zip(shards, written, strict=True)}
