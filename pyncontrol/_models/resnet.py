@@ -14,6 +14,7 @@ from .. import _checks
 from .._domains.base import Domain, ends
 from .._domains.box import Box
 from .._domains.kinds import rebuild_domain
+from .._domains.space import FRAME
 from .base import KernelShape, Model, check_boundary_kind
 from .mapping import Mapping, domain_mapping
 
@@ -22,6 +23,7 @@ ENVELOPES = ("quadratic", "sine")  # α's factors: 4y(1 - y), or sin πy
 _SPACE_WIDTH, _MOVING_WIDTH = 8, 16  # when every parameter moves: on all of space, and on a box
 _FIRST_SPREAD, _FIRST_BIAS = 0.1, 0.7  # in a typical θ, whose neurons start nearly flat
 _RADII = 0.02, 0.9  # the quantiles of the squared radius between which its neurons lie
+_LEAST_RADIUS = 0.25 / FRAME**2  # in few dimensions, a neuron further in would be far too sharp
 _RADIAL_SIZE = 0.5  # by which that input moves a neuron, where the neuron lies
 MOST_DIM, MOST_WIDTH, MOST_DEPTH = 128, 512, 16
 _HIDDEN_GAIN, _HIDDEN_BIAS = 0.7, 0.3  # hidden layers start mildly nonlinear
@@ -221,7 +223,7 @@ class ResNet(Model):
             not self.domain.bounded
         ):  # the squared radius may span decades, so neurons share those out
             levels = (torch.arange(self.width).to(inputs) + 0.5) / self.width
-            low, high = inputs[:, -1].quantile(inputs.new_tensor(_RADII)).log()
+            low, high = inputs[:, -1].quantile(inputs.new_tensor(_RADII)).clamp_min(_LEAST_RADIUS).log()
             centres[:, -1] = torch.lerp(low, high, levels).exp()
             sizes[:, -1] = _RADIAL_SIZE / centres[:, -1]
         matrix.normal_(0, _FIRST_SPREAD, generator=generator).mul_(sizes)

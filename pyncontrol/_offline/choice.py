@@ -32,6 +32,7 @@ _ACCURATE = 0.02  # the head's figures are residuals, several times the error th
 _TRIAL_STEPS, _HOPELESS = 300, 0.5
 # Against a head that is already fitted: that loss may level off, and training takes far longer.
 _HANDICAP = 3
+_USELESS = 0.2  # a head that misses this much of g itself loses even to an encoder with a slow start
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
 _ON_ENCODER = "training an encoder, with every parameter moving (chart='encoder')"
 
@@ -50,12 +51,18 @@ def _span_error(collocation: Collocation) -> float:
     return float((unseen - unseen @ span @ span.T).square().sum((1, 2)).mean().sqrt())
 
 
+def _trial_steps(recipe: Recipe) -> int:
+    """0 if training is too short for an encoder."""
+    steps = min(_TRIAL_STEPS, recipe.steps_for(OnMeasure.default_steps) // 2)
+    return steps if steps >= OnMeasure.warm_up else 0
+
+
 def _encoder_error(
     collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
 ) -> float:
     """What a short trial lets one expect of the whole of training."""
     whole = recipe.steps_for(OnMeasure.default_steps)
-    if (steps := min(_TRIAL_STEPS, whole // 2)) < OnMeasure.warm_up:
+    if not (steps := _trial_steps(recipe)):
         return math.inf
     setup = reduce_by_encoder(collocation, members, dataclasses.replace(recipe, steps=steps))
     loop = Loop(on_measure(setup), Progress(), Team(alone=True))
@@ -87,11 +94,12 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     trial = functools.cache(lambda: _encoder_error(collocation, members, recipe, progress))
     linear = _span_error(collocation) if model.head_size else math.inf
     encoder = trial() if linear > _ACCURATE else math.inf
+    useless = _USELESS if _trial_steps(recipe) else math.inf
     dear = not (model.domain.bounded or dynamics.is_linear)
     if dear and linear <= _ACCURATE and trial() < math.inf:
         say(f"{_ON_ENCODER}: F is nonlinear, and an encoder should leave {trial():.2%}", progress)
         return reduce_by_encoder(collocation, members, recipe)
-    if linear <= encoder:
+    if linear <= encoder and linear <= useless:
         try:
             head = fit_head(collocation, members, recipe, progress)
             linear = head.error + head.space.shortfall
@@ -104,7 +112,7 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
         f"the linear head leaves {'at least ' * (head is None)}{min(linear, 1):.2%} of the family"
     )
     found += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
-    if head is not None and not _HANDICAP * encoder < linear:
+    if head is not None and head.error <= useless and not _HANDICAP * encoder < linear:
         say(f"training on the linear head (chart='head'): {found}", progress)
         return reduce_by_pod(collocation, members, recipe, head)
     say(f"{_ON_ENCODER}: {found}", progress)

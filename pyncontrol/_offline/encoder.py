@@ -15,6 +15,7 @@ from .._control.gated_field import GatedField
 from .._numerics.quadrature import Quadrature
 from .._online.reduced import ReducedModel
 from .._problem.collocation import FEW_POINTS, Collocation, InitialValues, power_of_two
+from .._problem.dynamics import Dynamics
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
 from .recipe import Recipe
@@ -28,29 +29,41 @@ _BANDS = 4  # of the lags
 _VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that members choose from
 
 
-def _rollout_steps(collocation: Collocation, members: InitialValues) -> int:
-    """By how often F at t = 0 would turn a typical member over, before the horizon; and at least
-    so that graded steps grow by no more than e."""
+def _speeds(collocation: Collocation, members: InitialValues) -> tuple[Tensor, Tensor]:
+    """The norms [B] of F at t = 0, and of its part that depends on the solution."""
     dynamics, points = collocation.dynamics, collocation.points.part(0, FEW_POINTS)
     assert members.coefficients is not None
-    program = family_program(collocation.problem, dynamics.needs)
-    values = program(points.x, members.coefficients)
-    forcing = dynamics.right_side(values, points.x, 0 * members.norm, members.mu)
-    rates = points.mean_square(forcing).sum(1).sqrt() / (members.norm + NOTHING)
+    values = family_program(collocation.problem, dynamics.needs)(points.x, members.coefficients)
+    whole, source = (
+        dynamics.right_side(given, points.x, 0 * members.norm, members.mu)
+        for given in (values, {need: torch.zeros_like(part) for need, part in values.items()})
+    )
+    speed, own = (points.mean_square(part).sum(1).sqrt() for part in (whole, whole - source))
+    return speed, own
+
+
+def _rollout_steps(dynamics: Dynamics, rates: Tensor) -> int:
+    """By how often those rates [B] turn a typical member over, before the horizon; and at least so
+    that graded steps grow by no more than e."""
     grading, turnovers = dynamics.measure.grading, dynamics.horizon * rates.nan_to_num(0).median()
     wanted = max(_STEPS_PER_TURNOVER * float(turnovers) * grading.slope(0.0), grading.kappa)
     return math.ceil(min(max(wanted, _LEAST_STEPS), _MOST_STEPS))
 
 
-def _field_sizes(collocation: Collocation, members: InitialValues) -> Tensor:
-    """[K]: of what the model stands for; or, for a field that starts at 0, of what F adds to it."""
+def _added_sizes(collocation: Collocation, members: InitialValues, rates: Tensor) -> Tensor:
+    """[K]: about what the sources add to each field, if the rest of F damps it at those rates."""
     dynamics, points = collocation.dynamics, collocation.points
-    sizes = torch.stack([d.points.mean_square(d.values).mean() for d in members.fields]).sqrt()
     zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(members.fields[0].values))
-    times = torch.linspace(0, dynamics.horizon, len(members.mu)).to(sizes)
+    times = torch.linspace(0, dynamics.horizon, len(members.mu)).to(rates)
     sources = points.mean_square(dynamics.forcing(zeros, points.x, times, members.mu)).mean(0)
-    sizes = torch.where(sizes > 0, sizes, dynamics.horizon * sources.nan_to_num(0, 0, 0).sqrt())
-    if not sizes.max() > 0:
+    damping = 1 / dynamics.horizon + rates.nan_to_num(0).median()
+    return sources.nan_to_num(0, 0, 0).sqrt() / damping
+
+
+def _field_sizes(members: InitialValues, added: Tensor) -> Tensor:
+    """[K]: of what the model stands for."""
+    sizes = torch.stack([d.points.mean_square(d.values).mean() for d in members.fields]).sqrt()
+    if not (sizes := sizes.maximum(added)).max() > 0:
         raise ValueError("every member of the family is 0 and stays so; there is nothing to learn")
     return torch.where(sizes > 0, sizes, sizes.max())
 
@@ -59,7 +72,10 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     problem, seed, device = collocation.problem, collocation.seed, collocation.device
     if not collocation.dynamics.family:
         raise ValueError("chart='encoder' needs a pc.Family, whose coefficients it reads")
-    steps, sizes = _rollout_steps(collocation, members), _field_sizes(collocation, members)
+    speeds, own = _speeds(collocation, members)
+    added = _added_sizes(collocation, members, own / (members.norm + NOTHING))
+    sizes, norms = _field_sizes(members, added), members.norm.hypot(added.norm())
+    steps = _rollout_steps(collocation.dynamics, speeds / (norms + NOTHING))
     recipe = settle(recipe, **NETWORKS, rollout_steps=steps)
     assert recipe.width and recipe.depth and recipe.rollout_steps
     dynamics = dynamics_of(problem, collocation.model.narrowed())
@@ -81,7 +97,7 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     region = Ellipsoid(*start.new_ones(2, size + dynamics.mu_size))  # until training has ended
     reduced = ReducedModel(collocation, chart, field, region, recipe.rollout_steps, "rk4")
     square = torch.maximum(members.norm.square().mean(), sizes.square().max())
-    return Setup(reduced, recipe, {"square": square})
+    return Setup(reduced, recipe, {"square": square, "added": added.square().sum()})
 
 
 class OnMeasure(ThroughRollout):
@@ -92,6 +108,7 @@ class OnMeasure(ThroughRollout):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._floor = _SMALL_MEMBER * float(setup.extras["square"])
+        self._floor += float(setup.extras.get("added", 0))
 
     def points(self, times: Times, seed: int) -> Sequence[Tensor]:
         measure, (size, steps) = self.dynamics.measure, times.t.shape
