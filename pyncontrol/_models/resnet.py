@@ -223,7 +223,9 @@ class ResNet(Model):
             not self.domain.bounded
         ):  # the squared radius may span decades, so neurons share those out
             levels = (torch.arange(self.width).to(inputs) + 0.5) / self.width
-            low, high = inputs[:, -1].quantile(inputs.new_tensor(_RADII)).clamp_min(_LEAST_RADIUS).log()
+            low, high = (
+                inputs[:, -1].quantile(inputs.new_tensor(_RADII)).clamp_min(_LEAST_RADIUS).log()
+            )
             centres[:, -1] = torch.lerp(low, high, levels).exp()
             sizes[:, -1] = _RADIAL_SIZE / centres[:, -1]
         matrix.normal_(0, _FIRST_SPREAD, generator=generator).mul_(sizes)

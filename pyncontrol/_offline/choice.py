@@ -21,6 +21,7 @@ from .density import reduce_densities
 from .encoder import OnMeasure, reduce_by_encoder
 from .in_kernels import on_measure
 from .loop import Loop, Progress
+from .paths import members_part
 from .pod_reducer import HeadFit, fit_head, reduce_by_pod
 from .recipe import Recipe
 from .setup import Setup
@@ -32,7 +33,9 @@ _ACCURATE = 0.02  # the head's figures are residuals, several times the error th
 _TRIAL_STEPS, _HOPELESS = 300, 0.5
 # Against a head that is already fitted: that loss may level off, and training takes far longer.
 _HANDICAP = 3
-_USELESS = 0.2  # a head that misses this much of g itself loses even to an encoder with a slow start
+_USELESS = (
+    0.2  # a head that misses this much of g itself loses even to an encoder with a slow start
+)
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
 _ON_ENCODER = "training an encoder, with every parameter moving (chart='encoder')"
 
@@ -89,6 +92,10 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
         return reduce_by_pod(
             collocation, members, recipe, fit_head(collocation, members, recipe, progress)
         )
+
+    if _trial_steps(recipe) and members_part(collocation, members):
+        say(f"{_ON_ENCODER}: members depend on points too far apart to share a basis", progress)
+        return reduce_by_encoder(collocation, members, recipe)
 
     head: HeadFit | None = None
     trial = functools.cache(lambda: _encoder_error(collocation, members, recipe, progress))

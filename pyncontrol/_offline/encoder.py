@@ -1,7 +1,7 @@
 """Training an encoder together with the field, for a network of which every parameter moves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from .._problem.collocation import FEW_POINTS, Collocation, InitialValues, power
 from .._problem.dynamics import Dynamics
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
+from .loop import Loss
+from .paths import Paths, members_part
 from .recipe import Recipe
 from .setup import Setup, settle
 from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
@@ -25,6 +27,7 @@ from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
 _HEAD_SIZE = 8  # at which a head moves as far as the function; wider ones move less
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_TURNOVER = 3, 8, 1.5  # of the rollout
 _SMALL_MEMBER = 0.005  # of the mean square: added to a member's own, by which its loss is divided
+_PASSES = 5  # through a pool of members whose paths have been followed, since that is dear
 _BANDS = 4  # of the lags
 _VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that members choose from
 
@@ -86,7 +89,8 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     share = (_HEAD_SIZE / max(model.head_size, 1)) ** 0.5
     scale[:, model.head] *= share * sizes[:, None] / unit_size(model, points)
     inputs, shape = len(encoder_ranges(dynamics)), (recipe.width, recipe.depth)
-    size = state_size(inputs)
+    # Members may move along a direction for each parameter; the least size has room for one.
+    size = state_size(len(dynamics.family.labels) + len(dynamics.parameters.labels[1:]))
     chart = EncoderChart(dynamics, start, scale, Sizes(inputs, size, *shape), rng).to(device)
     field = GatedField(
         dynamics,
@@ -97,7 +101,14 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     region = Ellipsoid(*start.new_ones(2, size + dynamics.mu_size))  # until training has ended
     reduced = ReducedModel(collocation, chart, field, region, recipe.rollout_steps, "rk4")
     square = torch.maximum(members.norm.square().mean(), sizes.square().max())
-    return Setup(reduced, recipe, {"square": square, "added": added.square().sum()})
+    extras = {"square": square, "added": added.square().sum()}
+    extras["on_paths"] = square.new_tensor(members_part(collocation, members))
+    return Setup(reduced, recipe, extras)
+
+
+def _by_axis(x: Tensor) -> Tensor:
+    """[B·G,N,d], laid out as g reads them."""
+    return x.flatten(0, 1).movedim(-1, 0).contiguous().movedim(0, -1)
 
 
 class OnMeasure(ThroughRollout):
@@ -109,6 +120,13 @@ class OnMeasure(ThroughRollout):
         super().__init__(setup)
         self._floor = _SMALL_MEMBER * float(setup.extras["square"])
         self._floor += float(setup.extras.get("added", 0))
+        self._on_paths = bool(setup.extras.get("on_paths", False))
+        self._paths: Paths | None = None  # of the round in hand
+        self.passes = _PASSES if self._on_paths else 1
+
+    def validation(self, count: int, seed: int) -> Iterable[Loss]:
+        """Paths depend on the weights."""
+        return self.losses(count, seed) if self._on_paths else super().validation(count, seed)
 
     def points(self, times: Times, seed: int) -> Sequence[Tensor]:
         measure, (size, steps) = self.dynamics.measure, times.t.shape
@@ -123,16 +141,27 @@ class OnMeasure(ThroughRollout):
         lags[1:] = (torch.arange(count, device=self.device) + 0.5) / count
         shares = pad(times.t / self.dynamics.horizon, (1, 0))[..., None]
         x, weights = measure.place(Quadrature(z[picks], w[picks]), shares, lags)
-        by_axis = (
-            x[:, 0].flatten(0, 1).movedim(-1, 0).contiguous().movedim(0, -1)
-        )  # as g reads them
-        return *(
-            a[:, when].contiguous() for when in (0, slice(1, None)) for a in (x, weights)
-        ), by_axis
+        parts = [a[:, when].contiguous() for when in (0, slice(1, None)) for a in (x, weights)]
+        if self._on_paths:
+            asked = measure.place(Quadrature(z[picks[:, 0], ::2], w), 1.0).x.flatten(1, 2)
+            self._paths = Paths(self.dynamics, times.t, asked, lags[:, ::2].flatten(), rng)
+        return *parts, _by_axis(parts[0])
+
+    def _with_paths(
+        self, paths: Paths, coefficients: Tensor, mu: Tensor, points: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
+        """Every other point is replaced."""
+        first, later = points[0].clone(), points[2].clone()
+        found = paths.points(self.chart, self.field, coefficients, mu)
+        for x, own in zip([first, *later.unbind(1)], found, strict=True):
+            x[:, :, ::2] = own.unflatten(1, (x.shape[1], -1))
+        return first, points[1], later, points[3], _by_axis(first)
 
     def prepare(
         self, coefficients: Tensor, mu: Tensor, times: Times, points: Sequence[Tensor]
     ) -> Sequence[Tensor]:
+        if self._paths:
+            points = self._with_paths(self._paths, coefficients, mu, points)
         dynamics, (size, groups) = self.dynamics, points[0].shape[:2]
         x, weights = points[4], points[1].flatten(0, 1)
         c, mu = (part.repeat_interleave(groups, 0) for part in (coefficients, mu))

@@ -54,6 +54,7 @@ class ThroughRollout(Objective):
     """
 
     default_steps, warm_up, clip = 8000, 100, None
+    passes = 1  # through each pool of members
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -121,15 +122,13 @@ class ThroughRollout(Objective):
         numbers = batch * (self.reduced.steps + 1) * self.recipe.points * self.chart.model.box.dim
         pool = min(_POOL, math.ceil(2 * _POOL_NUMBERS / numbers))
         times = self._times(size := pool * batch, rng)
-        points, members = (
-            self.points(times, seed),
-            self._members(math.ceil(count / pool) * size, rng),
-        )
+        points, each = self.points(times, seed), pool * self.passes
+        members = self._members(math.ceil(count / each) * size, rng)
         for n, (c, mu) in enumerate(zip(*(a.float().split(size) for a in members), strict=True)):
             contexts = self.chart.context(c, mu), self.field.context(mu)
             parts = *contexts, mu, *times, *self.prepare(c, mu, times, points)
             draws = zip(*(part.chunk(pool) for part in parts), strict=True)
-            for draw in list(draws)[: count - n * pool]:
+            for draw in (list(draws) * self.passes)[: count - n * each]:
                 yield functools.partial(self._loss, *draw)
 
     def validation(self, count: int, seed: int) -> Iterable[Loss]:

@@ -7,10 +7,12 @@ is linearised at members of the family, with their higher derivatives taken as 0
 family has no expression.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _forms
+from .._devices import sent
 from .._domains.space import GaussianMeasure
 from .._equations.ranges import columns, stack
 from .._forms import Values
@@ -25,22 +27,35 @@ _CORRELATED = 1.2  # times the largest eigenvalue that sampling alone gives a co
 _FARTHEST = 1e3  # in the space's own scales; it holds back particles of a drift that blows up
 
 
-def _drift_and_diffusion(
+def linearised_motion(
     dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor
-) -> tuple[Tensor, Tensor]:
-    """b [B,N,d], and one A [d,d] for all. Each member follows one of a system's equations."""
+) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
+    """b [B,N,d]; and the terms of A, each a symmetric matrix [d,d] and its factor [B,N]. Each
+    member follows one of a system's equations."""
     rows, each = torch.arange(len(x), device=x.device), dynamics.factors(values, x, t, mu)
-    drift, diffusion = torch.zeros_like(x), x.new_zeros(x.shape[-1], x.shape[-1])
+    drift, terms = torch.zeros_like(x.movedim(-1, 0), memory_format=torch.contiguous_format), []
     for need in values:
-        form, factor = need[1], torch.stack([own[need] for own in each])[rows % len(each), rows]
+        form, factor = need[1], each[0][need]
+        if len(each) > 1:
+            factor = torch.stack([own[need] for own in each])[rows % len(each), rows]
         if _forms.order(form) == 1:
-            drift[..., form[0][0][0]] += factor
+            drift[form[0][0][0]] += factor
         elif _forms.order(form) == 2:
-            sizes = factor.abs().mean(1)
-            strongest = (sizes.max() / sizes.mean()).nan_to_num(1).clamp_max(_STRONGEST)
-            for (i, j), weight in form:
-                diffusion[i, j] += weight * factor.mean() * strongest
-    return drift, (diffusion + diffusion.T) / 2
+            matrix = np.zeros((len(drift), len(drift)))
+            for axes, weight in form:
+                matrix[axes] += weight
+            terms.append((sent((matrix + matrix.T) / 2, x), factor))
+    return drift.movedim(0, -1), terms
+
+
+def _pooled(terms: list[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
+    """One A [d,d] for all the members."""
+    diffusion = like.new_zeros(like.shape[-1], like.shape[-1])
+    for matrix, factor in terms:
+        sizes = factor.abs().mean(1)
+        strongest = (sizes.max() / sizes.mean()).nan_to_num(1).clamp_max(_STRONGEST)
+        diffusion += matrix * factor.mean() * strongest
+    return diffusion
 
 
 def reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
@@ -59,8 +74,8 @@ def reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
         t = (ends - (step + 0.5) * h) % horizon
         values = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
         values |= family(x, coefficients) if family else {}
-        drift, diffusion = _drift_and_diffusion(dynamics, values, x, t, mu)
-        rates, axes = torch.linalg.eigh(diffusion)
+        drift, terms = linearised_motion(dynamics, values, x, t, mu)
+        rates, axes = torch.linalg.eigh(_pooled(terms, x))
         noise = torch.randn(x.shape, generator=rng, dtype=x.dtype, device="cpu")
         x = x + h * drift + (noise * (2 * h * rates.abs()).sqrt()) @ axes.T
         x = x.clamp(centre - _FARTHEST * scale, centre + _FARTHEST * scale)

@@ -1,0 +1,128 @@
+"""On all of space: the points that influence one member's answers.
+
+The problem's measure pools those of the whole family. In many dimensions, members that drift to
+different places or spread at different rates have next to none of their points in common with it.
+So these follow each member's own Feynman–Kac paths, with F linearised at its computed solution.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from .._control.encoder_chart import EncoderChart
+from .._control.gated_field import GatedField
+from .._domains.space import GaussianMeasure
+from .._forms import Values, order
+from .._numerics.polynomials import hermite
+from .._problem.collocation import Collocation, InitialValues
+from .._problem.dynamics import Dynamics
+from .._problem.problem import family_program
+from .._problem.reach import linearised_motion
+from .._runtime import generator
+
+_APART = 4.0  # the divergence above which paths are worth their cost
+_STEPS = 12  # over the horizon, at least
+_MEMBERS, _PARTICLES = 64, 32  # by which members are compared
+_FARTHEST = 8.0  # spreads of the measure; early in training, a drift may be wild
+
+Reader = Callable[[int, Tensor], Values]  # what F reads in step n, at the points [B,N,d]
+
+
+def _step(
+    dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor, h: Tensor, noise: Tensor
+) -> Tensor:
+    """Euler–Maruyama, for lengths h [B,N] and noise [N,d]. The diffusion has the same shape
+    everywhere, and its own size at each point."""
+    drift, terms = linearised_motion(dynamics, values, x, t, mu)
+    x = torch.addcmul(x, drift, h[..., None])
+    if not terms:
+        return x
+    matrices, factors = (torch.stack(parts, -1) for parts in zip(*terms, strict=True))
+    mean, traces = matrices @ factors.mean((0, 1)), factors @ matrices.diagonal().sum(1)
+    rates, axes = torch.linalg.eigh(mean)
+    sizes = (2 * h * traces / mean.trace()).nan_to_num(0, 0, 0).abs().sqrt()
+    return x.addcmul_(sizes[..., None], noise * rates.abs().sqrt() @ axes.T)
+
+
+def _follow(
+    dynamics: Dynamics,
+    read: Reader,
+    x: Tensor,
+    mu: Tensor,
+    edges: Tensor,
+    starts: Tensor,
+    noise: Tensor,
+) -> Iterator[Tensor]:
+    """The points x [B,N,d] after each step between the falling times edges [B,K+1]. Each rests
+    until the time has fallen to its entry of `starts` [N]. The noise is [K,N,d]."""
+    measure = dynamics.measure
+    assert isinstance(measure, GaussianMeasure)
+    spreads = measure.spreads.amax(0) if measure.axes is None else measure.spreads.max()
+    margin = _FARTHEST * spreads * measure.scale
+    low, high = (measure.means.amin(0) - margin).to(x), (measure.means.amax(0) + margin).to(x)
+    zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
+    for n, (later, earlier) in enumerate(itertools.pairwise(edges.T)):
+        values = zeros if dynamics.is_linear else zeros | read(n, x)
+        h = (later[:, None].minimum(starts) - earlier[:, None]).relu_()
+        x = _step(dynamics, values, x, (later + earlier) / 2, mu, h, noise[n]).clamp_(low, high)
+        yield x
+
+
+def _noise(steps: int, x: Tensor, rng: torch.Generator) -> Tensor:
+    return torch.randn(steps, *x.shape[1:], generator=rng, dtype=x.dtype, device="cpu").to(x.device)
+
+
+def members_part(collocation: Collocation, members: InitialValues) -> bool:
+    """Whether these members of a `Family` need points of their own. That goes by the mean
+    Kullback–Leibler divergence of one's points at t = 0 from those of all, each taken as a
+    Gaussian. F is linearised at g, and the members share their random numbers."""
+    dynamics, measure, seed = collocation.dynamics, collocation.dynamics.measure, collocation.seed
+    if not measure.moves or dynamics.fields > 1 or members.coefficients is None:
+        return False
+    c, mu = members.coefficients[:_MEMBERS], members.mu[:_MEMBERS]
+    family = family_program(
+        collocation.problem, tuple(n for n in dynamics.needs if order(n[1]) < 2)
+    )
+    x = measure.place(measure.variates(_PARTICLES, seed, mu.device), 1.0).x.expand(len(mu), -1, -1)
+    edges = torch.linspace(dynamics.horizon, 0, _STEPS + 1).to(x).expand(len(mu), -1)
+    noise = _noise(_STEPS, x, generator(seed, "paths"))
+    *_, x = _follow(dynamics, lambda _, x: family(x, c), x, mu, edges, edges[0, :1], noise)
+    pooled = x.flatten(0, 1).var(0, correction=0)
+    offsets = (x.mean(1) - x.mean((0, 1))).square() / pooled
+    ratios = x.var(1, correction=0) / pooled
+    return bool((offsets + ratios - 1 - ratios.log()).sum(1).nanmean() / 2 > _APART)
+
+
+class Paths:
+    """For pools of B members, with the times t [B,S] inside their rollout's steps. The paths set
+    out from the points asked about, [B,N,d], and serve the answers at the lags [N]."""
+
+    def __init__(
+        self, dynamics: Dynamics, t: Tensor, asked: Tensor, lags: Tensor, rng: torch.Generator
+    ) -> None:
+        grading, horizon, self._steps = dynamics.measure.grading, dynamics.horizon, t.shape[1]
+        self._dynamics, self._asked, self._starts = dynamics, asked, horizon * grading(lags)
+        self._each = math.ceil(_STEPS / (self._steps + 1))  # between two of the times
+        count = self._each * (self._steps + 1)
+        ends = pad(pad(grading.inverse(t / horizon), (1, 0)), (0, 1), value=1).flip(1)
+        places = interpolate(ends[:, None], count + 1, mode="linear", align_corners=True)[:, 0]
+        self._blend = hermite((places[:, 1:] + places[:, :-1]) / 2, self._steps)[:, :count]
+        self._edges, self._noise = horizon * grading(places), _noise(count, asked, rng)
+
+    @torch.no_grad()
+    def points(
+        self, chart: EncoderChart, field: GatedField, coefficients: Tensor, mu: Tensor
+    ) -> list[Tensor]:
+        """Each [B,N,d]: at t = 0, and then at each of the times."""
+        knots = field.knots(chart.encode(coefficients, mu), field.context(mu), self._steps)
+        dynamics, states = self._dynamics, self._blend.bmm(knots.flatten(1, 2))
+
+        def read(n: int, x: Tensor) -> Values:
+            return dynamics.values(chart.theta(states[:, n]), x)
+
+        found = _follow(dynamics, read, self._asked, mu, self._edges, self._starts, self._noise)
+        return [*itertools.islice(found, self._each - 1, None, self._each)][::-1]
