@@ -114,11 +114,11 @@ FRONTS = Case(
     pc.ResNet(pc.Space(10)),
     "lap(u) + u - u^3",
     rhs=lambda u, g, lap: lap + u - u**3,
-    operations=8 * (40 + TANH + 39) + 40,
+    operations=16 * (40 + TANH + 39) + 40,
 )
 PAIRS = itertools.product(range(10), repeat=2)
 CASES = {
-    "gradients: 10-D space, 8 × 1": FRONTS,
+    "gradients: 10-D space, 16 × 1": FRONTS,
     "gradients: the same, 256 θ on 32 points": FRONTS._replace(batch=256, points=32),
     "gradients: heat, 12 × 5": Case(
         HEAT,

@@ -32,7 +32,7 @@ MODELS = {
     "6-D, 384 × 1": pc.ResNet(pc.Box(0, 1, 6)),
     "10-D, 16 × 2": pc.ResNet(pc.Box(0, 1, 10)),
     "100-D sine, 32 × 1": pc.ResNet(pc.Box(0, 1, 100), envelope="sine"),
-    "10-D space, 8 × 1": pc.ResNet(pc.Space(10)),
+    "10-D space, 8 × 1": pc.ResNet(pc.Space(10), 8),
     "100-D space, 8 × 1": pc.ResNet(pc.Space(100)),
     "8-D mixture of 8": pc.GaussianMixture(pc.Space(8)),
     "heat, 12 × 5": pc.problems.heat().model,

@@ -26,7 +26,7 @@ _REPEATS, _RIGHT = 3, 0.25  # the second is a share of the error of returning g
 _MODELS: dict[str, Callable[[], Native]] = {
     "heat, 12 × 5": lambda: ResNet(Box(0, 1, 10), 12, 5),
     "plane, 256 × 1": lambda: ResNet(Box(0, 1, 2)),
-    "space, 8 × 1": lambda: ResNet(Space(10)),
+    "space, 16 × 1": lambda: ResNet(Space(10)),
     "mixture": lambda: GaussianMixture(Space(8)),
 }
 

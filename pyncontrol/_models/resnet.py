@@ -20,7 +20,8 @@ from .mapping import Mapping, domain_mapping
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
 ENVELOPES = ("quadratic", "sine")  # α's factors: 4y(1 - y), or sin πy
-_SPACE_WIDTH, _MOVING_WIDTH = 8, 16  # when every parameter moves: on all of space, and on a box
+_MOVING_WIDTH = 16  # when every parameter moves
+_MANY_AXES = 64  # beyond it, a trunk of that width would be too dear to march
 _FIRST_SPREAD, _FIRST_BIAS = 0.1, 0.7  # in a typical θ, whose neurons start nearly flat
 _RADII = 0.02, 0.9  # the quantiles of the squared radius between which its neurons lie
 _LEAST_RADIUS = 0.25 / FRAME**2  # in few dimensions, a neuron further in would be far too sharp
@@ -254,7 +255,7 @@ def _usual_size(domain: Domain, envelope: str | None) -> tuple[int, int]:
     """Width and depth. On a box the head alone must often span the family, so models are wide while
     that can work. On all of space every parameter moves, and a small model then does best."""
     if not domain.bounded:
-        return _SPACE_WIDTH, 1
+        return _MOVING_WIDTH // (1 + (domain.dim > _MANY_AXES)), 1
     many = (32, 1) if envelope == "sine" else (16, 2)  # the first has a simpler function to hold
     return {1: (48, 1), 2: (256, 1)}.get(domain.dim, (384, 1) if domain.dim <= 6 else many)
 
