@@ -165,6 +165,17 @@ class GaussianMeasure(Measure):
         assert far is not None
         return far
 
+    def divergence(self, other: "GaussianMeasure") -> float:
+        """The largest, over the rows, of the Kullback–Leibler divergence from that measure's."""
+        mine, theirs = (
+            m.spreads.diag_embed() if m.axes is None else m.spreads[..., None] * m.axes
+            for m in (self, other)
+        )
+        offsets = (self.means - other.means)[:, None] / self.scale
+        squares = torch.linalg.solve(theirs, torch.cat([mine, offsets], 1), left=False).square()
+        logs = 2 * (self.spreads / other.spreads).log().sum(1)
+        return float((squares.sum((1, 2)) - len(self.scale) - logs).max() / 2)
+
     def __str__(self) -> str:
         centre, scale = (_short(tuple(row.tolist())) for row in (self.means[0], self.scale))
         return f"x ~ N({centre}, {scale}²)"

@@ -21,7 +21,7 @@ from .density import reduce_densities
 from .encoder import OnMeasure, reduce_by_encoder
 from .in_kernels import on_measure
 from .loop import Loop, Progress
-from .paths import members_part
+from .paths import needs_paths
 from .pod_reducer import HeadFit, fit_head, reduce_by_pod
 from .recipe import Recipe
 from .setup import Setup
@@ -93,8 +93,8 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
             collocation, members, recipe, fit_head(collocation, members, recipe, progress)
         )
 
-    if _trial_steps(recipe) and members_part(collocation, members):
-        say(f"{_ON_ENCODER}: members depend on points too far apart to share a basis", progress)
+    if _trial_steps(recipe) and needs_paths(collocation, members):
+        say(f"{_ON_ENCODER}: each member depends on points of its own", progress)
         return reduce_by_encoder(collocation, members, recipe)
 
     head: HeadFit | None = None

@@ -19,7 +19,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
 from .loop import Loss
-from .paths import Paths, members_part
+from .paths import Paths, needs_paths
 from .recipe import Recipe
 from .setup import Setup, settle
 from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
@@ -102,7 +102,7 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     reduced = ReducedModel(collocation, chart, field, region, recipe.rollout_steps, "rk4")
     square = torch.maximum(members.norm.square().mean(), sizes.square().max())
     extras = {"square": square, "added": added.square().sum()}
-    extras["on_paths"] = square.new_tensor(members_part(collocation, members))
+    extras["on_paths"] = square.new_tensor(needs_paths(collocation, members))
     return Setup(reduced, recipe, extras)
 
 

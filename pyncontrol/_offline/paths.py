@@ -2,6 +2,7 @@
 
 The problem's measure pools those of the whole family. In many dimensions, members that drift to
 different places or spread at different rates have next to none of their points in common with it.
+And where the solution steers the paths, g alone may not tell where they lead.
 So these follow each member's own Feynman–Kac paths, with F linearised at its computed solution.
 """
 
@@ -24,7 +25,8 @@ from .._problem.problem import family_program
 from .._problem.reach import linearised_motion
 from .._runtime import generator
 
-_APART = 4.0  # the divergence above which paths are worth their cost
+# The divergences above which paths are worth their cost: between members, and by the solution.
+_APART, _STEERED = 4.0, 0.5
 _STEPS = 12  # over the horizon, at least
 _MEMBERS, _PARTICLES = 64, 32  # by which members are compared
 _FARTHEST = 8.0  # spreads of the measure; early in training, a drift may be wild
@@ -76,10 +78,18 @@ def _noise(steps: int, x: Tensor, rng: torch.Generator) -> Tensor:
     return torch.randn(steps, *x.shape[1:], generator=rng, dtype=x.dtype, device="cpu").to(x.device)
 
 
-def members_part(collocation: Collocation, members: InitialValues) -> bool:
-    """Whether these members of a `Family` need points of their own. That goes by the mean
-    Kullback–Leibler divergence of one's points at t = 0 from those of all, each taken as a
-    Gaussian. F is linearised at g, and the members share their random numbers."""
+def _divergence(x: Tensor, other: Tensor) -> float:
+    """The mean Kullback–Leibler divergence of members' points [B,N,d], taken as Gaussians."""
+    offsets = (x.mean(1) - other.mean(1)).square()
+    spreads = other.var(1, correction=0)
+    ratios = x.var(1, correction=0) / spreads
+    return float((offsets / spreads + ratios - 1 - ratios.log()).sum(1).nanmean() / 2)
+
+
+def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
+    """For members of a `Family`: whether their points at t = 0 lie far from those of all, or far
+    from where they would lie if the solution were 0. F is linearised at g, and all the paths share
+    their random numbers."""
     dynamics, measure, seed = collocation.dynamics, collocation.dynamics.measure, collocation.seed
     if not measure.moves or dynamics.fields > 1 or members.coefficients is None:
         return False
@@ -90,11 +100,9 @@ def members_part(collocation: Collocation, members: InitialValues) -> bool:
     x = measure.place(measure.variates(_PARTICLES, seed, mu.device), 1.0).x.expand(len(mu), -1, -1)
     edges = torch.linspace(dynamics.horizon, 0, _STEPS + 1).to(x).expand(len(mu), -1)
     noise = _noise(_STEPS, x, generator(seed, "paths"))
-    *_, x = _follow(dynamics, lambda _, x: family(x, c), x, mu, edges, edges[0, :1], noise)
-    pooled = x.flatten(0, 1).var(0, correction=0)
-    offsets = (x.mean(1) - x.mean((0, 1))).square() / pooled
-    ratios = x.var(1, correction=0) / pooled
-    return bool((offsets + ratios - 1 - ratios.log()).sum(1).nanmean() / 2 > _APART)
+    *_, own = _follow(dynamics, lambda _, x: family(x, c), x, mu, edges, edges[0, :1], noise)
+    *_, plain = _follow(dynamics, lambda _, x: {}, x, mu, edges, edges[0, :1], noise)
+    return _divergence(own, own.flatten(0, 1)[None]) > _APART or _divergence(own, plain) > _STEERED
 
 
 class Paths:

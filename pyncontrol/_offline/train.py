@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from .. import _checks
 from .._models.mixture import GaussianMixture
+from .._online.coverage import ELSEWHERE, strays
 from .._online.operator import Operator
 from .._online.reduced import HOPELESS, SCREENED, ReducedModel
 from .._online.screening import screen
@@ -141,6 +143,8 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         warnings.simplefilter("ignore", AccuracyWarning)
         batch = reduced.solve(request, None, reduced.integrator)
     screen(batch, request, reduced.collocation.points, True)
+    reduced.strays = reduced.chart.kind != "encoder" and strays(batch)
+    batch.add_fault(ELSEWHERE, torch.full((count,), reduced.strays))
     if batch.faults:
         reduced.doubt = HOPELESS
         warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")

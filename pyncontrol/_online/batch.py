@@ -47,10 +47,11 @@ class Part(NamedTuple):
     trajectory: Trajectory
     fit_error: Tensor  # absolute: [B], or [B,bands] for a measure that moves
     velocity: Velocity | None = None  # None if they were marched
+    dynamics: Dynamics | None = None  # in place of the batch's, from which only its measure differs
 
     def only(self, chosen: Tensor) -> "Part":
         trajectory = self.trajectory.members(chosen)
-        return Part(self.members[chosen], trajectory, self.fit_error[chosen], self.velocity)
+        return Part(self.members[chosen], trajectory, self.fit_error[chosen], *self[3:])
 
 
 @dataclasses.dataclass(eq=False)
@@ -110,6 +111,12 @@ class Batch:
             lambda: rate(t)[:, field] + (data.rate(x, now, mu)[:, field] if data else 0),
         )
 
+    def excludes(self, x: Tensor, t: float) -> Tensor:
+        """Which of the points [N,d] lie far from those on which some member was computed."""
+        measures = {(part.dynamics or self.dynamics).measure for part in self.parts}
+        far = (measure.excludes(x, t / self.dynamics.horizon) for measure in measures)
+        return functools.reduce(torch.logical_or, far)
+
     @property
     def is_bounded(self) -> bool:
         return growth_of(self.dynamics).certain and not self.faults
@@ -131,7 +138,11 @@ class Batch:
                 yield (
                     members[group],
                     kind(
-                        self.dynamics, coarse, own.trajectory, own.fit_error, self.mu[own.members]
+                        own.dynamics or self.dynamics,
+                        coarse,
+                        own.trajectory,
+                        own.fit_error,
+                        self.mu[own.members],
                     ),
                 )
 
@@ -182,7 +193,7 @@ class Batch:
         sides = zip(domain.lower, domain.upper, strict=True)
         volume = math.prod(b - a for a, b in sides) if domain.bounded else 1.0  # of its measure
         result = self.mu.new_full((len(self.mu),), math.nan)
-        for members, trajectory, _, velocity in self.parts:
+        for members, trajectory, _, velocity, _ in self.parts:
             if velocity and isinstance(trajectory, ChartTrajectory):
                 h, mu = step or trajectory.times[1], self.mu[members]
                 result[members] = euler_term(velocity, trajectory.rollout, mu, volume, t, h)

@@ -53,7 +53,7 @@ class Retrace:
             mu = mu + _Refusal.apply(source, f"state {', '.join(inferred)} in coefficients=")
         trajectories: list[Trajectory] = []
         start = self._start(mu) if self._start else None
-        for members, trajectory, _, velocity in parts:
+        for members, trajectory, _, velocity, _ in parts:
             if velocity is None or start is None or self._roll_out is None:
                 trajectories.append(_Marched(trajectory, source))
                 continue

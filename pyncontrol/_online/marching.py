@@ -1,8 +1,10 @@
 """Solving with no training."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from .. import _checks
 from .._control import budget
 from .._control.density_fit import fit_density
 from .._control.fitting import drift, fit_whole
+from .._domains.base import Measure
 from .._models.base import Model
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
@@ -23,12 +26,13 @@ from .._problem.collocation import (
     power_of_two,
 )
 from .._problem.dynamics import Dynamics
-from .._problem.problem import Problem, best_dynamics, check_problem
-from .._problem.request import read_request
+from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
+from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
+from .coverage import ELSEWHERE, STRAYED, uncovered
 from .density_estimate import DensityEstimate
 from .density_marching import DensityMotion
 from .explicit import Motion, PlainMotion, RK4Stepper
@@ -45,6 +49,7 @@ _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
 _TOLL = 1e-3
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
 _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
+_COVERED, _RETRIES = 0.5, 4  # the divergence of a solution's reach that needs no retry
 SHORT = "the estimate exceeds tol even after marching"
 REMEDIES = {
     SHORT: "The model is the limit; use a wider one, or a larger tol.",
@@ -126,37 +131,88 @@ def _first_theta(
     return theta, error
 
 
+class _Marched(NamedTuple):
+    """One member."""
+
+    trajectory: Trajectory
+    dynamics: Dynamics
+    error: Tensor  # [1], of the fit
+    poor: bool  # whether that is
+    broke: bool
+
+
+def _march_each(
+    collocation: Collocation,
+    initial: InitialValues,
+    method: Method,
+    reached: Callable[[float], object],
+) -> Iterator[_Marched]:
+    """Each is marched on its own, so none holds another back."""
+    dynamics, points, horizon = (
+        collocation.dynamics,
+        collocation.points,
+        collocation.problem.horizon,
+    )
+    low, high = initial.fields[0].values.aminmax(dim=1)
+    growths = growth_of(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
+    factors = low.new_tensor([magnification(c, horizon) for c in growths])
+    theta, error = _first_theta(collocation, initial, method.tolerance / factors)
+    poor = (error > POOR_FIT * initial.norm).tolist()
+    for n, growth in enumerate(growths):
+        one, own = slice(n, n + 1), method._replace(growth=growth)
+        trajectory = march_one(dynamics, theta[one], initial.mu[one], points, own, reached)
+        last = trajectory.on(points.x[:FEW_POINTS], dynamics.needs)[0](horizon)
+        broke = not all(value.isfinite().all() for value in last.values())
+        yield _Marched(trajectory, dynamics, error[one], poor[n], broke)
+
+
+def _on_own_points(
+    found: _Marched, mu: Tensor, again: Callable[[Measure], _Marched]
+) -> tuple[_Marched, bool]:
+    """Marches again until the points are those that the solution depends on. The second result is
+    whether they are still far from it."""
+    left = _RETRIES
+    while not found.broke and (gap := uncovered(found.dynamics, found.trajectory, mu)):
+        if gap[0] < _COVERED or not left:
+            return found, not gap[0] < STRAYED
+        found, left = again(gap[1]), left - 1
+    return found, False
+
+
 def march_into(
     batch: Batch,
     members: Tensor,
     collocation: Collocation,
+    request: Request,
     initial: InitialValues,
     method: Method,
     progress: bool,
 ) -> None:
-    """Adds those members to the batch. Each is marched on its own, so none holds another back."""
-    dynamics, points, horizon = collocation.dynamics, collocation.points, batch.dynamics.horizon
-    low, high = initial.fields[0].values.aminmax(dim=1)
-    growths = growth_of(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
-    factors = low.new_tensor([magnification(c, horizon) for c in growths])
-    lost, broke = [], []
+    """Adds those members of the request to the batch. `initial` holds them alone."""
+    problem, results, strayed = collocation.problem, list[_Marched](), []
     with progress_bar("marching", len(members), progress) as bar:
-        theta, error = _first_theta(collocation, initial, method.tolerance / factors)
-        for n, growth in enumerate(growths):
-            one = slice(n, n + 1)
 
-            def reached(t: float, done: int = n) -> None:
-                bar.update(done + int(100 * t / horizon) / 100 - bar.n)
+        def reached(t: float) -> None:
+            bar.update(len(results) + int(100 * t / problem.horizon) / 100 - bar.n)
 
-            own = method._replace(growth=growth)
-            trajectory = march_one(dynamics, theta[one], initial.mu[one], points, own, reached)
-            batch.parts.append(Part(members[one], trajectory, error[one]))
-            last = trajectory.on(points.x[:FEW_POINTS], dynamics.needs)[0](horizon)
-            broke.append(not all(value.isfinite().all() for value in last.values()))
-            lost.append(trajectory.missed > _MOST_MISSED)
-            reached(horizon)
-    poor = error > POOR_FIT * initial.norm
-    batch.flag({_POOR: poor, _LOST: torch.tensor(lost), _BROKE: torch.tensor(broke)}, members)
+        def again(member: Tensor, measure: Measure) -> _Marched:
+            dynamics, count = (
+                dynamics_of(problem, collocation.model, measure),
+                len(collocation.points.x),
+            )
+            own = Collocation(problem, collocation.seed, collocation.device, count, dynamics)
+            return next(_march_each(own, own.evaluate(request).members(member), method, reached))
+
+        first = _march_each(collocation, initial, method, reached)
+        for member, mu, found in zip(members.split(1), initial.mu.split(1), first, strict=True):
+            found, far = _on_own_points(found, mu, functools.partial(again, member))
+            batch.parts.append(Part(member, found.trajectory, found.error, None, found.dynamics))
+            reached(problem.horizon)
+            results.append(found)
+            strayed.append(far)
+    rows = [(r.poor, r.trajectory.missed > _MOST_MISSED, r.broke) for r in results]
+    batch.flag(dict(zip((_POOR, _LOST, _BROKE), np.array(rows).T, strict=True)), members)
+    batch.add_fault(ELSEWHERE, torch.tensor(strayed), members)
 
 
 @differentiable_entry_point
@@ -201,7 +257,7 @@ def march(
         initial = collocation.evaluate(request)
         batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
         every = torch.arange(len(initial.norm), device=here)
-        march_into(batch, every, collocation, initial, chosen, progress)
+        march_into(batch, every, collocation, request, initial, chosen, progress)
         batch.flag_ranges(request, False)
         screen(batch, request, collocation.points, True)
     if request.differentiable:

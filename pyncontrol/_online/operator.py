@@ -16,6 +16,7 @@ from .._runtime import differentiable_entry_point, entry_point, no_gradients
 from .._storage import container
 from . import marching
 from .batch import Batch
+from .coverage import ELSEWHERE
 from .reduced import REMEDIES, ReducedModel
 from .solution import Solution
 
@@ -101,19 +102,21 @@ def _march_doubtful(
 ) -> Batch:
     """The batch with those members marched whose estimate exceeds tol."""
     redo = batch.worst_estimate() > tol
-    redo[batch.faulty] = False  # marching would share the fault
+    shared = {reason: found for reason, found in batch.faults.items() if reason != ELSEWHERE}
+    redo[list(set().union(*shared.values()))] = False  # marching would have those faults too
     if not redo.any():
         return batch
     parts = [part.only(kept) for part in batch.parts if (kept := ~redo[part.members]).any()]
     flagged = {n: reason for n, reason in batch.flagged.items() if not redo[n]}
     problem, count = reduced.problem, marching.marching_points(batch.dynamics.assembly.model)
     dynamics = dynamics_of(problem, batch.dynamics.assembly.model, batch.dynamics.measure)
-    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, batch.faults)
+    faults = {r: left for r, found in batch.faults.items() if (left := found & flagged.keys())}
+    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, faults)
     collocation = Collocation(problem, reduced.collocation.seed, batch.mu.device, count, dynamics)
     members, method = redo.nonzero()[:, 0], marching.Method()
     method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))
     initial = collocation.evaluate(request).members(members)
-    marching.march_into(mended, members, collocation, initial, method, progress)
+    marching.march_into(mended, members, collocation, request, initial, method, progress)
     mended.flag({marching.SHORT: mended.worst_estimate() > tol})
     return mended
 

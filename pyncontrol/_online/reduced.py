@@ -28,6 +28,7 @@ from .._problem.problem import Problem, best_dynamics, dynamics_of
 from .._problem.request import Request
 from .._storage.container import Packed, prefixed, under
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
+from .coverage import ELSEWHERE
 from .gradients import Retrace
 from .screening import screen
 from .trajectory import ChartTrajectory
@@ -39,6 +40,7 @@ REMEDIES = {
     _POOR: f"Its error is over {POOR_FIT:.0%} from the start. {_MARCH}",
     _OUTSIDE: _MARCH,
     DOUBTFUL: f"See error_estimate; more effort or a wider model may lower it. {_MARCH}",
+    ELSEWHERE: "Pass tol= to solve these again by marching, or train an encoder on a pc.Family.",
     _BROKE: f"Check that g is finite. {_MARCH}",
     _STIFF: "Pass more steps=, or tol= to solve these again by marching.",
 }
@@ -68,6 +70,7 @@ class ReducedModel:
     doubt: float = 0.0  # the largest `Batch.doubt` among some members, when training ended
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
     held_out: bool = True  # whether a linear fit is checked by leaving out each point in turn
+    strays: bool = False  # whether members depend on points that training did not cover
 
     def __post_init__(self) -> None:
         self.problem, self.dynamics = self.collocation.problem, self.collocation.dynamics
@@ -144,6 +147,8 @@ class ReducedModel:
     def flag_doubtful(self, batch: Batch, request: Request) -> None:
         """An encoder's error varies widely over its family, so each member is checked. On a linear
         chart it does not, and members are checked only if training found the estimates large."""
+        if self.strays:
+            batch.add_fault(ELSEWHERE, torch.ones(len(batch.mu), dtype=torch.bool))
         if has_equations(self.problem):
             screen(batch, request, self.collocation.points, self.doubt >= HOPELESS)
             if self.chart.kind == "encoder" or self.doubt > SCREENED:
@@ -163,6 +168,7 @@ class ReducedModel:
             "integrator": self.integrator,
             "doubt": self.doubt,
             "held_out": self.held_out,
+            "strays": self.strays,
             "width": self.dynamics.model.head_size,
             "layered": bool(self.dynamics.assembly.planes),
             "seed": self.collocation.seed,
@@ -196,4 +202,5 @@ class ReducedModel:
             content.get("doubt", 0.0),
             content["fingerprint"],
             content.get("held_out", False),
+            content.get("strays", False),
         )

@@ -61,7 +61,7 @@ class Solution:
             self._time(t),
         )
         if not problem.model.domain.bounded:
-            far = batch.dynamics.measure.excludes(points.detach(), time / problem.horizon)
+            far = batch.excludes(points.detach(), time)
             if far.any():
                 warn(
                     f"{int(far.sum())} of the points, the first being point "

@@ -18,7 +18,7 @@ from .._models.mixture import GaussianMixture
 from .assembly import Assembly, Stated, assemble, assemble_layered
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
-from .reach import reach
+from .reach import family_reach
 from .samples import Samples
 
 _TIME_SLACK = 1e-6  # a float32 time may round past the horizon
@@ -93,7 +93,7 @@ class Problem:
             if assembly.model.domain.bounded or isinstance(assembly.model, GaussianMixture):
                 return assembly.model.measure
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
-            return reach(dynamics, family_program(self, first) if family else None)
+            return family_reach(dynamics, family_program(self, first) if family else None)
 
         parts = assembly.model, assembly, fields, family, parameters_of(self.pde), self.horizon
         restore = functools.partial(dynamics_of, self)

@@ -2,10 +2,10 @@
 
 By the Feynman–Kac formula, an error at (y, t - τ) reaches (x, t) along the paths of
 dy = b dτ + √(2A) dW from x, where b = ∂F/∂∇u and A = ∂F/∂∇²u. So particles start from the points
-asked about, and a Gaussian is fitted to them after each step. The solution is not yet known, so F
-is linearised at members of the family, with their higher derivatives taken as 0; or at 0, if the
-family has no expression.
+asked about, and a Gaussian is fitted to them after each step.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from .._runtime import generator
 from .dynamics import Dynamics
 from .family import FamilyProgram
 
-_MEMBERS, _PARTICLES = 128, 16  # the second for each member
+_MEMBERS, _PARTICLES = 128, 2048
 _ROWS, _STEPS_PER_ROW = 4, 4
 _STRONGEST = 2.0  # the most that the strongest member's diffusion counts for, over the mean
 _CORRELATED = 1.2  # times the largest eigenvalue that sampling alone gives a correlation matrix
@@ -58,22 +58,32 @@ def _pooled(terms: list[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
     return diffusion
 
 
-def reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
-    asked, rng, horizon = dynamics.model.measure, generator(0, "reach"), dynamics.horizon
-    assert isinstance(asked, GaussianMeasure)
-    centre, scale = asked.means[0], asked.scale
-    x = asked.points(_MEMBERS * _PARTICLES, 0).x.view(_MEMBERS, _PARTICLES, -1)
+def family_reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMeasure:
+    """The solution is not yet known, so F is linearised at members of the family, with their higher
+    derivatives taken as 0; or at 0, if the family has no expression."""
+    rng = generator(0, "reach")
     coefficients = stack(
         dynamics.family.labels, columns(dynamics.family.draw(_MEMBERS, rng)), _MEMBERS
     )
-    mu, h = dynamics.random_mu(_MEMBERS, rng), horizon / (_ROWS * _STEPS_PER_ROW)
+    mu = dynamics.random_mu(_MEMBERS, rng)
+    return reach(dynamics, lambda x, t: family(x, coefficients) if family else {}, mu, rng)
+
+
+def reach(
+    dynamics: Dynamics, read: Callable[[Tensor, Tensor], Values], mu: Tensor, rng: torch.Generator
+) -> GaussianMeasure:
+    """On the CPU, for B members with those μ, of which `read` gives what F needs at points [B,N,d]
+    and times [B]."""
+    asked, horizon = dynamics.model.measure, dynamics.horizon
+    assert isinstance(asked, GaussianMeasure)
+    centre, scale, h = asked.means[0], asked.scale, horizon / (_ROWS * _STEPS_PER_ROW)
+    x = asked.points(_PARTICLES, 0).x.unflatten(0, (len(mu), -1))
     # Half of the members are asked about at the horizon, and the others at any time.
-    ends = horizon * torch.linspace(0, 2, _MEMBERS).to(x).clamp_max(1)
+    ends = horizon * torch.linspace(0, 2, len(mu)).to(x).clamp_max(1)
     clouds = []
     for step in range(_ROWS * _STEPS_PER_ROW):
         t = (ends - (step + 0.5) * h) % horizon
-        values = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
-        values |= family(x, coefficients) if family else {}
+        values = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0])) | read(x, t)
         drift, terms = linearised_motion(dynamics, values, x, t, mu)
         rates, axes = torch.linalg.eigh(_pooled(terms, x))
         noise = torch.randn(x.shape, generator=rng, dtype=x.dtype, device="cpu")

@@ -1,4 +1,4 @@
-"""Families whose members depend on different parts of space, and other hard starts of an encoder."""
+"""Families whose members depend on different parts of space, and other hard ones to encode."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ import pyncontrol as pc
 from pyncontrol._cli import nonlinear_cases
 from pyncontrol._offline import loop
 from pyncontrol._offline.choice import reduce
-from pyncontrol._offline.paths import Paths, members_part
+from pyncontrol._offline.paths import Paths, needs_paths
 from pyncontrol._offline.recipe import Recipe
 from pyncontrol._problem.collocation import Collocation
 
@@ -28,17 +28,29 @@ def wind(dim):
     return pc.Problem(pde, pc.ResNet(pc.Space(dim, scale=0.5)), 2.0, family)
 
 
+def shocks():
+    """They come from far away, at a speed that is not that of g near 0."""
+    family = pc.Family("5 - a*tanh(a*(x + 7.5))", a=(1, 3))
+    return pc.Problem(pc.PDE("0.5*u_xx - u*u_x"), pc.ResNet(pc.Space(1)), 1.5, family)
+
+
 def setup_of(problem, **options):
     return reduce(Collocation(problem, 0, CPU), Recipe(**options), False)
 
 
 @pytest.mark.parametrize(
     ("problem", "apart"),
-    [(regulator(12), True), (wind(12), True), (wind(1), False), (nonlinear_cases.hjb(), False)],
+    [
+        (regulator(12), True),
+        (wind(12), True),
+        (wind(1), False),
+        (shocks(), True),
+        (nonlinear_cases.hjb(), False),
+    ],
 )
-def test_members_part_only_if_their_points_differ_along_many_axes(problem, apart):
+def test_paths_are_taken_if_members_part_or_the_solution_steers_them(problem, apart):
     collocation = Collocation(problem, 0, CPU, 64)
-    assert members_part(collocation, collocation.draw(64, seeded())) == apart
+    assert needs_paths(collocation, collocation.draw(64, seeded())) == apart
 
 
 def test_paths_drift_and_spread_by_their_own_members_parameters():
@@ -63,6 +75,13 @@ def test_a_regulator_is_learned_where_its_paths_lead():
     truth = a / (1 + 4 * a) * (x - given["c"][:, None]).square().sum(2) + 1.2 * (1 + 4 * a).log()
     errors = (solution(x, 1.0) - truth).norm(dim=1) / truth.norm(dim=1)
     assert errors.mean() < 0.15 and (errors < solution.error_estimate(1.0)).all()
+
+
+def test_a_shock_that_comes_from_afar_is_learned():
+    a, x = torch.tensor([[1.2], [2.0], [2.8]]), torch.randn(300, generator=seeded())
+    solution = pc.train(shocks(), steps=1000, progress=False).solve(coefficients={"a": a[:, 0]})
+    truth = 5 - a * (a * x).tanh()
+    assert ((solution(x, 1.5) - truth).norm(dim=1) / truth.norm(dim=1)).max() < 0.02
 
 
 def test_training_on_paths_resumes_to_the_same_bits(tmp_path, monkeypatch):

@@ -1,0 +1,71 @@
+"""On all of space, a solution must be computed on the points that it depends on."""
+
+import pickle
+
+import pytest
+import torch
+from helpers import relative, seeded
+
+import pyncontrol as pc
+from pyncontrol._domains.space import GaussianMeasure
+from pyncontrol._online import marching
+
+X = torch.randn(500, generator=seeded()).double()
+BURGERS, SPACE = pc.PDE("0.5*u_xx - u*u_x"), pc.ResNet(pc.Space(1))
+
+
+def fronts(speeds):
+    """They reach x = 0 at t = 1.5."""
+    return lambda x: speeds - (x.T + 1.5 * speeds).tanh()
+
+
+@pytest.mark.filterwarnings("error")
+def test_marching_finds_each_members_front_however_far_it_starts():
+    speeds = torch.tensor([[5.0], [0.0], [-6.0]]).double()
+    solution = pc.march(pc.Problem(BURGERS, SPACE, 1.5), fronts(speeds), progress=False)
+    estimates = solution.error_estimate(1.5)
+    errors = (solution(X, 1.5) - speeds + X.tanh()).norm(dim=1) / (speeds - X.tanh()).norm(dim=1)
+    assert errors.max() < 0.015 and (errors < estimates).all() and estimates.max() < 0.1
+    assert torch.equal(pickle.loads(pickle.dumps(solution)).error_estimate(1.5), estimates)
+    with pytest.warns(pc.AccuracyWarning, match="far outside"):
+        solution([-9.0], 0.0)  # only the first member was computed there
+
+
+def test_marching_finds_a_diffusion_that_comes_from_the_solution():
+    solution = pc.march(pc.Problem(pc.PDE("u*u_xx"), SPACE, 1.0), "4", progress=False)
+    assert relative(solution(X, 1.0), 4 + 0 * X) < 3e-3
+
+
+def test_a_march_that_never_reaches_its_points_has_no_estimate(monkeypatch):
+    monkeypatch.setattr(marching, "_RETRIES", 0)
+    with pytest.warns(pc.AccuracyWarning, match="where it was not computed"):
+        solution = pc.march(pc.Problem(BURGERS, SPACE, 1.5), "5 - tanh(x + 7.5)", progress=False)
+    assert solution.error_estimate(1.5) == torch.inf
+
+
+def test_a_linear_head_that_misses_them_says_so_and_marching_mends_it(tmp_path):
+    def family(count, generator):
+        slopes = 2 + torch.rand(count, 1, generator=generator).double()
+        return lambda x: slopes * x.T
+
+    problem = pc.Problem(pc.PDE("u_xx - u_x^2"), pc.ResNet(pc.Space(1), 4), 1.0, family)
+    with pytest.warns(pc.AccuracyWarning, match="where it was not computed"):
+        pc.train(problem, steps=0, progress=False).save(tmp_path / "a")
+    operator = pc.load(tmp_path / "a")
+    with pytest.warns(pc.AccuracyWarning, match="where it was not computed. Pass tol="):
+        assert operator.solve("2.5*x").error_estimate(1.0) == torch.inf
+    mended = operator.solve("2.5*x", tol=0.1, progress=False)
+    assert relative(mended(X, 1.0), 2.5 * X - 6.25) < 5e-3 and not mended.flagged
+
+
+def test_the_divergence_of_two_measures_is_that_of_their_gaussians():
+    scale, measures, normals = torch.tensor([1.0, 2.0, 0.5]).double(), [], []
+    for seed in (1, 2):
+        mean, spread, *matrix = torch.rand(5, 3, generator=seeded(seed)).double()
+        axes = torch.linalg.qr(torch.stack(matrix))[0]
+        measures.append(GaussianMeasure(scale, mean[None], spread[None], axes))
+        root = spread[:, None] * axes * scale
+        normals.append(torch.distributions.MultivariateNormal(mean, root.T @ root))
+    assert measures[0].divergence(measures[1]) == pytest.approx(
+        float(torch.distributions.kl_divergence(*normals))
+    )
