@@ -19,7 +19,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
 from .loop import Loss
-from .paths import Paths, needs_paths
+from .paths import Paths, needs_paths, trained_reach
 from .recipe import Recipe
 from .setup import Setup, settle
 from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
@@ -28,6 +28,7 @@ _HEAD_SIZE = 8  # at which a head moves as far as the function; wider ones move 
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_TURNOVER = 3, 8, 1.5  # of the rollout
 _SMALL_MEMBER = 0.005  # of the mean square: added to a member's own, by which its loss is divided
 _PASSES = 5  # through a pool of members whose paths have been followed, since that is dear
+_POOLED = 128  # members whose paths give the final measure
 _BANDS = 4  # of the lags
 _VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that members choose from
 
@@ -127,6 +128,13 @@ class OnMeasure(ThroughRollout):
     def validation(self, count: int, seed: int) -> Iterable[Loss]:
         """Paths depend on the weights."""
         return self.losses(count, seed) if self._on_paths else super().validation(count, seed)
+
+    def finish(self) -> None:
+        """The estimate has to look where the paths have turned out to lead."""
+        super().finish()
+        if self._on_paths:
+            members = self._members(_POOLED, generator(self.seed, "pooled"))
+            self.reduced.measure_on(trained_reach(self.reduced, *members))
 
     def points(self, times: Times, seed: int) -> Sequence[Tensor]:
         measure, (size, steps) = self.dynamics.measure, times.t.shape

@@ -19,10 +19,11 @@ from .._control.gated_field import GatedField
 from .._domains.space import GaussianMeasure
 from .._forms import Values, order
 from .._numerics.polynomials import hermite
+from .._online.reduced import ReducedModel
 from .._problem.collocation import Collocation, InitialValues
 from .._problem.dynamics import Dynamics
 from .._problem.problem import family_program
-from .._problem.reach import linearised_motion
+from .._problem.reach import linearised_motion, reach
 from .._runtime import generator
 
 # The divergences above which paths are worth their cost: between members, and by the solution.
@@ -134,3 +135,18 @@ class Paths:
 
         found = _follow(dynamics, read, self._asked, mu, self._edges, self._starts, self._noise)
         return [*itertools.islice(found, self._each - 1, None, self._each)][::-1]
+
+
+@torch.no_grad()
+def trained_reach(reduced: ReducedModel, coefficients: Tensor, mu: Tensor) -> GaussianMeasure:
+    """The measure that pools the paths of those members, under their computed solutions."""
+    dynamics, chart, field, steps = reduced.dynamics, reduced.chart, reduced.field, reduced.steps
+    assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
+    knots = field.knots(chart.encode(coefficients, mu), field.context(mu), steps).flatten(1, 2)
+
+    def read(x: Tensor, t: Tensor) -> Values:
+        places = field.grading.inverse(t.to(mu) / dynamics.horizon)[:, None]
+        theta = chart.theta(hermite(places, steps).bmm(knots)[:, 0])
+        return {need: value.cpu() for need, value in dynamics.values(theta, x.to(mu)).items()}
+
+    return reach(dynamics, read, mu.cpu(), generator(0, "reach"))

@@ -19,6 +19,7 @@ from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
 from .._devices import on_host
+from .._domains.base import Measure
 from .._domains.kinds import stored_measure
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
@@ -85,6 +86,14 @@ class ReducedModel:
         if not (linear and self.held_out):
             return self.collocation
         return self.collocation.resized(len(self.collocation.points.x), checked=False)
+
+    def measure_on(self, measure: Measure) -> None:
+        """Replaces the measure of fits and estimates, before the first solve."""
+        old, self.dynamics = (
+            self.collocation,
+            dynamics_of(self.problem, self.dynamics.model, measure),
+        )
+        self.collocation = Collocation(self.problem, old.seed, old.device, dynamics=self.dynamics)
 
     def frozen(self) -> "ReducedModel":
         """Itself, for solving only."""

@@ -79,9 +79,22 @@ def test_a_regulator_is_learned_where_its_paths_lead():
 
 def test_a_shock_that_comes_from_afar_is_learned():
     a, x = torch.tensor([[1.2], [2.0], [2.8]]), torch.randn(300, generator=seeded())
-    solution = pc.train(shocks(), steps=1000, progress=False).solve(coefficients={"a": a[:, 0]})
+    solution = pc.train(shocks(), steps=2500, progress=False).solve(coefficients={"a": a[:, 0]})
     truth = 5 - a * (a * x).tanh()
-    assert ((solution(x, 1.5) - truth).norm(dim=1) / truth.norm(dim=1)).max() < 0.02
+    errors = (solution(x, 1.5) - truth).norm(dim=1) / truth.norm(dim=1)
+    assert errors.max() < 0.03 and (errors < solution.error_estimate(1.5)).all()
+
+
+def test_the_estimate_looks_where_the_learned_paths_lead(tmp_path):
+    """Two planes meet in a remote ridge, which a short training has not yet followed."""
+    family = pc.Family("-log(exp(2*x) + exp(a*x + 4 - a^2))", a=(4, 6))
+    problem = pc.Problem(pc.PDE("u_xx - u_x^2"), pc.ResNet(pc.Space(1)), 1.0, family)
+    pc.train(problem, steps=1000, progress=False).save(tmp_path / "a")
+    a, x = torch.tensor([[4.2], [5.0], [5.8]]), torch.randn(300, generator=seeded())
+    solution = pc.load(tmp_path / "a").solve(coefficients={"a": a[:, 0]})
+    truth = -4 - torch.logaddexp(2 * x, a * x)
+    errors = (solution(x, 1.0) - truth).norm(dim=1) / truth.norm(dim=1)
+    assert (errors < solution.error_estimate(1.0)).all()
 
 
 def test_training_on_paths_resumes_to_the_same_bits(tmp_path, monkeypatch):

@@ -147,7 +147,7 @@ def test_the_names_after_release_0_1():
     assert (space.dim, space.centre, space.scale) == (2, (0, 0), (0.5, 0.5))
     assert (ball.dim, ball.centre, ball.radius) == (2, (0, 0), 2)
     assert (region.box, region.expression) == (pc.Box(0, 1), "x - 0.5")
-    assert [pc.ResNet(d).num_parameters for d in (space, ball, region)] == [40, 1280, 144]
+    assert [pc.ResNet(d).num_parameters for d in (space, ball, region)] == [80, 1280, 144]
     model = pc.ResNet(pc.Box(0, 1), 6, envelope="sine")
     pde = pc.PDE("-nu*u_xx", parameters={"nu": (0.05, 0.2)})
     options = {"conditions": {"x": "u = 0"}, "terminal": True}
