@@ -119,8 +119,8 @@ struct TaylorPass : Network<L, 0> {
     const auto s = state, alpha = s + at.alpha, bump = s + at.other;
     alpha[0] = L::splat(1);
     if (!shape.enveloped()) return;
-    for (int n = 1; n <= order; ++n) alpha[n] = V{};
     V rest = L::splat(1);
+    int known = 0;  // the degree so far; higher coefficients are not yet written
     PNC_ROLLED
     for (int k = 0; k < shape.dim; ++k) {
       const T step = direction[k] * scale(k);
@@ -135,15 +135,18 @@ struct TaylorPass : Network<L, 0> {
         bump[1] = (-4 * step) * s[at.input + k];
         if (degree == 2) bump[2] = L::splat(-4 * step * step);
       }
+      const int reached = known + degree < order ? known + degree : order;
       PNC_ROLLED
-      for (int n = order; n >= 0; --n) {
-        V sum = alpha[n] * s[at.bumps + k];
+      for (int n = reached; n >= 0; --n) {
+        V sum = n <= known ? alpha[n] * s[at.bumps + k] : V{};
         PNC_ROLLED
-        for (int j = 1; j <= n && j <= degree; ++j) sum += alpha[n - j] * bump[j];
+        for (int j = n > known ? n - known : 1; j <= n && j <= degree; ++j)
+          sum += alpha[n - j] * bump[j];
         alpha[n] = sum;
       }
+      known = reached;
     }
-    for (int n = 0; n <= order; ++n) alpha[n] *= rest;
+    for (int n = 0; n <= order; ++n) alpha[n] = n <= known ? alpha[n] * rest : V{};
   }
 
  private:

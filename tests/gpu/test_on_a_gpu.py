@@ -1,6 +1,7 @@
 """The whole product on a GPU: on a real one if there is one, and else on those of fake_gpu.py."""
 
 import contextlib
+import dataclasses
 import math
 import pickle
 import re
@@ -56,6 +57,11 @@ def density():
     return pc.Problem(pde, pc.GaussianMixture(pc.Space(2), 2), 0.1, family)
 
 
+def steered():
+    family = pc.Family("3 + a*tanh(x + b)", a=(0.5, 1), b=(-1, 1))
+    return pc.Problem(pc.PDE("0.1*u_xx - u*u_x"), pc.ResNet(pc.Space(1), 8), 0.5, family)
+
+
 def rod():
     conditions, family = {"x=0": "u = b*t", "x=1": "u_x + u = 0"}, line_problem().initials
     model = pc.ResNet(pc.Box(0, 1), 8, boundary="none")
@@ -73,6 +79,7 @@ ROUTES = {
     "full": (line_problem, {"chart": "full"}),
     "paper": (line_problem, {"sampler": "balls", "loss": "l1+l2", "centres": 4, "trajectories": 1}),
     "encoder": (fronts, {"chart": "encoder"}),
+    "paths": (steered, {"chart": "encoder"}),
     "density": (density, {}),
     "conditions": (rod, {"chart": "encoder"}),
     "ball": (lambda: on(pc.Ball(2)), {"chart": "head"}),
@@ -127,12 +134,14 @@ def test_from_training_to_a_saved_operator(route, tmp_path, gpus):
         (lambda: on(pc.Box(-1, 1), "-0.01*u_xxx", boundary="periodic"), {"tol": 0.1}),
         (lambda: on(pc.Box(-1, 1), "-u_x", activation="relu", boundary="periodic"), {"tol": 0.1}),
         (density, {"parameters": {"nu": 0.02}, "tol": 0.1}),
+        (lambda: dataclasses.replace(steered(), initials=None), {"tol": 0.01}),
     ],
 )
 def test_marching(problem, options):
     problem = problem()
+    given = {"coefficients": MEMBER} if problem.initials else {"g": "3 + tanh(x)"}
     there, here = (
-        pc.march(problem, coefficients=MEMBER, device=device, progress=False, **options)
+        pc.march(problem, **given, device=device, progress=False, **options)
         for device in (GPU, "cpu")
     )
     x, t = LINE if problem.model.box.dim == 1 else PLANE, problem.horizon
