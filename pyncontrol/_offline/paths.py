@@ -101,8 +101,17 @@ def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
     x = measure.place(measure.variates(_PARTICLES, seed, mu.device), 1.0).x.expand(len(mu), -1, -1)
     edges = torch.linspace(dynamics.horizon, 0, _STEPS + 1).to(x).expand(len(mu), -1)
     noise = _noise(_STEPS, x, generator(seed, "paths"))
-    *_, own = _follow(dynamics, lambda _, x: family(x, c), x, mu, edges, edges[0, :1], noise)
-    *_, plain = _follow(dynamics, lambda _, x: {}, x, mu, edges, edges[0, :1], noise)
+
+    def ends(read: Reader) -> Tensor:
+        return [*_follow(dynamics, read, x, mu, edges, edges[0, :1], noise)][-1]
+
+    own, plain = ends(lambda _, y: family(y, c)), ends(lambda *_: {})
+    zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
+    sources = dynamics.forcing(zeros, x, edges[:, _STEPS // 2], mu).square().mean().sqrt()
+    if dynamics.horizon * sources > members.norm.mean():  # then g says little of the solution
+        ones = {need: value + 1 for need, value in zeros.items()}
+        if not torch.equal(ends(lambda *_: ones), plain):
+            return True
     return _divergence(own, own.flatten(0, 1)[None]) > _APART or _divergence(own, plain) > _STEERED
 
 

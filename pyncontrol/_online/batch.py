@@ -66,6 +66,7 @@ class Batch:
 
     # The members for which no estimate holds, by the reason.
     faults: dict[str, set[int]] = dataclasses.field(default_factory=dict)
+    at_rest: np.ndarray | None = None  # [B]: whose g is 0, so that t = 0 has no relative error
 
     def __getstate__(self) -> dict[str, Any]:
         names = "dynamics", "parts", "mu", "single", "flagged", "faults"
@@ -185,7 +186,10 @@ class Batch:
             for members, estimate in self._estimates_of(
                 found > (0 if coarse else threshold), coarse
             ):
-                found[members] = estimate.relative((0, horizon / 2, horizon)).max(0) / self.limit
+                relative = estimate.relative((0, horizon / 2, horizon))
+                if self.at_rest is not None:
+                    relative[0, self.at_rest[members]] = 0
+                found[members] = relative.max(0) / self.limit
         return found
 
     def euler_term(self, t: float, step: float | None) -> Tensor:

@@ -138,6 +138,9 @@ class ReducedModel:
         )
         stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
         poor, outside = missed > POOR_FIT * norm + NOTHING, distance > 1
+        if self.chart.kind == "encoder":  # which holds no g exactly, and checks the later times
+            batch.at_rest = norm == 0
+            poor &= ~batch.at_rest
         batch.flag({_POOR: poor, _OUTSIDE: outside & sound, _STIFF: stiff & sound, _BROKE: ~sound})
         by_coefficients = request.by_coefficients or self.chart.kind == "encoder"
         batch.flag_ranges(request, by_coefficients)

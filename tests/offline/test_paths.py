@@ -1,8 +1,10 @@
 """Families whose members depend on different parts of space, and other hard ones to encode."""
 
+import math
+
 import pytest
 import torch
-from helpers import CPU, seeded
+from helpers import CPU, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._cli import nonlinear_cases
@@ -95,6 +97,17 @@ def test_the_estimate_looks_where_the_learned_paths_lead(tmp_path):
     truth = -4 - torch.logaddexp(2 * x, a * x)
     errors = (solution(x, 1.0) - truth).norm(dim=1) / truth.norm(dim=1)
     assert (errors < solution.error_estimate(1.0)).all()
+
+
+def test_a_running_cost_from_rest_is_learned_and_not_flagged():
+    pde = pc.PDE("0.2*lap(u) - dot(grad(u), grad(u)) + dot(x - 1, x - 1)")
+    problem = pc.Problem(pde, pc.ResNet(pc.Space(8), 8), 1.0, pc.Family("0*a", a=(0, 1)))
+    collocation, x = Collocation(problem, 0, CPU, 64), torch.randn(300, 8, generator=seeded())
+    assert needs_paths(collocation, collocation.draw(64, seeded()))
+    solution = pc.train(problem, steps=400, progress=False).solve(coefficients={"a": 0.5})
+    truth = math.tanh(2) / 2 * (x - 1).square().sum(1) + 0.8 * math.log(math.cosh(2))
+    assert relative(solution(x, 1.0), truth) < solution.error_estimate(1.0) < 0.1
+    assert not solution.flagged
 
 
 def test_training_on_paths_resumes_to_the_same_bits(tmp_path, monkeypatch):
