@@ -9,8 +9,10 @@ from torch import Tensor
 
 from .. import _forms
 from .._control.fitting import NOTHING
+from .._control.scaling import Scaling
 from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
 from .._numerics.least_squares import left_singular, pod
+from .._numerics.polynomials import monomials
 from .._numerics.quadrature import Quadrature, spread_evenly
 from .._problem.dynamics import Dynamics
 from .._problem.timeline import timeline_of
@@ -28,6 +30,7 @@ _DIFFERENCE, _AFFINE = (
     1e-5,
     1e-12,
 )  # relative: the step of a linearisation, and an exact one's error
+_MANY_STEPS, _POLYNOMIAL = 32, 1e-7  # that repay a polynomial in the parameters; and its error
 _POD_TIMES, _SHORTFALL_MEMBERS, _STIFFNESS_MEMBERS = 64, 64, 4
 
 
@@ -64,6 +67,10 @@ def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tens
     return max(maps, key=lambda matrix: float(matrix[: matrix.shape[1]].norm()))
 
 
+def _probe(starts: Tensor) -> Tensor:
+    return starts + starts.roll(1, 1) if starts.any() else torch.ones_like(starts)
+
+
 def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
     """The Galerkin velocity, for members that share their time. If that gives the same, it is one
     matrix and a source that is affine in μ."""
@@ -80,8 +87,7 @@ def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor
             terms = torch.cat([matrix[:size], sources[:-1] - sources[-1], sources[-1:]])
         return torch.addmm(terms[-1], torch.cat([s, mu], 1), terms[:-1])
 
-    s = starts + starts.roll(1, 1) if starts.any() else torch.ones_like(starts)
-    pieces = timeline_of(dynamics).centres()
+    s, pieces = _probe(starts), timeline_of(dynamics).centres()
     for time in [dynamics.horizon * spread_evenly(1.0), *pieces]:
         t = torch.full_like(s[:, 0], time)
         true = galerkin(s, t, mu)
@@ -90,14 +96,39 @@ def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor
     return affine
 
 
+def _by_parameters(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
+    """The same, as a polynomial of matrices in the PDE's parameters. Finding it takes many
+    linearisations."""
+    if dynamics.uses_time or not dynamics.is_linear:
+        return galerkin
+    terms, listed = galerkin.affine(starts[0], mu[0], float(starts.abs().max()) or 1.0)
+    scaling = Scaling(list(dynamics.parameters.ends.values())).to(mu.device)
+    weights = monomials(scaling(mu[:, dynamics.first_parameter :]), mu.new_tensor(listed))[:, None]
+    matrix = terms.flatten(1)
+
+    def affine(s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        parts = torch.addmm(matrix[-1], torch.cat([s, mu], 1), matrix[:-1])
+        return weights.bmm(parts.view(len(s), len(listed), -1))[:, 0]
+
+    probe = _probe(starts), 0 * starts[:, 0], mu
+    true, smaller = galerkin(*probe), matrix.shape[1] < len(galerkin.points.x)
+    return (
+        affine
+        if smaller and (affine(*probe) - true).norm() < _POLYNOMIAL * true.norm()
+        else galerkin
+    )
+
+
 def _follow(
     dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor, stiffness: float
 ) -> Rollout:
     """Doubles the steps until they resolve most members; a solve gives the rest more."""
     steps = max(_LEAST_STEPS, math.ceil(stiffness / _STIFFNESS_PER_STEP))
     steps = max(steps, timeline_of(dynamics).equal_steps())
-    velocity = _cheapest(dynamics, galerkin, starts, mu)
+    velocity, tried = _cheapest(dynamics, galerkin, starts, mu), False
     while True:
+        if dynamics.parameters and steps >= _MANY_STEPS and not tried:
+            velocity, tried = _by_parameters(dynamics, galerkin, starts, mu), True
         rollout = roll_out(velocity, starts, mu, dynamics.horizon, steps)
         broken = ~rollout.step_error.isfinite()
         if rollout.step_error.nan_to_num(1, 1).quantile(_RESOLVED_SHARE) < RESOLVED:

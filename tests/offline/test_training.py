@@ -3,6 +3,7 @@
 import csv
 import math
 import time
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from helpers import LINE, finish, heat_modes, line_problem, python, relative, se
 import pyncontrol as pc
 from pyncontrol._cli import references
 from pyncontrol._offline import anchoring, loop, pod_reducer
+from pyncontrol._offline.galerkin import Galerkin
 from pyncontrol._offline.recipe import make_recipe
 
 ADAM_ALONE = {"warm_start": False, "width": 32, "batch": 64, "progress": False}
@@ -251,3 +253,17 @@ def test_a_killed_command_resumes_to_the_same_file(tmp_path, problem_file):
     finish(command("a"))
     finish(command("b"))
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_many_steps_of_a_linear_equation_with_parameters_go_by_matrices():
+    pde = pc.PDE("-c*u_x - k^2*u + c*cos(2*pi*x)", parameters={"c": (2, 4), "k": (0, 1)})
+    family = pc.Family("a*sin(2*pi*x)", a=(0.5, 1))
+    problem = pc.Problem(pde, pc.ResNet(pc.Box(0, 1), 12, boundary="periodic"), 1.0, family)
+    with mock.patch.object(
+        Galerkin, "__call__", autospec=True, side_effect=Galerkin.__call__
+    ) as full:
+        operator = pc.train(problem, chart="head", steps=0, progress=False)
+    assert full.call_count < 4 * operator._reduced.steps
+    solution = operator.solve(coefficients={"a": 0.8}, parameters={"c": 3.25, "k": 0})
+    steady, moved = (2 * math.pi * LINE[:, 0]).sin(), (2 * math.pi * (LINE[:, 0] - 3.25)).sin()
+    assert relative(solution(LINE, 1.0), 0.8 * moved + (steady - moved) / (2 * math.pi)) < 3e-3
