@@ -33,9 +33,8 @@ _ACCURATE = 0.02  # the head's figures are residuals, several times the error th
 _TRIAL_STEPS, _HOPELESS = 300, 0.5
 # Against a head that is already fitted: that loss may level off, and training takes far longer.
 _HANDICAP = 3
-_USELESS = (
-    0.2  # a head that misses this much of g itself loses even to an encoder with a slow start
-)
+# A head that misses this much of g itself loses even to an encoder with a slow start.
+_USELESS = 0.2
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
 _ON_ENCODER = "training an encoder, with every parameter moving (chart='encoder')"
 
@@ -106,7 +105,7 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if dear and linear <= _ACCURATE and trial() < math.inf:
         say(f"{_ON_ENCODER}: F is nonlinear, and an encoder should leave {trial():.2%}", progress)
         return reduce_by_encoder(collocation, members, recipe)
-    if linear <= encoder and linear <= useless:
+    if linear <= min(encoder, useless):
         try:
             head = fit_head(collocation, members, recipe, progress)
             linear = head.error + head.space.shortfall

@@ -1,9 +1,9 @@
 """On all of space: the points that influence one member's answers.
 
-The problem's measure pools those of the whole family. In many dimensions, members that drift to
-different places or spread at different rates have next to none of their points in common with it.
-And where the solution steers the paths, g alone may not tell where they lead.
-So these follow each member's own Feynman–Kac paths, with F linearised at its computed solution.
+The problem's measure pools those of the whole family, with F linearised at g. In many dimensions,
+members that drift or spread differently have next to no points in common with it. And where the
+solution steers the paths, g may not tell where they lead. So these are each member's own
+Feynman–Kac paths, with F linearised at its computed solution.
 """
 
 import itertools

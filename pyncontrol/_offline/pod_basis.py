@@ -97,8 +97,8 @@ def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor
 
 
 def _by_parameters(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
-    """The same, as a polynomial of matrices in the PDE's parameters. Finding it takes many
-    linearisations."""
+    """The velocity of these members, as a polynomial of matrices in the PDE's parameters if that
+    gives the same for less. Finding it takes many linearisations."""
     if dynamics.uses_time or not dynamics.is_linear:
         return galerkin
     terms, listed = galerkin.affine(starts[0], mu[0], float(starts.abs().max()) or 1.0)
@@ -111,12 +111,9 @@ def _by_parameters(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: T
         return weights.bmm(parts.view(len(s), len(listed), -1))[:, 0]
 
     probe = _probe(starts), 0 * starts[:, 0], mu
-    true, smaller = galerkin(*probe), matrix.shape[1] < len(galerkin.points.x)
-    return (
-        affine
-        if smaller and (affine(*probe) - true).norm() < _POLYNOMIAL * true.norm()
-        else galerkin
-    )
+    true = galerkin(*probe)
+    exact = (affine(*probe) - true).norm() < _POLYNOMIAL * true.norm()
+    return affine if exact and matrix.shape[1] < len(galerkin.points.x) else galerkin
 
 
 def _follow(

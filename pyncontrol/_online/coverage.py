@@ -17,6 +17,7 @@ from .trajectory import Trajectory
 
 ELSEWHERE = "the solution depends on points where it was not computed"
 STRAYED = 3.0  # the divergence above which that is so
+_POOLED = 4.0  # more of it, that a measure may have by serving a range of parameters
 _GROUPS = 4  # of particles, which share their times
 _CHECKED = 4  # members of an operator's family
 
@@ -41,8 +42,9 @@ def uncovered(
 
 
 def strays(batch: Batch) -> bool:
-    """Whether any of its first few members has strayed."""
+    """Whether its first few members have strayed, on average."""
     members, trajectory, *_ = batch.parts[0]
     rows = torch.arange(min(len(members), _CHECKED), device=members.device).split(1)
     gaps = (uncovered(batch.dynamics, trajectory.members(n), batch.mu[members[n]]) for n in rows)
-    return any(gap and gap[0] > STRAYED for gap in gaps)
+    limit = STRAYED + (_POOLED if batch.dynamics.parameters else 0)
+    return sum(gap[0] for gap in gaps if gap) > limit * len(rows)

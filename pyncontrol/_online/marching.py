@@ -26,7 +26,7 @@ from .._problem.collocation import (
     power_of_two,
 )
 from .._problem.dynamics import Dynamics
-from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
+from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
@@ -137,7 +137,7 @@ class _Marched(NamedTuple):
     trajectory: Trajectory
     dynamics: Dynamics
     error: Tensor  # [1], of the fit
-    poor: bool  # whether that is
+    poor: bool  # whether that error is too large
     broke: bool
 
 
@@ -148,11 +148,8 @@ def _march_each(
     reached: Callable[[float], object],
 ) -> Iterator[_Marched]:
     """Each is marched on its own, so none holds another back."""
-    dynamics, points, horizon = (
-        collocation.dynamics,
-        collocation.points,
-        collocation.problem.horizon,
-    )
+    dynamics, points = collocation.dynamics, collocation.points
+    horizon = dynamics.horizon
     low, high = initial.fields[0].values.aminmax(dim=1)
     growths = growth_of(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
     factors = low.new_tensor([magnification(c, horizon) for c in growths])
@@ -196,11 +193,7 @@ def march_into(
             bar.update(len(results) + int(100 * t / problem.horizon) / 100 - bar.n)
 
         def again(member: Tensor, measure: Measure) -> _Marched:
-            dynamics, count = (
-                dynamics_of(problem, collocation.model, measure),
-                len(collocation.points.x),
-            )
-            own = Collocation(problem, collocation.seed, collocation.device, count, dynamics)
+            own = collocation.on(measure)
             return next(_march_each(own, own.evaluate(request).members(member), method, reached))
 
         first = _march_each(collocation, initial, method, reached)

@@ -89,11 +89,8 @@ class ReducedModel:
 
     def measure_on(self, measure: Measure) -> None:
         """Replaces the measure of fits and estimates, before the first solve."""
-        old, self.dynamics = (
-            self.collocation,
-            dynamics_of(self.problem, self.dynamics.model, measure),
-        )
-        self.collocation = Collocation(self.problem, old.seed, old.device, dynamics=self.dynamics)
+        self.collocation = self.collocation.on(measure)
+        self.dynamics = self.collocation.dynamics
 
     def frozen(self) -> "ReducedModel":
         """Itself, for solving only."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._devices import on_host
-from .._domains.base import ROUNDING, ends, points_inside
+from .._domains.base import ROUNDING, Measure, ends, points_inside
 from .._domains.box import Box
 from .._equations.ranges import common_count, stack
 from .._models.base import Model
@@ -113,6 +113,10 @@ class Collocation:
     def resized(self, count: int, seed: int | None = None, checked: bool = True) -> "Collocation":
         seed = self.seed if seed is None else seed
         return Collocation(self.problem, seed, self.device, count, self.dynamics, checked)
+
+    def on(self, measure: Measure) -> "Collocation":
+        dynamics, count = dynamics_of(self.problem, self.model, measure), len(self.points.x)
+        return Collocation(self.problem, self.seed, self.device, count, dynamics)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:
         """Members of the problem's family."""

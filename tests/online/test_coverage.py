@@ -69,3 +69,12 @@ def test_the_divergence_of_two_measures_is_that_of_their_gaussians():
     assert measures[0].divergence(measures[1]) == pytest.approx(
         float(torch.distributions.kl_divergence(*normals))
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_linear_head_may_serve_a_wide_range_of_drifts():
+    pde = pc.PDE("dot(m, grad(u))", parameters={"m": (-7, 7, 2)})
+    problem = pc.Problem(pde, pc.ResNet(pc.Space(2)), 1.0, pc.Family("a*x1 + 1", a=(0, 1)))
+    operator, x = pc.train(problem, progress=False), X.view(-1, 2)
+    solution = operator.solve(coefficients={"a": 0.5}, parameters={"m": [6, -5]})
+    assert operator.chart == "head" and relative(solution(x, 1.0), x[:, 0] / 2 + 4) < 5e-3
