@@ -219,7 +219,7 @@ def measure(case: Case) -> dict[str, float]:
         trial = race(runs, 1)
         contenders[peer] = runs[min(trial, key=trial.__getitem__)]
     contenders["peak"], flops = peak_work(kernels.Case(), "cpu")
-    times = race(contenders, 5)
+    times = race(contenders, 25, 0.08)
     times["peak"] *= 2 * case.operations * case.points * case.batch / flops
     return {who: 1e3 * time / case.batch for who, time in times.items()}
 

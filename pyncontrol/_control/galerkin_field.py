@@ -174,9 +174,8 @@ class GalerkinField(Field):
         given = torch.cat([s, mu], 1) if mu.shape[1] else s
         found = torch.addmm(self._propagator[2], given, self._propagator[1])
         found = found.view(s.shape[0], 3, steps + 1, -1).permute(1, 2, 0, 3)
-        states, slopes, errors = found.unbind()
-        summed = torch.linalg.vector_norm(errors.detach(), dim=2).sum(0)
-        return Rollout.equal_steps(horizon, states, slopes, summed)
+        sizes, _, errors = torch.linalg.vector_norm(found.detach(), dim=3).unbind()
+        return Rollout.equal_steps(horizon, found[0], found[1], errors.sum(0), sizes)
 
     def pack(self) -> Packed:
         content = {"layout": self.layout._asdict(), "local": self.local and self.local.spec}

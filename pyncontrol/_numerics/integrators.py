@@ -31,12 +31,18 @@ class Rollout(NamedTuple):
 
     @classmethod
     def equal_steps(
-        cls, horizon: float, states: Tensor, slopes: Tensor, errors: Tensor
+        cls,
+        horizon: float,
+        states: Tensor,
+        slopes: Tensor,
+        errors: Tensor,
+        sizes: Tensor | None = None,
     ) -> "Rollout":
-        """`errors` [B] are absolute."""
-        steps, sizes = states.shape[0] - 1, torch.linalg.vector_norm(states.detach(), dim=2)
+        """`errors` [B] are absolute. `sizes` [T,B] are the states' norms, if they are at hand."""
+        steps = states.shape[0] - 1
+        sizes = torch.linalg.vector_norm(states.detach(), dim=2) if sizes is None else sizes
         times = [horizon * n / steps for n in range(steps + 1)]
-        return cls(times, states, slopes, errors / sizes.amax(0).clamp_min(TINY))
+        return cls(times, states, slopes, errors / sizes.amax(0).clamp_min_(TINY))
 
     def graded(self, grading: Grading, horizon: float) -> "Rollout":
         """From equal steps over [0,1], to those steps under the grading and up to the horizon."""

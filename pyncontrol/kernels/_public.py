@@ -1,6 +1,7 @@
 """The public kernels: checks, then one pass with F inside it, or else F on the jet and a second."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._runtime import fork_safe
 from . import _compiled, _native, _operators, _repeats
 from ._arguments import Arguments, fields_of
 from ._compiled import traced
+from ._loss import FusedLoss
 from ._memory import check_memory
 from ._native import Spec
 from ._right_side import EVERY, RightSide, right_side
@@ -126,9 +128,13 @@ def residual(
         loss, slope = traced("residual", model, (("backend", backend),), given, pde, parameters)
         return loss, slope
     usual = weights is None and t is None and parameters is None and backend == "auto"
-    key = usual and _repeats.signature(model, pde, theta, v, x)
-    if spec := _repeats.recall(key):
-        loss, slope = _native.residual(spec, theta, x, v, None, None)
+    key = _repeats.signature(model, pde, theta, v, x) if usual else None
+    if key and (spec := _repeats.recall(key)):
+        if key[0]:
+            unfused = functools.partial(_unfused, model, pde, x)
+            loss, slope = FusedLoss.apply(theta, v, x, None, None, spec, unfused)
+        else:
+            loss, slope = _native.residual(spec, theta, x, v, None, None)
         return loss, slope
     _checks.tensor("v", v)
     call = Arguments(model, theta, x, backend, fields_of(pde), v=v, weights=weights)
@@ -137,16 +143,23 @@ def residual(
     in_all = _operators.tracked(*inputs)
     if right.formula and not in_all:
         parts = kernels.residual(call.theta, call.v, call.x, right.formula, call.weights)
-        if key and not call.single:
+        if key and not (key[0] or call.single):
             _repeats.remember(key, kernels.spec(right.formula), model, pde)
         loss, slope = call.finish(*parts)
         return loss, slope
 
     if in_all and (fused := _fused_residual(call, right)):
+        if key and not call.single and (found := right.for_loss()) and found[1] is None:
+            _repeats.remember(key, kernels.spec(found[0]), model, pde)
         loss, slope = call.finish(*fused)
         return loss, slope
     loss, slope = call.finish(*_residual_by_parts(call, right, in_all))
     return loss, slope
+
+
+def _unfused(model: Model, pde: PDE, x: Tensor, theta: Tensor, v: Tensor) -> Any:
+    call = Arguments(model, theta, x, "auto", v=v)
+    return _residual_by_parts(call, right_side(call, pde, None, None), True)
 
 
 def _fused_residual(call: Arguments, right: RightSide) -> tuple[Tensor, Tensor] | None:

@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 
 from ._native import Spec
-from ._operators import plain
+from ._operators import backward_only, plain
 
 _MOST = 64
 _passed: dict[Any, tuple[Spec, Any, Any]] = {}  # with the model and the PDE, to keep their ids
 
 
 def signature(model: Any, pde: Any, *tensors: Any) -> Any:
-    """All that the checks read of such a call; None unless its tensors are plain and dense."""
+    """All that the checks read of such a call, starting with whether a gradient is wanted. None
+    unless its tensors are dense, and at most reverse-mode autograd tracks those before the last."""
     for tensor in tensors:
         if type(tensor) is not Tensor or tensor.layout is not torch.strided:
             return None
-    if not plain(*tensors):
+    wanted = not plain(*tensors)
+    if wanted and (tensors[-1].requires_grad or not backward_only(*tensors)):
         return None
-    return id(model), id(pde), *[(t.shape, t.dtype, t.is_cpu) for t in tensors]
+    return wanted, id(model), id(pde), *[(t.shape, t.dtype, t.is_cpu) for t in tensors]
 
 
 def recall(key: Any) -> Spec | None:

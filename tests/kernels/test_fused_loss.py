@@ -92,3 +92,19 @@ def test_sums_of_squares_on_groups_of_points(width, depth, count):
             with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
                 found = backend.squares(formula, *inputs[:3], None, inputs[3])
             assert max(map(relative, found.T, expected.T)) < limit
+
+
+def test_a_repeated_call_has_the_gradients_of_the_first():
+    model, pde = pc.ResNet(pc.Space(3), 5), pc.PDE("lap(u) - u^3")
+    theta, v, x = kernel_inputs(model, 2, 21)[:3]
+    theta, v = theta.requires_grad_(), v.requires_grad_()
+
+    def gradients(points, backend):
+        loss, slope = pc.kernels.residual(model, pde, theta, v, points, backend=backend)
+        wanted = [theta, v, points][: 2 + points.requires_grad]
+        both = torch.autograd.grad(loss.sum() + slope.sum(), wanted, retain_graph=True)
+        return *both, *torch.autograd.grad(loss.sum(), wanted)
+
+    for points in (x, x, x.clone().requires_grad_()):
+        for ours, theirs in zip(gradients(points, "auto"), gradients(points, "torch"), strict=True):
+            assert relative(ours, theirs) < 1e-10
