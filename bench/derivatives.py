@@ -118,6 +118,9 @@ FRONTS = Case(
 )
 PAIRS = itertools.product(range(10), repeat=2)
 CASES = {
+    "gradients: 10-D space, 8 × 1": FRONTS._replace(
+        model=pc.ResNet(pc.Space(10), 8), operations=8 * (40 + TANH + 39) + 40
+    ),
     "gradients: 10-D space, 16 × 1": FRONTS,
     "gradients: the same, 256 θ on 32 points": FRONTS._replace(batch=256, points=32),
     "gradients: heat, 12 × 5": Case(

@@ -6,6 +6,7 @@ second run, whose own overhead thus stays out of the step's time.
 
 import collections
 import functools
+import gc
 import sys
 import time
 from collections.abc import Callable
@@ -37,6 +38,7 @@ def measure(name: str) -> dict[str, float]:
     """Seconds for one step: all of it, and each part."""
     spent: dict[str, float] = collections.defaultdict(float)
     take_round = Loop._round
+    gc.collect()  # the last problem's profile, which would else be freed during a timed step
 
     def counted(part: str, work: Callable[..., Any], *arguments: Any) -> None:
         start = time.perf_counter()
