@@ -1,5 +1,5 @@
-// Several lanes as one, with as much of the interface of Lanes as a formula needs. They share the
-// cost of reading each of its steps, and their chains of results overlap.
+// Several lanes as one, with as much of the interface of Lanes as a formula and the model's inputs
+// need. They share the cost of each step's bookkeeping, and their chains of results overlap.
 #pragma once
 
 #include "cpu/lanes.hpp"
@@ -38,10 +38,20 @@ struct Abreast {
       return each([&](int g) PNC_LAMBDA { return -lanes[g]; });
     }
     friend PNC_INLINE V operator*(T a, const V& b) { return splat(a) * b; }
+    PNC_INLINE V operator*(T b) const { return *this * splat(b); }
+    PNC_INLINE V operator/(T b) const { return *this / splat(b); }
+    PNC_INLINE V operator-(T b) const { return *this - splat(b); }
+    friend PNC_INLINE V operator-(T a, const V& b) { return splat(a) - b; }
+    friend PNC_INLINE V smaller(const V& a, const V& b) {
+      return each([&](int g) PNC_LAMBDA { return pnc::smaller(a.lanes[g], b.lanes[g]); });
+    }
+    PNC_INLINE void operator*=(const V& b) { *this = *this * b; }
     PNC_INLINE void operator+=(const V& b) { *this = *this + b; }
     PNC_INLINE void operator-=(const V& b) { *this = *this - b; }
     PNC_INLINE T& operator[](Index i) { return reinterpret_cast<T*>(lanes)[i]; }
   };
+
+  using State = V*;
 
   // Lane g of the result is lane(g).
   template <class Lane>
@@ -68,6 +78,17 @@ struct Abreast {
       const Index first = lesser(g * L::kCount, count);
       return L::load(from + first, count - first);
     });
+  }
+
+  static PNC_INLINE void store(T* to, const V& v, Index count = kCount) {
+    PNC_UNROLL
+    for (int g = 0; g < N; ++g)
+      if (count > g * L::kCount) L::store(to + g * L::kCount, v.lanes[g], count - g * L::kCount);
+  }
+
+  static __attribute__((noinline)) void turn(const V& t, V& cosine, V& sine) {
+    PNC_UNROLL
+    for (int g = 0; g < N; ++g) L::turn(t.lanes[g], cosine.lanes[g], sine.lanes[g]);
   }
 
   // The sum of the N, point by point.

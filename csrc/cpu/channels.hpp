@@ -21,6 +21,7 @@ class Channels {
   const bool waves;                              // whether the inputs are cosines and sines
   bool has_value = false, has_gradient = false;  // N, and its derivatives in the inputs
   int first[kOrders + 1];                        // of each order, and then their number
+  int highest;                                   // of the orders that have any
   int head_rate, bias_rate;                      // J v's; one for each input follows the second
   int of_table[kOrders];                         // the first of each order that the table asks for
 
@@ -46,6 +47,7 @@ class Channels {
       more[2] = c.sums + s.paired() * s.inputs();
     first[0] = 0;
     for (int n = 0; n < kOrders; ++n) first[n + 1] = (of_table[n] = first[n] + own[n]) + more[n];
+    for (highest = kMostOrder; highest && first[highest] == count();) --highest;
     head_rate = has_value, bias_rate = first[1] + has_gradient * s.inputs();
   }
 

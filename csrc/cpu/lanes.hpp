@@ -103,6 +103,14 @@ struct Lanes {
 #endif
   }
 
+  // v, in a register. On x86 that keeps GCC from loading or multiplying again for each use.
+  static PNC_INLINE V held(V v) {
+#if defined(__AVX2__)
+    asm("" : "+v"(v));
+#endif
+    return v;
+  }
+
   // To [-limit, limit]; a NaN stays one. On x86, GCC would compare and blend.
   static PNC_INLINE V clamp(V x, V limit) {
 #if defined(__AVX2__)
@@ -183,6 +191,8 @@ struct Lanes {
     for (int i = 0; i < N; ++i) x[i] = parts[i].fraction(sum[i]).value();
   }
 
+  static constexpr T kRate = T(2 / kLog2), kBiased = kRound + (kSingle ? 126 : 1022);
+
   // The stages of tanh, for a loop that works on each for a different argument.
   struct Fraction {
     V above, below;
@@ -198,10 +208,17 @@ struct Lanes {
   };
 
   static PNC_INLINE Reduced reduced(V x) {
-    constexpr T rate = T(2 / kLog2), biased = kRound + (kSingle ? 126 : 1022);
     const V y = clamp(x, splat(kSingle ? 10 : 20));  // beyond it, tanh rounds to 1
-    const V rounded = y * rate + biased;
-    return {y * rate - (rounded - biased), (V)((Bits)rounded << kMantissa)};
+    const V rounded = y * kRate + kBiased;
+    return {y * kRate - (rounded - kBiased), (V)((Bits)rounded << kMantissa)};
+  }
+
+  // The same from y = kRate x, if |y| <= kMostScaled. It needs no clamp, and takes additions for
+  // two of the products; some processors have separate units for those.
+  static constexpr T kMostScaled = kSingle ? 120 : 1000;
+  static PNC_INLINE Reduced reduced_scaled(V y) {
+    const V rounded = y + kBiased;
+    return {y - (rounded - kBiased), (V)((Bits)rounded << kMantissa)};
   }
 
   // By the same quotient for 2^r. It is 0 or infinite where it would not be a normal number.
@@ -228,8 +245,15 @@ struct Lanes {
   }
 
   // From pairs in two vectors, to their first and their second members.
-  static PNC_INLINE void unzip(V a, V b, V* to) {
-    to[0] = shuffle<Unzip<1, 0>>(a, b), to[1] = shuffle<Unzip<1, 1>>(a, b);
+  static PNC_INLINE void unzip(V a, V b, V& first, V& second) {
+    first = shuffle<Unzip<1, 0>>(a, b), second = shuffle<Unzip<1, 1>>(a, b);
+  }
+
+  static PNC_INLINE bool all_positive(V v) {
+    const Bits positive = (Bits)(v > V{});
+    Integer all = 1;
+    for (int i = 0; i < kCount; ++i) all &= positive[i];
+    return all;
   }
 
   static PNC_INLINE V fold(V v) { return v; }  // see Abreast

@@ -8,14 +8,15 @@
 
 namespace pnc::PNC_ISA {
 
-// Fills d slots with the points from `first`. Lanes past `end` repeat the last point.
-template <class L>
+// Fills d slots, `Step` apart, with the points from `first`. Lanes past `end` repeat the last
+// point.
+template <class L, int Step = 1>
 __attribute__((noinline)) void load_points(typename L::V* slots, const typename L::T* x, int dim,
                                            Index first, Index end) {
   using V = typename L::V;
   if (dim <= 2 && first + L::kCount <= end) {
     slots[0] = L::load(x + first * dim);
-    if (dim == 2) L::unzip(slots[0], L::load(x + 2 * first + L::kCount), slots);
+    if (dim == 2) L::unzip(slots[0], L::load(x + 2 * first + L::kCount), slots[0], slots[Step]);
     return;
   }
   const auto transposed = [=](int k, auto point) PNC_LAMBDA {
@@ -25,7 +26,7 @@ __attribute__((noinline)) void load_points(typename L::V* slots, const typename 
     L::transpose(rows);
     PNC_UNROLL
     for (int i = 0; i < L::kCount; ++i)
-      if (unsigned(k + i) < unsigned(dim)) slots[k + i] = rows[i];
+      if (unsigned(k + i) < unsigned(dim)) slots[(k + i) * Step] = rows[i];
   };
   // Whole vectors read into the following points, or near the end into the earlier ones.
   if ((first + L::kCount) * dim + L::kCount <= end * dim) {
@@ -40,7 +41,7 @@ __attribute__((noinline)) void load_points(typename L::V* slots, const typename 
   }
   for (int i = 0; i < L::kCount; ++i) {
     const auto* point = x + lesser(first + i, end - 1) * dim;
-    for (int k = 0; k < dim; ++k) slots[k][i] = point[k];
+    for (int k = 0; k < dim; ++k) slots[k * Step][i] = point[k];
   }
 }
 

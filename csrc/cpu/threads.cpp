@@ -75,6 +75,10 @@ struct Team {
   }
 };
 
+// Between two threads' scratch. A processor fetches far ahead of a loop, and would else keep taking
+// the next thread's first lines from it.
+constexpr std::size_t kGapLines = 256;
+
 // Ordinary calls reuse their thread's scratch, whose pages are then already mapped.
 constexpr std::size_t kKeptLines = (32 << 20) / sizeof(Line);
 
@@ -85,7 +89,7 @@ void run_job(const Job& job, int threads) {
   if (workers < 1) return;
   // The last members go by segments, so that the threads end together even if one was held up.
   const Index whole = greater(0, job.batch - workers), splits = (job.batch - whole) * job.segments;
-  const std::size_t lines = job.scratch_bytes / sizeof(Line) + 2;
+  const std::size_t lines = job.scratch_bytes / sizeof(Line) + kGapLines;
   std::size_t result_lines = ceil_div(job.result_bytes, sizeof(Line));
   if (result_lines * splits > kKeptLines / 2) result_lines = 0;
   const std::size_t needed = lines * workers + result_lines * splits;

@@ -33,7 +33,7 @@ struct Network {
     const V low = (x - box[k]) * scale(k), high = (box[shape.dim + k] - x) * scale(k);
     if (!shape.sine()) return low * high * T(4);
     V cosine, sine;
-    L::turn((low < high ? low : high) * T(0.5), cosine, sine);
+    L::turn(smaller(low, high) * T(0.5), cosine, sine);
     return sine;
   }
 

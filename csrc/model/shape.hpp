@@ -61,5 +61,9 @@ struct Shape {
 PNC_INLINE Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 PNC_INLINE Index lesser(Index a, Index b) { return a < b ? a : b; }
 PNC_INLINE Index greater(Index a, Index b) { return a < b ? b : a; }
+template <class V>
+PNC_INLINE V smaller(V a, V b) {  // of two lanes, point by point
+  return a < b ? a : b;
+}
 
 }  // namespace pnc

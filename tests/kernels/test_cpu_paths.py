@@ -62,6 +62,20 @@ def test_one_layer_of_fewer_neurons_than_tanh_has_stages(width):
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 
 
+@pytest.mark.parametrize("part", ["weight", "bias", "point"])
+@pytest.mark.parametrize("size", [-1e30, -400, -45, -41, 20, 41, 45, 340, 350, 1e6])
+def test_one_layer_with_a_saturated_neuron(part, size):
+    """tanh goes without its clamp only where no neuron can overflow."""
+    model, pde = pc.ResNet(pc.Box(-1, 1), 5, 1, boundary="none"), pc.PDE("u")
+    theta, v, x, _ = kernel_inputs(model, 2, 150)
+    x = torch.where(x.abs() < 0.5, 1.0, x)
+    if part == "point":
+        theta[:, :5], x[77] = 1, size
+    else:
+        theta[1, {"weight": 2, "bias": 7}[part]] = size
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), (theta, v, x))
+
+
 @pytest.mark.parametrize("kind", ["equal rows", "zero", "zero rows", "one axis", "graded"])
 def test_a_first_layer_of_low_rank(kind):
     theta, _, x, _ = kernel_inputs(HEAT.model, 1, 21)
