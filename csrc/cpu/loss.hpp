@@ -133,7 +133,7 @@ struct LossKernel {
   void run(int threads) const {
     const std::size_t totals = Slope<L>::size(call.shape);
     const std::size_t scratch = 2 * totals + LossLane<Wide>::scratch(call) + Body::scratch(call);
-    run_segments(*this, call.batch, 512, scratch, threads, totals * (kVectorBytes + sizeof(T)));
+    run_segments(*this, call.batch, 1024, scratch, threads, totals * (kVectorBytes + sizeof(T)));
   }
 
   void compute(const Segment& segment, V* scratch) const {

@@ -7,6 +7,7 @@
 #include "cpu/abreast.hpp"
 #include "cpu/channels.hpp"
 #include "cpu/products.hpp"
+#include "cpu/staged_tanh.hpp"
 
 namespace pnc::PNC_ISA {
 
@@ -18,21 +19,16 @@ struct Neurons {
   using Slot = typename Abreast<L, kLanes>::V;
   int width, inputs;
 
-  // Writes their tanh, from a matrix and the biases after it. If `Scaled`, those have the factor
-  // L::kRate, and no sum may pass L::kMostScaled. One tanh is a chain of operations too long for
-  // the processor to overlap enough of them. So each turn of the loop does one stage for each of
-  // four neurons.
+  // Writes their tanh, from a matrix and the biases after it, which may be `Scaled`.
   template <bool Scaled>
   __attribute__((noinline)) void activate(const T* matrix, const Slot* input, Slot* values) const {
     constexpr int abreast = kRegisters / 8;
-    const Index inputs = this->inputs, last = width - 1;
+    const Index inputs = this->inputs;
     const T* const bias = matrix + width * inputs;
     for (int lane = 0; lane < kLanes; lane += abreast) {
       const V *const first = input->lanes + lane, *const end = first + kLanes * inputs;
-      V pre[abreast], *const to = values->lanes + lane;
-      typename L::Reduced parts[abreast];
-      typename L::Fraction fractions[abreast];
-      const auto combine = [&](Index i) PNC_LAMBDA {
+      V* const to = values->lanes + lane;
+      const auto combine = [&](Index i, V* pre) PNC_LAMBDA {
         const T* entry = matrix + i * inputs;
         PNC_UNROLL
         for (int g = 0; g < abreast; ++g) pre[g] = bias[i] + *entry * first[g];
@@ -41,28 +37,8 @@ struct Neurons {
           for (int g = 0; g < abreast; ++g) pre[g] += *entry * in[g];
         }
       };
-      const auto reduce = [&]() PNC_LAMBDA {
-        PNC_UNROLL
-        for (int g = 0; g < abreast; ++g)
-          parts[g] = Scaled ? L::reduced_scaled(pre[g]) : L::reduced(pre[g]);
-      };
-      const auto expand = [&]() PNC_LAMBDA {
-        PNC_UNROLL
-        for (int g = 0; g < abreast; ++g) fractions[g] = parts[g].fraction(parts[g].sum());
-      };
-      const auto divide = [&](Index i) PNC_LAMBDA {
-        PNC_UNROLL
-        for (int g = 0; g < abreast; ++g) to[kLanes * i + g] = fractions[g].value();
-      };
-      // With fewer than three neurons, the first one also fills the stages ahead of it.
-      const Index start = lesser(0, last - 2);
-      combine(0);
-      reduce(), combine(greater(start + 1, 0));
-      expand(), reduce(), combine(start + 2);
-      for (Index i = 3; i <= last; ++i) divide(i - 3), expand(), reduce(), combine(i);
-      divide(greater(last - 2, 0)), expand(), reduce();
-      divide(greater(last - 1, 0)), expand();
-      divide(last);
+      tanh_in_stages<L, abreast, Scaled>(
+          width, combine, [&](Index i, int g, V value) PNC_LAMBDA { to[kLanes * i + g] = value; });
     }
   }
 

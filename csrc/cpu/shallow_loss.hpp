@@ -1,11 +1,11 @@
 // The loss kernel's body for one tanh layer on all of space, the model that an encoder trains.
 //
-// Neuron i has pre = W.xi + omega q + b, where q is the mean square of the inputs xi. If F reads
-// one sum of c_k u_kk, let kappa_k = c_k (d xi_k / d x_k)^2. Then
-//   Q = sum_k kappa_k (d pre / d xi_k)^2 = A + (4/d) omega W.eta + omega^2 D,
-// with A = sum kappa W^2, eta = kappa xi and D = (2/d)^2 xi.eta. So the sum takes one product with
-// W, and not a sweep for each axis; and so does its gradient. If kappa is the same on all axes,
-// W.xi serves as that product.
+// Neuron i has pre = W.xi + b. The last input xi_d is the mean square q of the others, and its
+// weight is omega. If F reads one sum of c_k u_kk, let kappa_k = c_k (d xi_k / d x_k)^2. Then
+//   Q = sum_k kappa_k (d pre / d xi_k)^2 = A + (4/d) omega W.eta,
+// with A = sum kappa W^2, eta_k = kappa_k xi_k, and eta_d the mean of the xi_k eta_k. So the sum
+// takes one product with W, and not a sweep for each axis; and so does its gradient. If kappa is
+// the same on all axes, W.xi serves as that product.
 //
 // One lane's work is a long chain in which each step waits for the last. So each stage is done for
 // a run of lanes: the network before the run's first formula, and the gradient after its last.
@@ -13,6 +13,7 @@
 
 #include "cpu/abreast.hpp"
 #include "cpu/loss.hpp"
+#include "cpu/staged_tanh.hpp"
 
 namespace pnc::PNC_ISA {
 
@@ -28,20 +29,8 @@ class ShallowLoss {
  private:
   // Where each quantity starts among a lane's slots.
   struct Slots {
-    // q, D, u, J v, F's sum, and d N / d q; then the weights of the last four.
-    enum {
-      square,
-      spread,
-      value,
-      rate,
-      second,
-      radial,
-      of_value,
-      of_rate,
-      of_second,
-      of_radial,
-      x
-    };
+    // u, J v, F's sum, and d N / d q; then their weights, of which the sum's has the factor -2.
+    enum { value, rate, second, radial, of_value, of_rate, of_second, of_radial, x };
     int input, eta, pulled, direction;  // by axis: xi; eta; d N / d xi, and its weight
     // By neuron: sigma, d N / d pre, W.xi, W.eta, d pre along v, and W.direction. The gradient
     // overwrites the third to fifth with their weights.
@@ -49,7 +38,7 @@ class ShallowLoss {
 
     explicit Slots(const Shape& s) {
       const int d = s.dim, w = s.width;
-      input = x + d, eta = input + d, pulled = eta + d, direction = pulled + d;
+      input = x + d, eta = input + d + 1, pulled = eta + d + 1, direction = pulled + d;
       sigma = direction + d, delta = sigma + w, inner = delta + w, across = inner + w;
       moved = across + w, along = moved + w, step = (along + w) | 1;
     }
@@ -63,7 +52,7 @@ class ShallowLoss {
   Run<V> run;
   V* own = nullptr;                              // the slots of the first lane in hand
   V* const of_squares;                           // by neuron, the total weight of Q
-  T *const rates, *const kappa, *const lengths;  // by axis, of the inputs; and A by neuron
+  T *const rates, *const kappa, *const lengths;  // by axis; by neuron, A and then omega * mixing
   const T share;                                 // of each input in the mean square
   T trace = 0, mixing;                           // the second is Q's factor of omega times `across`
   bool reads_first, isotropic = true;
@@ -80,7 +69,7 @@ class ShallowLoss {
 
   static Index scratch(const Call& c) {
     const Shape& s = c.shape;
-    return Index(kLanes) * Slots(s).step + s.width + ceil_div(2 * s.dim + s.width, L::kCount);
+    return Index(kLanes) * Slots(s).step + s.width + ceil_div(2 * (s.dim + s.width), L::kCount);
   }
 
   ShallowLoss(const Call& c, const Passes<L>*, const Segment& segment, V* scratch,
@@ -109,11 +98,11 @@ class ShallowLoss {
     }
     for (Index k = 0; k < d; ++k) isotropic &= kappa[k] == kappa[0];
     mixing = 4 * share * (isotropic ? kappa[0] : 1);
-    if (isotropic) at.across = at.inner;
+    if (isotropic) at.across = at.inner, at.eta = at.input;
     for (Index i = 0; i < w; ++i) {
       T sum = 0;
       for (Index k = 0; k < (c.sums ? d : 0); ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
-      lengths[i] = sum;
+      lengths[i] = sum, lengths[w + i] = mixing * weight(i, d);
       L::clear(of_squares[i]);
     }
   }
@@ -141,7 +130,7 @@ class ShallowLoss {
       scatter(at.direction + k, direction);
     }
     scatter(at.of_value, seeds.of_value), scatter(at.of_rate, seeds.of_tangent);
-    scatter(at.of_second, e), scatter(at.of_radial, (2 * share) * radial + trace * e);
+    scatter(at.of_second, T(-2) * e), scatter(at.of_radial, (2 * share) * radial + trace * e);
     if (own + kAbreast * run.step == run.end) add_run(in_theta, in_v);
   }
 
@@ -163,28 +152,27 @@ class ShallowLoss {
     for (int g = 0; g < kAbreast; ++g) own[g * run.step + slot] = value.lanes[g];
   }
 
-  // Multiplies the d slots from `from` by the W of `parameters`, at each pair of lanes. Calls
-  // out(slots, first row, products), with the slots of the pair's first lane.
-  template <class Out>
-  PNC_INLINE void multiply(const T* parameters, Index from, Out out) const {
-    const Matrix<T> matrix{parameters, int(w), int(d), int(d + 1), 1};
+  // Multiplies so many slots from `from` by the W of `parameters`, with its biases if `Biased`.
+  template <bool Biased>
+  __attribute__((noinline)) void multiply(const T* parameters, Index columns, Index from,
+                                          Index to) const {
+    const Matrix<T> matrix{parameters, int(w), int(columns), int(d + 1), 1};
+    const T* const biases = parameters + w * (d + 1);
     const Index step = run.step;
     for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
       const V *const a = slots + from, *const b = a + step;
-      dense<0, 0, 8>(
-          matrix, [](int) PNC_LAMBDA { return Pair<V>{}; },
-          [=](int k) PNC_LAMBDA { return Pair<V>{a[k], b[k]}; },
-          [&](int i, const auto& sums) PNC_LAMBDA { out(slots, i, sums); });
-    }
-  }
-
-  __attribute__((noinline)) void multiply_to(const T* parameters, Index from, Index to) const {
-    const Index step = run.step;
-    multiply(parameters, from, [=](V* slots, int first, const auto& sums) PNC_LAMBDA {
-      each_row([=](int i, Pair<V> sum) PNC_LAMBDA {
+      const auto start = [=](int i) PNC_LAMBDA {
+        const V bias = Biased ? L::splat(biases[i]) : V{};
+        return Pair<V>{bias, bias};
+      };
+      const auto in = [=](int k) PNC_LAMBDA { return Pair<V>{a[k], b[k]}; };
+      const auto out = each_row([=](int i, Pair<V> sum) PNC_LAMBDA {
         slots[to + i] = sum.a, slots[step + to + i] = sum.b;
-      })(first, sums);
-    });
+      });
+      in_parts<kRegisters / 4>(matrix.rows, [&](int i, auto rows) PNC_LAMBDA {
+        dense_block<rows, 0>(matrix, i, start, in, out);
+      });
+    }
   }
 
   // The network at the lanes from point n.
@@ -194,9 +182,10 @@ class ShallowLoss {
     for (Index g = 0; g < lanes; ++g)
       load_points<L>(own + g * run.step + at.x, lane.member.x, d, n + g * L::kCount, call.points);
     enter();
+    multiply<false>(theta, d + 1, at.input, at.inner);
     activate();
-    if (!isotropic) multiply_to(theta, at.eta, at.across);
-    if (velocity) multiply_to(velocity, at.input, at.moved);
+    if (!isotropic) multiply<false>(theta, d + 1, at.eta, at.across);
+    if (velocity) multiply<true>(velocity, d + 1, at.input, at.moved);
     if (call.sums)
       velocity ? sum_neurons<true, true>() : sum_neurons<true, false>();
     else
@@ -206,7 +195,7 @@ class ShallowLoss {
                             run.step, own + at.pulled, run.step, false);
   }
 
-  // Writes xi, eta, q and D.
+  // Writes xi and eta.
   __attribute__((noinline)) void enter() const {
     const Index d = this->d, step = run.step, input = at.input, eta = at.eta;
     const T *const low = box, *const rates = this->rates, *const kappa = this->kappa;
@@ -225,52 +214,51 @@ class ShallowLoss {
       }
       PNC_UNROLL
       for (int g = 0; g < 2; ++g) {
-        slots[g * step + at.square] = square[g] * share;
-        slots[g * step + at.spread] = (weighs ? weighted[g] : square[g]) * (mixing * share);
+        slots[g * step + input + d] = square[g] * share;
+        if (weighs) slots[g * step + eta + d] = weighted[g] * share;
       }
     }
   }
 
-  // Writes W.xi and sigma.
+  // Writes sigma, for two lanes and so many neurons at a time.
   __attribute__((noinline)) void activate() const {
-    const Index step = run.step, row_step = d + 1, inner = at.inner, sigma = at.sigma;
-    const T *const turns = theta + d, *const biases = theta + w * row_step;
-    multiply(theta, at.input, [=](V* slots, int first, const auto& sums) PNC_LAMBDA {
-      constexpr int count = 2 * sizeof sums / sizeof(Pair<V>);
-      V pre[count];
-      PNC_UNROLL
-      for (int n = 0; n < count; ++n) {
-        V* const mine = slots + n % 2 * step;
-        const Index i = Index(first) + n / 2;
-        const V product = mine[inner + i] = n % 2 ? sums[n / 2].b : sums[n / 2].a;
-        pre[n] = product + (turns[i * row_step] * mine[Slots::square] + biases[i]);
-      }
-      L::tanh(pre);
-      PNC_UNROLL
-      for (int n = 0; n < count; ++n) slots[n % 2 * step + sigma + first + n / 2] = pre[n];
-    });
+    constexpr int rows = kRegisters / 16;
+    const Index step = run.step, last = w - 1;
+    const T* const biases = theta + w * (d + 1);
+    const auto neuron = [=](Index group, int n) PNC_LAMBDA {
+      return n < 2 ? group * rows : lesser(group * rows + 1, last);
+    };
+    for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
+      V *const inner = slots + at.inner, *const sigma = slots + at.sigma;
+      const auto combine = [&](Index group, V* pre) PNC_LAMBDA {
+        PNC_UNROLL
+        for (int n = 0; n < 2 * rows; ++n)
+          pre[n] = inner[n % 2 * step + neuron(group, n)] + biases[neuron(group, n)];
+      };
+      const auto out = [&](Index group, int n, V value)
+                           PNC_LAMBDA { sigma[n % 2 * step + neuron(group, n)] = value; };
+      tanh_in_stages<L, 2 * rows, false>(ceil_div(w, rows), combine, out);
+    }
   }
 
-  // Writes delta, u, J v, F's sum and d N / d q.
+  // Writes u, J v, F's sum and d N / d q; and delta, if F reads a first derivative.
   template <bool Sums, bool Moves>
   __attribute__((noinline)) void sum_neurons() const {
-    const Index w = this->w, d = this->d, bias = w * (d + 1), head = bias + w;
+    const Index w = this->w, d = this->d, head = w * (d + 2);
+    const bool keeps = reads_first;
     const Slots at = this->at;
     const T *const theta = this->theta, *const velocity = this->velocity;
-    const T *const lengths = this->lengths, mixing = this->mixing;
+    const T *const lengths = this->lengths, *const mixed = lengths + w;
     for (V* slots = run.first; slots < run.end; slots += at.step) {
-      const V square = slots[at.square], spread = slots[at.spread];
       V value{}, radial{}, second{}, of_trunk{}, of_head{};
       for (Index i = 0, p = d; i < w; ++i, p += d + 1) {
         V* const neuron = slots + i;
         const V s = neuron[at.sigma], h = L::splat(theta[head + i]), turn = L::splat(theta[p]);
-        const V delta = neuron[at.delta] = h * (T(1) - s * s);
+        const V delta = h * (T(1) - s * s);
+        if (keeps) neuron[at.delta] = delta;
         value += h * s, radial += turn * delta;
-        if (Sums)
-          second += delta * s * (lengths[i] + turn * (mixing * neuron[at.across] + turn * spread));
-        if (!Moves) continue;
-        of_trunk += delta * (neuron[at.moved] += velocity[p] * square + velocity[bias + i]);
-        of_head += velocity[head + i] * s;
+        if (Sums) second += delta * s * (lengths[i] + mixed[i] * neuron[at.across]);
+        if (Moves) of_trunk += delta * neuron[at.moved], of_head += velocity[head + i] * s;
       }
       slots[at.value] = value, slots[at.rate] = of_trunk + of_head, slots[at.radial] = radial;
       slots[at.second] = trace * radial - T(2) * second;
@@ -279,8 +267,13 @@ class ShallowLoss {
 
   // Adds the gradients at the run's lanes to the totals.
   __attribute__((noinline)) void add_run(V* in_theta, V* in_v) const {
-    if (reads_first) multiply_to(theta, at.direction, at.along);
-    for (Index i = 0; i < w; ++i) pull_neuron(i, in_theta, in_v);
+    if (reads_first) multiply<false>(theta, d, at.direction, at.along);
+    if (velocity)
+      isotropic ? pull_neurons<true, true>(in_theta, in_v)
+                : pull_neurons<true, false>(in_theta, in_v);
+    else
+      isotropic ? pull_neurons<false, true>(in_theta, in_v)
+                : pull_neurons<false, false>(in_theta, in_v);
     const auto add = [&](int left, int right, V* totals) {
       Slope<L>::add_block(run, {0, int(w), int(d), left, right}, totals, int(d + 1));
     };
@@ -290,40 +283,44 @@ class ShallowLoss {
     if (velocity) add(at.moved, at.input, in_v);
   }
 
-  // Adds those in neuron i's omega, bias and head, and writes the weights of its products with W.
-  PNC_INLINE void pull_neuron(Index i, V* in_theta, V* in_v) const {
-    const Index p = i * (d + 1) + d, bias = w * (d + 1) + i, head = bias + w;
+  // Adds those in each omega, bias and head, and writes the weights of the products with W.
+  template <bool Moves, bool Isotropic>
+  __attribute__((noinline)) void pull_neurons(V* in_theta, V* in_v) const {
+    const Index w = this->w, d = this->d;
     const Slots at = this->at;
-    const bool moves = velocity, along = reads_first, merges = isotropic;
-    const T turn = theta[p], head_rate = moves ? velocity[head] : 0;
-    const T length = lengths[i], mixed = mixing * turn, factor = mixing;
-    V in_turn{}, in_bias{}, in_head{}, in_square{}, v_turn{}, v_bias{}, v_head{};
-    for (V *slots = run.first, *const end = run.end; slots < end; slots += at.step) {
-      V* const neuron = slots + i;
-      const V a = slots[at.of_value], c = slots[at.of_rate], e = slots[at.of_second];
-      const V s = neuron[at.sigma], slope = T(1) - s * s, bend = T(-2) * s;  // sigma'' / sigma'
-      const V outer = turn * slots[at.spread], half = factor * neuron[at.across] + outer;
-      const V bent = e * (length + turn * half), delta = neuron[at.delta];
-      V linear = turn * slots[at.of_radial];
-      if (along) linear += neuron[at.along];
-      if (moves) linear += c * neuron[at.moved];
-      const V of_pre =
-          delta * (a + bend * linear + (T(4) - T(6) * slope) * bent) + head_rate * c * slope;
-      const V of_square = delta * bend * e;
-      in_turn +=
-          of_pre * slots[at.square] + delta * slots[at.of_radial] + of_square * (half + outer);
-      in_bias += of_pre, in_square += of_square;
-      in_head += a * s + slope * (linear + bend * bent);
-      if (merges)
-        neuron[at.inner] = of_pre + mixed * of_square;
-      else
-        neuron[at.inner] = of_pre, neuron[at.across] = mixed * of_square;
-      const V of_moved = neuron[at.moved] = c * delta;
-      v_turn += of_moved * slots[at.square], v_bias += of_moved, v_head += c * s;
+    const Run<V> run = this->run;
+    const bool along = reads_first;
+    for (Index i = 0; i < w; ++i) {
+      const Index p = i * (d + 1) + d, bias = w * (d + 1) + i, head = bias + w;
+      const T turn = theta[p], h = theta[head], head_rate = Moves ? velocity[head] : 0;
+      const T length = lengths[i], mixed = lengths[w + i];
+      V in_turn{}, in_mixed{}, in_bias{}, in_head{}, in_square{}, v_turn{}, v_bias{}, v_head{};
+      for (V* slots = run.first; slots < run.end; slots += run.step) {
+        V* const neuron = slots + i;
+        const V a = slots[at.of_value], c = slots[at.of_rate], e = slots[at.of_second];
+        const V s = neuron[at.sigma], slope = T(1) - s * s, delta = h * slope;
+        const V square = slots[at.input + d], across = neuron[at.across];
+        const V bent = e * (length + mixed * across), of_square = delta * s * e;
+        V of_delta = turn * slots[at.of_radial];
+        if (along) of_delta += neuron[at.along];
+        if (Moves) of_delta += c * neuron[at.moved];
+        of_delta += s * bent;
+        V of_pre = delta * (a - (s + s) * of_delta + slope * bent);
+        if (Moves) of_pre += head_rate * c * slope;
+        in_bias += of_pre, in_square += of_square, in_mixed += of_square * across;
+        in_head += a * s + slope * of_delta;
+        if (Isotropic) of_pre += mixed * of_square;
+        V own = delta * slots[at.of_radial] + (neuron[at.inner] = of_pre) * square;
+        if (!Isotropic) own += (neuron[at.across] = mixed * of_square) * slots[at.eta + d];
+        in_turn += own;
+        if (!Moves) continue;
+        const V of_moved = neuron[at.moved] = c * delta;
+        v_turn += of_moved * square, v_bias += of_moved, v_head += c * s;
+      }
+      in_theta[p] += in_turn + mixing * in_mixed;
+      in_theta[bias] += in_bias, in_theta[head] += in_head, of_squares[i] += in_square;
+      if (Moves) in_v[p] += v_turn, in_v[bias] += v_bias, in_v[head] += v_head;
     }
-    in_theta[p] += in_turn, in_theta[bias] += in_bias, in_theta[head] += in_head;
-    in_v[p] += v_turn, in_v[bias] += v_bias, in_v[head] += v_head;
-    of_squares[i] += in_square;
   }
 };
 

@@ -68,8 +68,11 @@ def formula(roots: tuple[graph.Node, ...] | None, order: int) -> Formula | None:
     def step(operation: int, a: int = 0, b: int = 0, c: float = 0.0) -> int:
         return steps.setdefault((operation, a, b, c), len(steps))
 
-    for node in graph.nodes(graph.substitute(roots, marks.get)):
-        args = [results[a] for a in node.args]
+    marked = graph.substitute(roots, marks.get)
+    nodes = graph.nodes(marked)
+    read = {*marked, *(a for n in nodes for a in (n.args[:1] if n.op == "**" else n.args))}
+    for node in filter(read.__contains__, nodes):  # an exponent takes no step
+        args = [results[a] for a in node.args if a in read]
         kind, data = node.data if node.op == "leaf" else (node.op, node.data)
         if kind == "number":
             result = step(_NUMBER, c=data)
@@ -80,7 +83,7 @@ def formula(roots: tuple[graph.Node, ...] | None, order: int) -> Formula | None:
         elif kind == "field":
             result = step(_VALUE) if form == _forms.VALUE else step(_FIRST, form[0][0][0])
         elif kind == "sum":
-            result = step(_SCALE, args[0], c=data[0])
+            result = args[0] if data[0] == 1 and data[1:] else step(_SCALE, args[0], c=data[0])
             for weight, term in zip(data[1:], args[1:], strict=True):
                 result = step(_ADD, result, term, weight)
         elif kind in ("*", "/"):
