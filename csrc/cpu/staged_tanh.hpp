@@ -24,7 +24,11 @@ PNC_INLINE void tanh_in_stages(Index count, Combine combine, Out out) {
   };
   const auto divide = [&](Index i) PNC_LAMBDA {
     PNC_UNROLL
-    for (int n = 0; n < N; ++n) out(i, n, fractions[n].value());
+    for (int n = 0; n < N; ++n) {
+      // At the end of a turn, a division holds up nothing. The divider keeps up with three in four.
+      const bool divides = Scaled && L::kSingle && n < 3;
+      out(i, n, divides ? fractions[n].above / fractions[n].below : fractions[n].value());
+    }
   };
   // With fewer than three groups, the first one also fills the stages ahead of it.
   const Index last = count - 1, start = lesser(0, last - 2);
