@@ -108,6 +108,7 @@ class FlowKernel {
     T* const seen = call.seen ? rows_of(call.seen, e, seen_step) : own_rows() + 3 * kGroup * n;
     T* const gains = call.seen ? rows_of(call.gains, e, gains_step) : seen + kGroup * seen_step;
     T* const xi = seen + depth * w;
+    const bool keeps = call.seen;
     const int timed = moving + (call.steps > 0), given = call.inputs - timed;
     for (int b = 0; b < count; ++b) {
       T* row = xi + b * seen_step;
@@ -125,7 +126,7 @@ class FlowKernel {
           V value[1] = {L::load(gate + b * gains_step + j, left)};
           L::tanh(value);
           L::store(eta + b * seen_step + j, value[0], left);
-          L::store(gate + b * gains_step + j, T(1) - value[0] * value[0], left);
+          if (keeps) L::store(gate + b * gains_step + j, T(1) - value[0] * value[0], left);
         });
         continue;
       }
@@ -138,6 +139,7 @@ class FlowKernel {
         L::tanh(both);
         const V sigmoid = both[0] * T(0.5) + T(0.5), silu = g * sigmoid;
         L::store(eta + own, L::load(eta + own - w, left) + silu * both[1], left);
+        if (!keeps) return;
         L::store(gate + at, (sigmoid + silu * (T(1) - sigmoid)) * both[1], left);
         L::store(inner + at, silu * (T(1) - both[1] * both[1]), left);
       });

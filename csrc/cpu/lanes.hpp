@@ -81,6 +81,22 @@ struct Lanes {
   static PNC_INLINE void finish_streams() {}
 #endif
 
+#if defined(__AVX512F__)
+  // A mask's bits go with four bytes each. Memory under the other bits is not touched.
+  static PNC_INLINE std::uint16_t mask(Index count) {
+    return std::uint16_t((1u << greater(count, 0) * (sizeof(T) / 4)) - 1);
+  }
+
+  static PNC_INLINE V load_part(const T* from, Index count) {
+    V v;
+    asm volatile("vmovups (%1), %0%{%2%}%{z%}" : "=v"(v) : "r"(from), "Yk"(mask(count)) : "memory");
+    return v;
+  }
+
+  static PNC_INLINE void store_part(T* to, V v, Index count) {
+    asm volatile("vmovups %0, (%1)%{%2%}" : : "v"(v), "r"(to), "Yk"(mask(count)) : "memory");
+  }
+#else
   static __attribute__((noinline, cold)) V load_part(const T* from, Index count) {
     V v{};
     for (int i = 0; i < count; ++i) v[i] = from[i];
@@ -90,6 +106,7 @@ struct Lanes {
   static __attribute__((noinline, cold)) void store_part(T* to, V v, Index count) {
     for (int i = 0; i < count; ++i) to[i] = v[i];
   }
+#endif
 
   // sum += a * b, in sum's own register. In the long loops for AVX-512, GCC would add moves.
   static PNC_INLINE void accumulate(V& sum, V a, V b) {
