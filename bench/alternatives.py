@@ -124,11 +124,15 @@ def measure(name: str, steps: int) -> dict[str, list[str]]:
         )
         return {
             "ours": lambda: operator.solve(**arguments)(at, 1.0),
+            "unchecked": lambda: operator.solve(**arguments, check=False)(at, 1.0),
             "JAX": lambda: solver(*arrays).block_until_ready(),
         }
 
     x = x.float()
-    errors = [error(run(), truth) for run in pair(MEMBERS, x).values()]
+    ours, unchecked, peers = (error(run(), truth) for run in pair(MEMBERS, x).values())
+    if not math.isclose(ours, unchecked, rel_tol=0.01):
+        raise SystemExit(f"an unchecked solve has the error {unchecked}, and a checked one {ours}")
+    errors = ours, peers
     alone, batch = (race(pair(*sizes), 3) for sizes in ((1, x), (MANY, x[:1])))
     if name == "fronts":
         other, found = by_pinn(given[0], x, truth[0])
@@ -162,7 +166,7 @@ def main() -> None:
         print(name, results[name], flush=True)
     headers = {
         "recipe": "Error, % | JAX's, % | Training, s | JAX's, s | Its compiling, s | Ratio; with "
-        "compiling | One solve, ms: ours / JAX's | 10,000 solves, ms",
+        "compiling | One solve, ms: checked / unchecked / JAX's | 10,000 solves, ms",
         "others": "Peer | Its error, % | Its solve, ms | Ours, ms | Solves that pay for training",
     }
     for part, header in headers.items():

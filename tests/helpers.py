@@ -1,15 +1,19 @@
 """Small problems and comparisons that many tests use."""
 
+import contextlib
 import math
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import pytest
 import torch
 
 import pyncontrol as pc
 from pyncontrol._equations.pde import bind
+from pyncontrol._offline.loop import Loop
 
 ROOT = Path(__file__).parents[1]
 LINE = torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
@@ -149,6 +153,19 @@ def finish(process, timeout=300):
         process.kill()
     assert process.returncode == 0, err[-3000:]
     return out
+
+
+@contextlib.contextmanager
+def interrupted_at(last):
+    """The training inside must reach that step, where it is interrupted."""
+
+    def interrupt(self, step, rate=Loop._rate):
+        if step == last:
+            raise KeyboardInterrupt
+        return rate(self, step)
+
+    with mock.patch.object(Loop, "_rate", interrupt), pytest.raises(KeyboardInterrupt):
+        yield
 
 
 def on_threads(count, work):

@@ -44,8 +44,9 @@ class GatedNetwork(torch.nn.Module):
         self._frozen: dict[torch.dtype, Weights] = {}
 
     def freeze(self) -> None:
-        """Converts the weights to float64 once. They must not change afterwards."""
-        self._frozen = {torch.float64: self.requires_grad_(False).weights(torch.float64)}
+        """Converts the weights to each precision once. They must not change afterwards."""
+        self.requires_grad_(False)
+        self._frozen = {dtype: self.weights(dtype) for dtype in (torch.float32, torch.float64)}
 
     def weights(self, dtype: torch.dtype) -> Weights:
         if dtype in self._frozen:

@@ -61,7 +61,7 @@ class GatedField(Field):
     def roll_out(
         self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
     ) -> Rollout:
-        context = self.context(mu)
+        context = self.context(mu).to(s.dtype)
         if integrator != "rk4" or tracked(s) or not is_fused(context):
             rollout = roll_out(self._per_place, s, context, 1.0, steps, integrator)
         else:

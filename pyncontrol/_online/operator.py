@@ -1,5 +1,6 @@
 """The trained solution operator."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,7 @@ class Operator:
         integrator: str | None = None,
         device: Any = None,
         progress: bool = True,
+        check: bool = True,
     ) -> Solution:
         """Fits each initial value and rolls it out along the control field.
 
@@ -75,26 +77,40 @@ class Operator:
         With `tol`, initial values whose error estimate exceeds it are solved again by marching;
         `Solution.marched` lists them. `steps` and `integrator` ("rk4" or "euler") replace the ones
         chosen in training, and `device` the operator's own.
+
+        Most of an encoder's solve from coefficients goes into the checks that flag a member. With
+        `check=False` they wait until the solution's `flagged` or an estimate is read, and only
+        values outside their ranges get a warning. The rollout is then in float32. Any other solve
+        is always checked, and so is a density's, and one with `tol`, `steps` or `integrator`.
         """
         steps = None if steps is None else _checks.integer("steps", steps, 1, MOST_STEPS)
         tol = None if tol is None else _checks.positive("tol", tol)
+        _checks.instance("check", check, bool, "True or False")
+        defers = not check and (tol, steps, integrator) == (None, None, None)
         integrator = _checks.choice(
             "integrator", integrator or self._reduced.integrator, INTEGRATORS
         )
         request = read_request(self.problem, g, theta, coefficients, parameters)
         with no_gradients():
             reduced = self._reduced if device is None else self._on(_checks.device(device))
-            batch = reduced.solve(request, steps, integrator)
-            reduced.flag_doubtful(batch, request)
+            checked = functools.partial(_checked, reduced, request, steps, integrator)
+            defers &= reduced.needs_no_fit(request)
+            batch = reduced.solve_unchecked(request) if defers else checked()
             if tol is not None:
                 batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
-        return Solution(self.problem, batch)
+        return Solution(self.problem, batch, checked if defers else None)
 
     @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a safetensors file, atomically. `load` opens it on any device."""
         container.write(Path(path), "operator", *self._reduced.pack())
+
+
+def _checked(reduced: ReducedModel, request: Request, steps: int | None, integrator: str) -> Batch:
+    batch = reduced.solve(request, steps, integrator)
+    reduced.flag_doubtful(batch, request)
+    return batch
 
 
 def _march_doubtful(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._control.base import Chart, Field
+from .._control.base import Chart, Field, Fitted
 from .._control.ellipsoid import Ellipsoid
 from .._control.encoder_chart import EncoderChart
 from .._control.fitting import NOTHING
@@ -21,6 +21,7 @@ from .._control.linear_chart import LinearChart
 from .._devices import on_host
 from .._domains.base import Measure
 from .._domains.kinds import stored_measure
+from .._equations.ranges import stack
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
 from .._problem.collocation import Collocation
@@ -141,15 +142,44 @@ class ReducedModel:
         batch.flag({_POOR: poor, _OUTSIDE: outside & sound, _STIFF: stiff & sound, _BROKE: ~sound})
         by_coefficients = request.by_coefficients or self.chart.kind == "encoder"
         batch.flag_ranges(request, by_coefficients)
+        return self._with_gradients(batch, request, fitted, integrator)
+
+    def needs_no_fit(self, request: Request) -> bool:
+        """Whether `solve_unchecked` serves it."""
+        return request.by_coefficients and type(self.chart) is EncoderChart
+
+    def solve_unchecked(self, request: Request) -> Batch:
+        """An encoder's rollout from coefficients, in the precision of its training. It evaluates
+        neither g nor F, so it flags only values outside their ranges, and has no estimate."""
+        chart, dynamics, count = self.chart, self.dynamics, request.batch or 1
+        assert isinstance(chart, EncoderChart)
+        c, mu = (
+            stack(labels, request.stated, count).to(self.collocation.device)
+            for labels in (dynamics.family.labels, dynamics.mu_labels)
+        )
+        fitted = Fitted(chart.encode(c, mu).to(chart.precision), mu.new_full((count,), math.nan), c)
+        rollout = self.field.roll_out(fitted.s, mu, dynamics.horizon, self.steps, self.integrator)
+        members, trajectory = (
+            torch.arange(count, device=mu.device),
+            ChartTrajectory(dynamics, chart, rollout),
+        )
+        part = Part(members, trajectory, fitted.error, self.field.velocity())
+        batch = Batch(dynamics, [part], mu, request.batch is None, {})
+        batch.flag_ranges(request, True)
+        return self._with_gradients(batch, request, fitted, self.integrator)
+
+    def _with_gradients(
+        self, batch: Batch, request: Request, fitted: Fitted, integrator: str
+    ) -> Batch:
+        """The batch, with a way to its gradients if the request wants any."""
         if request.differentiable:
+            horizon = self.dynamics.horizon
             batch.retrace = Retrace(
-                dynamics,
+                self.dynamics,
                 request,
-                initial.mu,
+                batch.mu,
                 lambda mu: self.chart.retrace(request, self._for_fits, mu, fitted),
-                lambda s, mu, count: self.field.roll_out(
-                    s, mu, dynamics.horizon, count, integrator
-                ),
+                lambda s, mu, count: self.field.roll_out(s, mu, horizon, count, integrator),
             )
         return batch
 

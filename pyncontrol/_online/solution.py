@@ -1,7 +1,8 @@
 """The answer, for one initial value or a batch."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +24,31 @@ from .results import write_results
 class Solution:
     """u(x, t), from `Operator.solve` or `march`."""
 
-    def __init__(self, problem: Problem, batch: Batch) -> None:
-        self.problem, self._batch = problem, batch
-        self.flagged = dict(sorted(batch.flagged.items()))
-        """Why each doubtful initial value is so, by its index."""
+    def __init__(
+        self, problem: Problem, batch: Batch, check: Callable[[], Batch] | None = None
+    ) -> None:
+        """If the batch is unchecked, `check` solves it again with its flags and estimates."""
+        self.problem, self._batch, self._check = problem, batch, check
         self.marched = tuple(sorted(int(p.members[0]) for p in batch.parts if p.velocity is None))
         """The indices of the initial values that were solved by marching."""
 
+    @functools.cached_property
+    @entry_point
+    def _checked(self) -> Batch:
+        return self._check() if self._check else self._batch
+
+    @functools.cached_property
+    def flagged(self) -> dict[int, str]:
+        """Why each doubtful initial value is so, by its index."""
+        return dict(sorted(self._checked.flagged.items()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_checked": self._checked} | vars(self) | {"_check": None}
+
     def __repr__(self) -> str:
-        return f"Solution({len(self._batch.mu)} initial value(s), {len(self.flagged)} flagged)"
+        waits = self._check and "_checked" not in vars(self)
+        state = "not yet checked" if waits else f"{len(self.flagged)} flagged"
+        return f"Solution({len(self._batch.mu)} initial value(s), {state})"
 
     def _shaped(self, values: Tensor) -> Tensor:
         return values[0] if self._batch.single else values
@@ -117,7 +134,7 @@ class Solution:
     @entry_point
     def estimate_kind(self) -> str:
         """Is "bound" if the growth rate is known; else "indicator", which is not guaranteed."""
-        return "bound" if self._batch.is_bounded else "indicator"
+        return "bound" if self._checked.is_bounded else "indicator"
 
     @entry_point
     def error_estimate(self, t: Any) -> Tensor:
@@ -126,7 +143,7 @@ class Solution:
         See `estimate_kind` and `estimate_region`. It covers all fields together, and is computed on
         first use. Above 1 it says only that the answer cannot be trusted.
         """
-        return self._shaped(self._batch.estimate([self._time(t)]))
+        return self._shaped(self._checked.estimate([self._time(t)]))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:
@@ -136,7 +153,7 @@ class Solution:
         control field. `error_estimate` already covers the steps that were taken.
         """
         h = None if step is None else _checks.positive("step", step)
-        return self._shaped(self._batch.euler_term(self._time(t), h))
+        return self._shaped(self._checked.euler_term(self._time(t), h))
 
     @entry_point
     def save(

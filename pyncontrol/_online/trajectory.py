@@ -115,10 +115,10 @@ class ChartTrajectory(Trajectory):
             )
 
         def rate(t: float) -> Tensor:
-            s, slope = state(t)
+            s, slope = (part.to(x) for part in state(t))
             return by_field(backend.moving(chart.theta(s), chart.tangent(s, slope), x, ())[1])
 
-        return lambda t: backend.values(self.theta(t), x, needs), rate
+        return lambda t: backend.values(chart.theta(state(t)[0].to(x)), x, needs), rate
 
 
 class BlendedTrajectory(Trajectory):

@@ -9,10 +9,9 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, LINE, heat_modes, line_problem, relative, seeded
+from helpers import CPU, LINE, heat_modes, interrupted_at, line_problem, relative, seeded
 
 import pyncontrol as pc
-from pyncontrol._offline import loop
 from pyncontrol._offline.choice import reduce
 from pyncontrol._offline.encoder import OnMeasure
 from pyncontrol._offline.in_kernels import on_measure
@@ -126,6 +125,41 @@ def test_what_is_outside_is_flagged(fronts, rod):
     text = " ".join(str(warning.message) for warning in caught)
     assert "1: a coefficient is outside" in text and "2: a parameter is outside" in text
     assert "point 1, lie far outside x ~ N(0, 0.5²)" in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unchecked_solve_gives_the_same_answers_and_checks_on_demand(fronts):
+    nu = torch.tensor([0.1, 0.2], dtype=F64, requires_grad=True)
+    given = {"coefficients": MEMBER, "parameters": {"nu": nu}}
+    checked = fronts.solve(**given)
+    with mock.patch.object(Collocation, "evaluate", side_effect=AssertionError):
+        quick = fronts.solve(**given, check=False)
+        with torch.no_grad():
+            assert all(relative(quick(X, t), checked(X, t)) < 1e-6 for t in (0, 0.4, 1))
+            assert relative(quick(X, 1.0), front(X, 1.0, **MEMBER, nu=nu)) < 0.02
+        slopes = [torch.autograd.grad(s(X, 0.7).square().sum(), nu)[0] for s in (quick, checked)]
+        assert torch.equal(*slopes) and "not yet checked" in repr(quick)
+    with torch.no_grad():
+        nu += 5  # as an optimiser would, after the solve
+    for solution in (pickle.loads(pickle.dumps(quick)), quick):
+        assert torch.equal(solution.error_estimate(1.0), checked.error_estimate(1.0))
+        assert solution.flagged == {} and repr(solution) == repr(checked)
+    alone = fronts.solve(coefficients=MEMBER, parameters={"nu": 0.1}, check=False)
+    x = X.clone().requires_grad_()
+    assert alone(x, 1.0).shape == (400,) and alone(x, 1.0).requires_grad
+
+
+def test_an_unchecked_solve_hides_no_flag(fronts, rod):
+    given = {"coefficients": MEMBER | {"b": [0.2, 30]}, "parameters": {"nu": 0.1}}
+    with pytest.warns(pc.AccuracyWarning, match="value 1: a coefficient is outside its range"):
+        quick, checked = (fronts.solve(**given, check=check) for check in (False, True))
+    assert quick.flagged == checked.flagged and "fit is poor" in quick.flagged[1]
+    with pytest.warns(pc.AccuracyWarning, match="fit is poor"):  # a g is always checked
+        fronts.solve("sin(9*x1)", parameters={"nu": 0.1}, check=False)
+    solution = rod.solve(coefficients={"a": 1, "b": 0}, parameters={"nu": 0.1, "k": 0}, check=False)
+    assert "0 flagged" in repr(solution)
+    with pytest.raises(TypeError, match="check must be True or False"):
+        fronts.solve(**given, check="no")
 
 
 def test_a_poor_run_says_so_and_its_wrong_answers_are_flagged():
@@ -289,16 +323,10 @@ def test_training_says_which_chart_it_took(capsys):
 
 
 @pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
-def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path):
     options = {"chart": "encoder", "steps": 150, "width": 16, "batch": 8, "progress": False}
 
-    def interrupt(self, step, rate=loop.Loop._rate):
-        if step == 120:
-            raise KeyboardInterrupt
-        return rate(self, step)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(loop.Loop, "_rate", interrupt)
+    with interrupted_at(120):
         pc.train(front_problem(), checkpoint=tmp_path / "state", **options)
     pc.train(front_problem(), checkpoint=tmp_path / "state", **options).save(tmp_path / "a")
     pc.train(front_problem(), **options).save(tmp_path / "b")

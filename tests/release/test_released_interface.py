@@ -159,6 +159,7 @@ def test_the_names_after_release_0_1():
     assert (operator.chart, model.envelope, problem.terminal) == ("encoder", "sine", True)
     for solution in (
         operator.solve(coefficients={"a": 0.8}, **given),
+        operator.solve(coefficients={"a": 0.8}, **given, check=False),
         pc.march(problem, coefficients={"a": 0.8}, **given, **QUIET),
     ):
         assert relative(solution(LINE, 0), 0.8 * SINE * math.exp(-0.05 * math.pi**2)) < 0.02
