@@ -8,13 +8,14 @@ nonlinear F makes the head dear too, so there it is fitted only if an encoder do
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 
 from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
 from .._parallel import Team
-from .._problem.collocation import Collocation, InitialValues
+from .._problem.collocation import Collocation
 from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
 from .density import reduce_densities
@@ -59,14 +60,12 @@ def _trial_steps(recipe: Recipe) -> int:
     return steps if steps >= OnMeasure.warm_up else 0
 
 
-def _encoder_error(
-    collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
-) -> float:
+def _encoder_error(set_up: Callable[[Recipe], Setup], recipe: Recipe, progress: bool) -> float:
     """What a short trial lets one expect of the whole of training."""
     whole = recipe.steps_for(OnMeasure.default_steps)
     if not (steps := _trial_steps(recipe)):
         return math.inf
-    setup = reduce_by_encoder(collocation, members, dataclasses.replace(recipe, steps=steps))
+    setup = set_up(dataclasses.replace(recipe, steps=steps))
     loop = Loop(on_measure(setup), Progress(), Team(alone=True))
     loss = loop.trial("trying an encoder", progress)
     return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
@@ -79,12 +78,17 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     members = collocation.draw(
         max(_MEMBERS, model.head_size), generator(collocation.seed, "members")
     )
+    on_paths = functools.cache(lambda: needs_paths(collocation, members))
+
+    def by_encoder(recipe: Recipe) -> Setup:
+        return reduce_by_encoder(collocation, members, recipe, on_paths())
+
     if recipe.chart == "encoder" or not model.shared:
         say(
             "training an encoder (chart='encoder'): the fields have different conditions",
             progress and recipe.chart == "auto",
         )
-        return reduce_by_encoder(collocation, members, recipe)
+        return by_encoder(recipe)
     if members.theta is not None and recipe.chart != "head":
         return reduce_given_theta(collocation, members, recipe)
     if recipe.chart != "auto" or not (dynamics.family and recipe.suits_encoder):
@@ -92,19 +96,19 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
             collocation, members, recipe, fit_head(collocation, members, recipe, progress)
         )
 
-    if _trial_steps(recipe) and needs_paths(collocation, members):
+    if _trial_steps(recipe) and on_paths():
         say(f"{_ON_ENCODER}: each member depends on points of its own", progress)
-        return reduce_by_encoder(collocation, members, recipe)
+        return by_encoder(recipe)
 
     head: HeadFit | None = None
-    trial = functools.cache(lambda: _encoder_error(collocation, members, recipe, progress))
+    trial = functools.cache(lambda: _encoder_error(by_encoder, recipe, progress))
     linear = _span_error(collocation) if model.head_size else math.inf
     encoder = trial() if linear > _ACCURATE else math.inf
     useless = _USELESS if _trial_steps(recipe) else math.inf
     dear = not (model.domain.bounded or dynamics.is_linear)
     if dear and linear <= _ACCURATE and trial() < math.inf:
         say(f"{_ON_ENCODER}: F is nonlinear, and an encoder should leave {trial():.2%}", progress)
-        return reduce_by_encoder(collocation, members, recipe)
+        return by_encoder(recipe)
     if linear <= min(encoder, useless):
         try:
             head = fit_head(collocation, members, recipe, progress)
@@ -122,4 +126,4 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
         say(f"training on the linear head (chart='head'): {found}", progress)
         return reduce_by_pod(collocation, members, recipe, head)
     say(f"{_ON_ENCODER}: {found}", progress)
-    return reduce_by_encoder(collocation, members, recipe)
+    return by_encoder(recipe)

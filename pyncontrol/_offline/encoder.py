@@ -19,7 +19,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import dynamics_of, family_program
 from .._runtime import derive_seed, generator
 from .loop import Loss
-from .paths import Paths, needs_paths, trained_reach
+from .paths import Paths, trained_reach
 from .recipe import Recipe
 from .setup import Setup, settle
 from .through_rollout import NETWORKS, ThroughRollout, Times, state_size
@@ -72,7 +72,9 @@ def _field_sizes(members: InitialValues, added: Tensor) -> Tensor:
     return torch.where(sizes > 0, sizes, sizes.max())
 
 
-def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: Recipe) -> Setup:
+def reduce_by_encoder(
+    collocation: Collocation, members: InitialValues, recipe: Recipe, on_paths: bool
+) -> Setup:
     problem, seed, device = collocation.problem, collocation.seed, collocation.device
     if not collocation.dynamics.family:
         raise ValueError("chart='encoder' needs a pc.Family, whose coefficients it reads")
@@ -103,7 +105,7 @@ def reduce_by_encoder(collocation: Collocation, members: InitialValues, recipe: 
     reduced = ReducedModel(collocation, chart, field, region, recipe.rollout_steps, "rk4")
     square = torch.maximum(members.norm.square().mean(), sizes.square().max())
     extras = {"square": square, "added": added.square().sum()}
-    extras["on_paths"] = square.new_tensor(needs_paths(collocation, members))
+    extras["on_paths"] = square.new_tensor(on_paths)
     return Setup(reduced, recipe, extras)
 
 

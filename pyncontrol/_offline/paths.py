@@ -8,6 +8,7 @@ Feynman–Kac paths, with F linearised at its computed solution.
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import torch
@@ -103,7 +104,7 @@ def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
     noise = _noise(_STEPS, x, generator(seed, "paths"))
 
     def ends(read: Reader) -> Tensor:
-        return [*_follow(dynamics, read, x, mu, edges, edges[0, :1], noise)][-1]
+        return deque(_follow(dynamics, read, x, mu, edges, edges[0, :1], noise), 1)[0]
 
     own, plain = ends(lambda _, y: family(y, c)), ends(lambda *_: {})
     zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))

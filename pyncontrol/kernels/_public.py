@@ -16,6 +16,7 @@ from .._runtime import fork_safe
 from . import _compiled, _native, _operators, _repeats
 from ._arguments import Arguments, fields_of
 from ._compiled import traced
+from ._formula import Formula
 from ._loss import FusedLoss
 from ._memory import check_memory
 from ._native import Spec
@@ -148,35 +149,37 @@ def residual(
         loss, slope = call.finish(*parts)
         return loss, slope
 
-    if in_all and (fused := _fused_residual(call, right)):
-        if key and not call.single and (found := right.for_loss()) and found[1] is None:
-            _repeats.remember(key, kernels.spec(found[0]), model, pde)
+    if in_all and (found := _for_one_pass(call, right)):
+        formula, of_f = found
+        if key and not call.single and of_f is None:
+            _repeats.remember(key, kernels.spec(formula), model, pde)
+        each = None if call.weights is None else call.weights.expand(len(call.theta), -1)
+        unfused = functools.partial(_by_parts_at, call, right)
+        fused = kernels.loss(formula, call.theta, call.v, call.x, of_f, each, unfused)
         loss, slope = call.finish(*fused)
         return loss, slope
     loss, slope = call.finish(*_residual_by_parts(call, right, in_all))
     return loss, slope
 
 
+def _for_one_pass(call: Arguments, right: RightSide) -> tuple[Formula, Tensor | None] | None:
+    """If gradients are wanted in θ and v alone, one pass can find them with the results. This is
+    its formula, with the parts of F that it is given."""
+    if not _operators.backward_only(call.theta, call.v, call.x):
+        return None
+    return None if _operators.tracked(call.x, call.weights, *right.inputs) else right.for_loss()
+
+
+def _by_parts_at(call: Arguments, right: RightSide, theta: Tensor, v: Tensor) -> Any:
+    again = copy.copy(call)
+    again.theta, again.v = theta, v
+    return _residual_by_parts(again, right, True)
+
+
 def _unfused(model: Model, pde: PDE, x: Tensor, theta: Tensor, v: Tensor) -> Any:
+    """The same for a repeated call, which has not read its arguments."""
     call = Arguments(model, theta, x, "auto", v=v)
     return _residual_by_parts(call, right_side(call, pde, None, None), True)
-
-
-def _fused_residual(call: Arguments, right: RightSide) -> tuple[Tensor, Tensor] | None:
-    """If gradients are wanted in θ and v alone, one pass can find them with the results."""
-    x, weights = call.x, call.weights
-    if not _operators.backward_only(call.theta, call.v, x):
-        return None
-    if _operators.tracked(x, weights, *right.inputs) or not (found := right.for_loss()):
-        return None
-
-    def unfused(theta: Tensor, v: Tensor) -> Any:
-        again = copy.copy(call)
-        again.theta, again.v = theta, v
-        return _residual_by_parts(again, right, True)
-
-    weights = None if weights is None else weights.expand(len(call.theta), -1)
-    return call.backend.loss(found[0], call.theta, call.v, x, found[1], weights, unfused)
 
 
 def _residual_by_parts(call: Arguments, right: RightSide, in_all: bool) -> list[Tensor]:

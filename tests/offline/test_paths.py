@@ -4,11 +4,10 @@ import math
 
 import pytest
 import torch
-from helpers import CPU, relative, seeded
+from helpers import CPU, interrupted_at, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._cli import nonlinear_cases
-from pyncontrol._offline import loop
 from pyncontrol._offline.choice import reduce
 from pyncontrol._offline.paths import Paths, needs_paths
 from pyncontrol._offline.recipe import Recipe
@@ -110,19 +109,13 @@ def test_a_running_cost_from_rest_is_learned_and_not_flagged():
     assert not solution.flagged
 
 
-def test_training_on_paths_resumes_to_the_same_bits(tmp_path, monkeypatch):
+def test_training_on_paths_resumes_to_the_same_bits(tmp_path):
     options = {"steps": 120, "width": 16, "batch": 4, "points": 16, "progress": False}
 
     def train(**more):
         return pc.train(regulator(12), chart="encoder", **options, **more)
 
-    def interrupt(self, step, rate=loop.Loop._rate):
-        if step == 110:
-            raise KeyboardInterrupt
-        return rate(self, step)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(loop.Loop, "_rate", interrupt)
+    with interrupted_at(110):
         train(checkpoint=tmp_path / "run")
     assert train(checkpoint=tmp_path / "run").history == train().history
 

@@ -7,11 +7,11 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import LINE, finish, heat_modes, line_problem, python, relative, seeded
+from helpers import LINE, finish, heat_modes, interrupted_at, line_problem, python, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._cli import references
-from pyncontrol._offline import anchoring, loop, pod_reducer
+from pyncontrol._offline import anchoring, pod_reducer
 from pyncontrol._offline.galerkin import Galerkin
 from pyncontrol._offline.recipe import make_recipe
 
@@ -206,7 +206,7 @@ def test_bad_families():
             pc.train(pc.Problem(base.pde, base.model, 1.0, initials))
 
 
-def test_ctrl_c_resumes_to_the_same_bits(tmp_path, monkeypatch):
+def test_ctrl_c_resumes_to_the_same_bits(tmp_path):
     options = {
         "steps": 250,
         "checkpoint": tmp_path / "state",
@@ -214,13 +214,7 @@ def test_ctrl_c_resumes_to_the_same_bits(tmp_path, monkeypatch):
         **ADAM_ALONE,
     }
 
-    def interrupt(self, step, rate=loop.Loop._rate):
-        if step == 150:
-            raise KeyboardInterrupt
-        return rate(self, step)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(loop.Loop, "_rate", interrupt)
+    with interrupted_at(150):
         pc.train(line_problem(), **options)
     for other, message in (
         (line_problem(horizon=0.4), "horizon = 0.5, not 0.4"),
