@@ -272,6 +272,25 @@ def bind(pde: PDE, model: Model) -> Equations:
     return bound
 
 
+def in_units(equations: Equations, units: Sequence[float]) -> Equations:
+    """The same, for each field over its unit."""
+    if equations.distributions:
+
+        def whole(node: graph.Node) -> graph.Node | None:
+            field = graph.is_leaf(node, "field")
+            return graph.combine([(units[node.data[1][0]], node)]) if field else None
+
+        roots = zip(graph.substitute(equations.distributions, whole), units, strict=True)
+        return from_roots([graph.combine([(1 / unit, root)]) for root, unit in roots])
+
+    def evaluate(values: Values, x: Tensor, t: Tensor, given: Columns) -> list[Tensor]:
+        wholes = {need: value * units[need[0]] for need, value in values.items()}
+        parts = zip(equations.evaluate(wholes, x, t, given), units, strict=True)
+        return [part / unit for part, unit in parts]
+
+    return replace(equations, evaluate=evaluate)
+
+
 def backwards(equations: Equations, horizon: float) -> Equations:
     """The same, in the time that is left until the horizon."""
     if equations.distributions:

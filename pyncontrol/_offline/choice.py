@@ -14,8 +14,10 @@ import torch
 
 from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
+from .._online.marching import marching_points, pilot_units
 from .._parallel import Team
 from .._problem.collocation import Collocation
+from .._problem.units import expected_units
 from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
 from .density import reduce_densities
@@ -29,6 +31,7 @@ from .setup import Setup
 from .theta_reducer import reduce_given_theta
 
 _MEMBERS = 256  # of the family, that a reducer sees at least
+_SIZED, _PILOTS = 8, 3  # members by which a system's units are chosen; and those that are marched
 _ACCURATE = 0.02  # the head's figures are residuals, several times the error that they cause
 # An encoder's loss then falls at least as the root of its steps, unless it has hardly begun to.
 _TRIAL_STEPS, _HOPELESS = 300, 0.5
@@ -71,7 +74,22 @@ def _encoder_error(set_up: Callable[[Recipe], Setup], recipe: Recipe, progress: 
     return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
 
 
+def _in_own_units(collocation: Collocation) -> Collocation:
+    """Under a nonlinear F, g may not foretell a field's size, so some members are marched."""
+    if collocation.dynamics.fields == 1:
+        return collocation
+    rng = generator(collocation.seed, "units")
+    scaled = collocation.in_units(expected_units(collocation, collocation.draw(_SIZED, rng)))
+    if scaled is collocation or scaled.dynamics.is_linear:
+        return scaled
+    pilot = scaled.resized(marching_points(scaled.model))
+    while (units := pilot_units(pilot, pilot.draw(_PILOTS, rng))) != pilot.dynamics.units:
+        pilot = pilot.in_units(units)
+    return collocation.in_units(units)
+
+
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
+    collocation = _in_own_units(collocation)
     model, dynamics = collocation.model, collocation.dynamics
     if isinstance(model, GaussianMixture):
         return reduce_densities(collocation, recipe)

@@ -37,7 +37,9 @@ def _speeds(collocation: Collocation, members: InitialValues) -> tuple[Tensor, T
     """The norms [B] of F at t = 0, and of its part that depends on the solution."""
     dynamics, points = collocation.dynamics, collocation.points.part(0, FEW_POINTS)
     assert members.coefficients is not None
-    values = family_program(collocation.problem, dynamics.needs)(points.x, members.coefficients)
+    values = family_program(collocation.problem, dynamics.needs, dynamics.units)(
+        points.x, members.coefficients
+    )
     whole, source = (
         dynamics.right_side(given, points.x, 0 * members.norm, members.mu)
         for given in (values, {need: torch.zeros_like(part) for need, part in values.items()})
@@ -84,7 +86,7 @@ def reduce_by_encoder(
     steps = _rollout_steps(collocation.dynamics, speeds / (norms + NOTHING))
     recipe = settle(recipe, **NETWORKS, rollout_steps=steps)
     assert recipe.width and recipe.depth and recipe.rollout_steps
-    dynamics = dynamics_of(problem, collocation.model.narrowed())
+    dynamics = dynamics_of(problem, collocation.model.narrowed(), units=collocation.dynamics.units)
     collocation = Collocation(problem, seed, device, dynamics=dynamics)
     model, points, rng = dynamics.model, collocation.points, generator(seed, "encoder")
     pairs = [model.typical(points.x, rng) for _ in members.fields]

@@ -153,7 +153,9 @@ class Loop:
 
     def trial(self, title: str, progress: bool) -> float:
         """Takes all the steps, silently, and returns the loss after them."""
-        self.state.history.append({"validation": self._validation()})
+        if not math.isfinite(first := self._validation()):
+            return math.inf
+        self.state.history.append({"validation": first})
         with progress_bar(title, self.steps, progress) as bar:
             for step in range(0, self.steps, ROUND):
                 self._round(step, min(ROUND, self.steps - step), bar.update)

@@ -97,7 +97,7 @@ def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
         return False
     c, mu = members.coefficients[:_MEMBERS], members.mu[:_MEMBERS]
     family = family_program(
-        collocation.problem, tuple(n for n in dynamics.needs if order(n[1]) < 2)
+        collocation.problem, tuple(n for n in dynamics.needs if order(n[1]) < 2), dynamics.units
     )
     x = measure.place(measure.variates(_PARTICLES, seed, mu.device), 1.0).x.expand(len(mu), -1, -1)
     edges = torch.linspace(dynamics.horizon, 0, _STEPS + 1).to(x).expand(len(mu), -1)

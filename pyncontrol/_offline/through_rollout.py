@@ -63,7 +63,7 @@ class ThroughRollout(Objective):
         self.chart, self.field, self.device = chart, field, chart.start.device
         self.module = torch.nn.ModuleDict({"chart": chart, "field": field})
         needs = tuple((k, _forms.VALUE) for k in range(self.dynamics.fields))
-        self.family = family_program(self.reduced.problem, needs)
+        self.family = family_program(self.reduced.problem, needs, self.dynamics.units)
         self._validation: list[Loss] = []
 
     def optimiser(self) -> Optimiser:

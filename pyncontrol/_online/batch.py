@@ -47,7 +47,7 @@ class Part(NamedTuple):
     trajectory: Trajectory
     fit_error: Tensor  # absolute: [B], or [B,bands] for a measure that moves
     velocity: Velocity | None = None  # None if they were marched
-    dynamics: Dynamics | None = None  # in place of the batch's, from which only its measure differs
+    dynamics: Dynamics | None = None  # in place of the batch's, with its own measure and units
 
     def only(self, chosen: Tensor) -> "Part":
         trajectory = self.trajectory.members(chosen)
@@ -75,15 +75,14 @@ class Batch:
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
         if len(self.parts) == 1 and 0 < x.shape[0] <= _CHUNK:  # whose members are in their order
-            return self._values(self.parts[0].trajectory, self.mu, x.to(self.mu), t, field, True)[
-                0
-            ]().to(x)
+            value, _ = self._values(self.parts[0], self.mu, x.to(self.mu), t, field, True)
+            return value().to(x)
         result = x.new_empty(len(self.mu), len(x))
         for start in range(0, len(x), _CHUNK):
             chunk = x[start : start + _CHUNK].to(self.mu)
-            for members, trajectory, *_ in self.parts:
-                values = self._values(trajectory, self.mu[members], chunk, t, field, True)[0]()
-                result[members.to(result.device), start : start + _CHUNK] = values.to(result)
+            for part in self.parts:
+                values = self._values(part, self.mu[part.members], chunk, t, field, True)[0]()
+                result[part.members.to(result.device), start : start + _CHUNK] = values.to(result)
         return result
 
     def differentiable_values(
@@ -97,20 +96,26 @@ class Batch:
         )
         rows = []
         for part, trajectory in zip(self.parts, trajectories, strict=True):
-            value, rate = self._values(trajectory, mu[part.members], x.to(mu), t, field, False)
+            own = part._replace(trajectory=trajectory)
+            value, rate = self._values(own, mu[part.members], x.to(mu), t, field, False)
             rows.append(value() if lapse is None else value() + lapse.to(mu) * rate())
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
 
     def _values(
-        self, trajectory: Trajectory, mu: Tensor, x: Tensor, t: float, field: int, native: bool
+        self, part: Part, mu: Tensor, x: Tensor, t: float, field: int, native: bool
     ) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
-        """Functions that give u and ∂u/∂t, with the boundary data."""
-        need, data, now = (field, _forms.VALUE), self.dynamics.boundary, x.new_full((len(mu),), t)
-        read, rate = trajectory.on(x, [need], native)
-        return (
-            lambda: read(t)[need] + data.value(x, now, mu)[:, field] if data else read(t)[need],
-            lambda: rate(t)[:, field] + (data.rate(x, now, mu)[:, field] if data else 0),
-        )
+        """Functions that give u and ∂u/∂t, with the boundary data and in the user's units."""
+        dynamics, need = part.dynamics or self.dynamics, (field, _forms.VALUE)
+        data, unit = dynamics.boundary, dynamics.units[field]
+        read, rate = part.trajectory.on(x, [need], native)
+
+        def whole(own: Tensor, is_rate: bool) -> Tensor:
+            if data:
+                now = x.new_full((len(mu),), t)
+                own = own + (data.rate if is_rate else data.value)(x, now, mu)[:, field]
+            return own if unit == 1 else unit * own
+
+        return lambda: whole(read(t)[need], False), lambda: whole(rate(t)[:, field], True)
 
     def excludes(self, x: Tensor, t: float) -> Tensor:
         """Which of the points [N,d] lie far from those on which some member was computed."""

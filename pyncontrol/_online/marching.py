@@ -12,7 +12,6 @@ from .. import _checks
 from .._control import budget
 from .._control.density_fit import fit_density
 from .._control.fitting import drift, fit_whole
-from .._domains.base import Measure
 from .._models.base import Model
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
@@ -29,6 +28,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
+from .._problem.units import expected_units
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
 from .batch import POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
@@ -38,6 +38,7 @@ from .density_marching import DensityMotion
 from .explicit import Motion, PlainMotion, RK4Stepper
 from .gradients import Retrace
 from .growth import growth_of
+from .outgrowth import outgrown
 from .screening import screen
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
@@ -50,6 +51,7 @@ _TOLL = 1e-3
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
 _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
 _COVERED, _RETRIES = 0.5, 4  # the divergence of a solution's reach that needs no retry
+_ROUGH = 0.02  # the tolerance of a march that only looks for the fields' sizes
 SHORT = "the estimate exceeds tol even after marching"
 REMEDIES = {
     SHORT: "The model is the limit; use a wider one, or a larger tol.",
@@ -135,7 +137,7 @@ class _Marched(NamedTuple):
     """One member."""
 
     trajectory: Trajectory
-    dynamics: Dynamics
+    place: Collocation
     error: Tensor  # [1], of the fit
     poor: bool  # whether that error is too large
     broke: bool
@@ -160,20 +162,32 @@ def _march_each(
         trajectory = march_one(dynamics, theta[one], initial.mu[one], points, own, reached)
         last = trajectory.on(points.x[:FEW_POINTS], dynamics.needs)[0](horizon)
         broke = not all(value.isfinite().all() for value in last.values())
-        yield _Marched(trajectory, dynamics, error[one], poor[n], broke)
+        yield _Marched(trajectory, collocation, error[one], poor[n], broke)
 
 
-def _on_own_points(
-    found: _Marched, mu: Tensor, again: Callable[[Measure], _Marched]
+def _settled(
+    found: _Marched, mu: Tensor, again: Callable[[Collocation], _Marched]
 ) -> tuple[_Marched, bool]:
-    """Marches again until the points are those that the solution depends on. The second result is
-    whether they are still far from it."""
+    """Marches again until the fields keep to their units, and the points are those that the
+    solution depends on. The second result is whether the points are still far from those."""
+    while (units := outgrown(found.place, found.trajectory, mu)) != found.place.dynamics.units:
+        found = again(found.place.in_units(units))  # they only rise, and end at 1
     left = _RETRIES
-    while not found.broke and (gap := uncovered(found.dynamics, found.trajectory, mu)):
+    while not found.broke and (gap := uncovered(found.place.dynamics, found.trajectory, mu)):
         if gap[0] < _COVERED or not left:
             return found, not gap[0] < STRAYED
-        found, left = again(gap[1]), left - 1
+        found, left = again(found.place.on(gap[1])), left - 1
     return found, False
+
+
+def pilot_units(collocation: Collocation, members: InitialValues) -> tuple[float, ...]:
+    """The collocation's units, raised as rough marches of those members call for."""
+    if not collocation.dynamics.assembly.units:
+        return collocation.dynamics.units
+    marched = _march_each(collocation, members, Method(tolerance=_ROUGH), lambda t: None)
+    pairs = zip(marched, members.mu.split(1), strict=True)
+    each = [outgrown(collocation, found.trajectory, mu) for found, mu in pairs]
+    return tuple(map(max, zip(*each, strict=True)))
 
 
 def march_into(
@@ -185,21 +199,27 @@ def march_into(
     method: Method,
     progress: bool,
 ) -> None:
-    """Adds those members of the request to the batch. `initial` holds them alone."""
+    """Adds those members of the request to the batch. `initial` holds them alone, and both it
+    and the collocation are in the user's units."""
+    each = torch.arange(len(members), device=members.device).split(1)
+    places = [collocation.in_units(expected_units(collocation, initial.members(n))) for n in each]
+    unscaled = torch.tensor([place is collocation for place in places]).to(members.device)
     problem, results, strayed = collocation.problem, list[_Marched](), []
     with progress_bar("marching", len(members), progress) as bar:
 
         def reached(t: float) -> None:
             bar.update(len(results) + int(100 * t / problem.horizon) / 100 - bar.n)
 
-        def again(member: Tensor, measure: Measure) -> _Marched:
-            own = collocation.on(measure)
+        def alone(member: Tensor, own: Collocation) -> _Marched:
             return next(_march_each(own, own.evaluate(request).members(member), method, reached))
 
-        first = _march_each(collocation, initial, method, reached)
-        for member, mu, found in zip(members.split(1), initial.mu.split(1), first, strict=True):
-            found, far = _on_own_points(found, mu, functools.partial(again, member))
-            batch.parts.append(Part(member, found.trajectory, found.error, None, found.dynamics))
+        together = _march_each(collocation, initial.members(unscaled), method, reached)
+        for member, mu, place in zip(members.split(1), initial.mu.split(1), places, strict=True):
+            found = next(together) if place is collocation else alone(member, place)
+            found, far = _settled(found, mu, functools.partial(alone, member))
+            batch.parts.append(
+                Part(member, found.trajectory, found.error, None, found.place.dynamics)
+            )
             reached(problem.horizon)
             results.append(found)
             strayed.append(far)

@@ -127,7 +127,7 @@ def _march_doubtful(
     problem, count = reduced.problem, marching.marching_points(batch.dynamics.assembly.model)
     dynamics = dynamics_of(problem, batch.dynamics.assembly.model, batch.dynamics.measure)
     faults = {r: left for r, found in batch.faults.items() if (left := found & flagged.keys())}
-    mended = Batch(dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, faults)
+    mended = Batch(batch.dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, faults)
     collocation = Collocation(problem, reduced.collocation.seed, batch.mu.device, count, dynamics)
     members, method = redo.nonzero()[:, 0], marching.Method()
     method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))

@@ -210,6 +210,7 @@ class ReducedModel:
             "strays": self.strays,
             "width": self.dynamics.model.head_size,
             "layered": bool(self.dynamics.assembly.planes),
+            "units": self.dynamics.units,
             "seed": self.collocation.seed,
             "history": self.history,
         }
@@ -226,7 +227,8 @@ class ReducedModel:
         here = {name: value.to(device, copy=True) for name, value in tensors.items()}
         model = (best_dynamics if content.get("layered") else dynamics_of)(problem).model
         model = model.narrowed(content["width"]) if content.get("chart") == "encoder" else model
-        dynamics = dynamics_of(problem, model, stored_measure(under("measure.", tensors)))
+        measure = stored_measure(under("measure.", tensors))
+        dynamics = dynamics_of(problem, model, measure, content.get("units", (1,)))
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
         kind = "frame" if isinstance(model, GaussianMixture) else content.get("chart", "head")
         chart, field = _KINDS[kind]

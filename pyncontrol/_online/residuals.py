@@ -15,6 +15,7 @@ from .._forms import VALUE, Values
 from .._numerics.quadrature import Quadrature
 from .._problem.collocation import enough_points
 from .._problem.dynamics import Dynamics
+from .._problem.units import OUTGROWN
 from .._runtime import derive_seed
 from .growth import growth_of
 from .local_growth import local_growth
@@ -137,9 +138,17 @@ class Residuals:
             )
 
     def sizes(self, times: Sequence[float]) -> np.ndarray:
-        """The solution's norms [S,B]."""
-        squares = [self._norm.points.mean_square(u).sum(1) for u in self._wholes(times)]
-        return _in_float64(torch.cat(squares).sqrt().view(len(times), -1))
+        """The solution's norms [S,B]. A field that far outgrows its unit counts for less, or it
+        would hide the others' errors."""
+        units = self._norm.dynamics.assembly.units
+        wholes = self._wholes([*times, 0.0] if units else times)
+        squares = torch.cat([self._norm.points.mean_square(u) for u in wholes])
+        by_field = _in_float64(squares).reshape(-1, len(self._mu), squares.shape[1])
+        found = by_field.sum(2)
+        if units:
+            plain = by_field[:-1] @ np.square(units)
+            found = np.minimum(found[:-1], OUTGROWN**2 * np.maximum(found[-1], plain))
+        return np.sqrt(found)
 
     def measure(self, times: Sequence[float]) -> tuple[np.ndarray, list[Rates]]:
         """The spectra [S,B,K,modes or bands]; and the rates by each way that there is to find

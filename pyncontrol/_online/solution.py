@@ -140,8 +140,9 @@ class Solution:
     def error_estimate(self, t: Any) -> Tensor:
         """The relative L2 error at time t for each initial value, with no reference solution.
 
-        See `estimate_kind` and `estimate_region`. It covers all fields together, and is computed on
-        first use. Above 1 it says only that the answer cannot be trusted.
+        See `estimate_kind` and `estimate_region`. It covers all fields together, in units that give
+        them like sizes, and is computed on first use. Above 1 it says only that the answer cannot
+        be trusted.
         """
         return self._shaped(self._checked.estimate([self._time(t)]))
 

@@ -135,16 +135,17 @@ class BlendedTrajectory(Trajectory):
 
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)
-        def node(n: int) -> Values:
-            return backend_of(self.dynamics.model, native).values(self.thetas[n], x, needs)
+        def node(n: int, asked: tuple[Need, ...]) -> Values:
+            return backend_of(self.dynamics.model, native).values(self.thetas[n], x, asked)
 
         def combined(t: float, which: int, need: Need) -> Tensor:
+            asked = tuple(needs) if need in needs else (need,)
             if t > self.times[-1] or not self.orders:
-                return node(0)[need] * (1 if t == 0 else math.nan)
+                return node(0, asked)[need] * (1 if t == 0 else math.nan)
             n = interval(self.times, t)
             used = range(n + 1 - self.orders[n], n + 2)
             weights = lagrange([self.times[j] for j in used], t)[which]
-            return blend(weights, [node(j)[need] for j in used])
+            return blend(weights, [node(j, asked)[need] for j in used])
 
         fields = range(self.dynamics.fields)
         return (

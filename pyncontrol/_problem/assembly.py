@@ -13,6 +13,7 @@ from .._equations.pde import (
     bind,
     components_of,
     from_roots,
+    in_units,
     names_of,
     parameters_of,
     roots_of,
@@ -50,6 +51,7 @@ class Assembly(NamedTuple):
     conditions: Conditions | None = None  # unless they are the model's own
     planes: Sequence[Plane] = ()  # where the model has the kinks that F calls for
     blur: float = 0.0  # the relative error of solving these equations for the stated ones
+    units: tuple[float, ...] | None = None  # of the fields, unless they are the user's own
 
 
 def _probes(stated: Stated) -> Probes:
@@ -123,6 +125,17 @@ def assemble(stated: Stated) -> Assembly:
         )
     except ArithmeticError as error:
         raise ValueError(f"the conditions cannot be imposed: {error}") from None
+
+
+def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly:
+    """From one in the user's units, to one for each field over its unit."""
+    if set(units) == {1}:
+        return assembly
+    if data := assembly.boundary:
+        roots = zip(data.roots, units, strict=True)
+        data = BoundaryData([graph.combine([(1 / unit, root)]) for root, unit in roots], pde)
+    equations = in_units(assembly.equations, units)
+    return assembly._replace(equations=equations, boundary=data, units=units)
 
 
 def assemble_layered(stated: Stated) -> Assembly | None:

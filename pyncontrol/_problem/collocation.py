@@ -115,8 +115,15 @@ class Collocation:
         return Collocation(self.problem, seed, self.device, count, self.dynamics, checked)
 
     def on(self, measure: Measure) -> "Collocation":
-        dynamics, count = dynamics_of(self.problem, self.model, measure), len(self.points.x)
-        return Collocation(self.problem, self.seed, self.device, count, dynamics)
+        return self._with(dynamics_of(self.problem, self.model, measure, self.dynamics.units))
+
+    def in_units(self, units: tuple[float, ...]) -> "Collocation":
+        if units == self.dynamics.units:
+            return self
+        return self._with(dynamics_of(self.problem, self.model, self.dynamics.measure, units))
+
+    def _with(self, dynamics: Dynamics) -> "Collocation":
+        return Collocation(self.problem, self.seed, self.device, len(self.points.x), dynamics)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:
         """Members of the problem's family."""
@@ -131,7 +138,8 @@ class Collocation:
 
     def evaluate(self, request: Request, guess: Guess | None = None) -> InitialValues:
         """`guess` spares the search for densities that are members of the family."""
-        parts = [self._field(source) for source in request.sources]
+        units = self.dynamics.units
+        parts = [self._field(*pair) for pair in zip(request.sources, units, strict=True)]
         batches = {len(data.values) for data, _, single in parts if not single}
         if len(batches) > 1:
             raise ValueError(f"the fields hold different numbers of initial values: {batches}")
@@ -153,13 +161,14 @@ class Collocation:
 
         mu = self._mu(request, [trace for _, trace, _ in parts], count).to(self.device)
         stated = dynamics_of(self.problem)
-        own_theta = request.is_theta and self.dynamics.assembly is stated.assembly
+        own_theta = request.is_theta and self.dynamics.assembly.model is stated.assembly.model
         if (self.dynamics.boundary or stated.boundary) and not own_theta:
 
             def less(k: int, x: Tensor, values: Tensor) -> Tensor:
                 zero, now = x.new_zeros(count, len(fields), len(x)), x.new_zeros(count)
                 data = self.dynamics.lifted(zero, x, now, mu)[:, k]
-                data = data - stated.lifted(zero, x, now, mu)[:, k] if request.is_theta else data
+                if request.is_theta:
+                    data = data - stated.lifted(zero, x, now, mu)[:, k] / units[k]
                 _checks.finite("boundary_data", data)
                 return values - data
 
@@ -171,6 +180,7 @@ class Collocation:
         if own_theta:
             thetas = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
             theta = torch.stack([part.to(squares).expand(count, -1) for part in thetas], 1)
+            theta[..., stated.model.head] /= theta.new_tensor(units)[:, None]
         own = (
             stack(self.dynamics.family.labels, request.stated, count).to(mu)
             if request.is_member
@@ -192,11 +202,11 @@ class Collocation:
         points, values = g.at(cloud(g.modes, normal_points(space.dim, _DENSITY_POINTS, *place)))
         return initial._replace(norm=points.mean_square(values).sqrt(), densities=g)
 
-    def _field(self, source: Source) -> tuple[FieldValues, Trace, bool]:
+    def _field(self, source: Source, unit: float) -> tuple[FieldValues, Trace, bool]:
         """The last is whether the source has no batch axis."""
         if isinstance(source, Samples):
             x = points_inside(self.model.domain, "the samples' x", source.x).to(self._all)
-            values = torch.atleast_2d(source.values).to(x)
+            values = torch.atleast_2d(source.values).to(x) / unit
             lower, upper = ends(self.model.domain, x)
             y = (x - lower) / (upper - lower)
             if isinstance(self.model.domain, Box):
@@ -212,6 +222,7 @@ class Collocation:
             else call_anyhow(source, self._all)
         )
         rows = values.unsqueeze(0) if values.ndim == 1 else values
+        rows = rows if unit == 1 else rows / unit
         fit, check, trace = rows.split_with_sizes(self._sizes, 1)
         data = FieldValues(
             self.points, fit, *((self.check_points, check) if self._sizes[1] else (None, None))

@@ -36,10 +36,11 @@ class Dynamics:
     terminal: bool  # whether its t is the time that is left, in the user's own
     growth_rate: float | None
     find_measure: Callable[["Dynamics"], Measure]
-    restore: Callable[[Model, Measure], "Dynamics"]  # makes it again, after pickling
+    restore: Callable[..., "Dynamics"]  # makes it again, after pickling
 
     def __post_init__(self) -> None:
         self.equations, self.boundary = self.assembly.equations, self.assembly.boundary
+        self.units = self.assembly.units or (1.0,) * self.fields  # see units.py
         self.start = self.horizon if self.terminal else 0.0  # the user's time at which g holds
         self.backend, self.needs, data = backend_of(self.model), self.equations.needs, self.boundary
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
@@ -53,7 +54,7 @@ class Dynamics:
         return self.find_measure(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.restore, (self.model, self.measure)
+        return self.restore, (self.model, self.measure, self.units)
 
     def random_mu(self, count: int, generator: torch.Generator) -> Tensor:
         shape = count, self.mu_size

@@ -130,7 +130,8 @@ def member(family: Family, coefficients: Mapping[str, Tensor]) -> Any:
 
 
 class FamilyProgram:
-    """Values and derivatives of a family's members, each at its own points if need be."""
+    """Values and derivatives of a family's members in those units, each at its own points if
+    need be."""
 
     def __init__(
         self,
@@ -139,8 +140,13 @@ class FamilyProgram:
         dim: int,
         needs: Sequence[Need],
         t: float,
+        units: Sequence[float],
     ) -> None:
         roots = [program_of(g, dim).roots[0] for g in sources]
+        roots = [
+            root if unit == 1 else graph.combine([(1 / unit, root)])
+            for root, unit in zip(roots, units, strict=True)
+        ]
         self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
         self._labels, self._needs, self._t = family._ranges.labels, needs, t
 

@@ -15,7 +15,7 @@ from .._equations.pde import PDE, check_pde, components_of, parameters_of
 from .._forms import Need, order
 from .._models.base import Model, check_model
 from .._models.mixture import GaussianMixture
-from .assembly import Assembly, Stated, assemble, assemble_layered
+from .assembly import Assembly, Stated, assemble, assemble_layered, rescaled
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
 from .reach import family_reach
@@ -93,7 +93,9 @@ class Problem:
             if assembly.model.domain.bounded or isinstance(assembly.model, GaussianMixture):
                 return assembly.model.measure
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
-            return family_reach(dynamics, family_program(self, first) if family else None)
+            return family_reach(
+                dynamics, family_program(self, first, dynamics.units) if family else None
+            )
 
         parts = assembly.model, assembly, fields, family, parameters_of(self.pde), self.horizon
         restore = functools.partial(dynamics_of, self)
@@ -119,16 +121,25 @@ def check_problem(problem: Any) -> None:
 
 
 def dynamics_of(
-    problem: Problem, model: Model | None = None, measure: Measure | None = None
+    problem: Problem,
+    model: Model | None = None,
+    measure: Measure | None = None,
+    units: Sequence[float] = (1,),
 ) -> Dynamics:
-    """As stated; or with another model that this module gave, or a part of one, and a stored
-    measure."""
+    """As stated; or with another model that this module gave, or a part of one, a stored
+    measure, and the fields' units."""
     own = problem._dynamics
     if model and model.variant != own.model.variant:
         own = best_dynamics(problem)
-    if model in (None, own.model) and measure is None:
+    assembly = rescaled(own.assembly, problem.pde, tuple(units))
+    if model in (None, own.model) and measure is None and assembly is own.assembly:
         return own
-    return replace(own, model=model or own.model, find_measure=lambda _: measure or own.measure)
+    return replace(
+        own,
+        model=model or own.model,
+        assembly=assembly,
+        find_measure=lambda _: measure or own.measure,
+    )
 
 
 def best_dynamics(problem: Problem) -> Dynamics:
@@ -153,13 +164,15 @@ def check_times(horizon: float, times: Any = None) -> list[float]:
     return [check_time(horizon, t) for t in listed]
 
 
-def family_program(problem: Problem, needs: Sequence[Need]) -> FamilyProgram:
+def family_program(
+    problem: Problem, needs: Sequence[Need], units: Sequence[float]
+) -> FamilyProgram:
     """For a problem whose initials are a `Family`."""
     sources = in_field_order(problem.pde, problem.initials(1, torch.Generator()))
     if components_of(problem.pde) != problem.pde.fields:
         sources = [g.part(n) for g in sources for n in (0, 1)]
     dim, start = problem.model.domain.dim, problem._dynamics.start
-    return FamilyProgram(problem.initials, sources, dim, needs, start)
+    return FamilyProgram(problem.initials, sources, dim, needs, start, units)
 
 
 def in_field_order(pde: PDE, g: Any) -> list[Any]:

@@ -299,6 +299,16 @@ def test_training_covers_what_drift_and_diffusion_bring():
     assert relative(farthest.T.cov(), 4 * torch.tensor(constants["A"])) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+def test_an_f_that_is_not_finite_at_an_encoders_start_gets_the_head():
+    pde, model = pc.PDE("u_t + 0.1*u_x^2/(u_x - u_xx) = 0"), pc.ResNet(pc.Space(1, scale=0.5))
+    problem = pc.Problem(pde, model, 0.5, pc.Family("a*exp(x/2)", a=(1, 2)), terminal=True)
+    solution = pc.train(problem, steps=200, progress=False).solve(coefficients={"a": 1.5})
+    assert relative(solution(X[:, :1], 0), 1.5 * (X[:, 0] / 2 + 0.05).exp()) < 0.01
+    with pytest.raises(ValueError, match="the loss is not finite before training"):
+        pc.train(problem, chart="encoder", progress=False)
+
+
 def test_a_system_on_a_box_moves_a_few_of_its_neurons():
     family = pc.Family({"u": "exp(k*(cos(2*pi*(x - c)) - 1))", "w": "0"}, c=(0, 1), k=(1, 3))
     pde = pc.PDE("u_t = -0.3*u_x - u; w_t = u - 0.3*w_x")

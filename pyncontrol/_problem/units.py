@@ -1,0 +1,89 @@
+"""Units in which the fields of a system have like sizes.
+
+Fits, steps, losses and estimates all take one norm over the fields. In a user's own units, such as
+pascals beside metres per second, that norm may not see a field at all. So the solvers work on each
+field over its unit. The largest field has the unit 1, and so has any that comes near it.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _forms
+from .._devices import on_host
+from .._equations.pde import components_of
+from .collocation import FEW_POINTS, Collocation, InitialValues
+from .dynamics import Dynamics
+
+OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
+_ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
+_LEAST_UNIT = 2.0**-60  # so that float32 holds F's factors
+_TIMES = 5  # at which F is probed
+_MOST_GROWTH = 50.0  # as an exponent
+
+
+def units_for(collocation: Collocation, sizes: np.ndarray) -> tuple[float, ...]:
+    """Powers of 2, from the fields' sizes [K]. The two parts of a complex field share one."""
+    pde = collocation.problem.pde
+    parts = len(components_of(pde)) // len(pde.fields)
+    shares = sizes.reshape(-1, parts).max(1).repeat(parts) / (sizes.max() or 1)
+    return tuple(
+        max(2.0 ** round(math.log2(share)), _LEAST_UNIT) if 0 < share < 1 / _ALIKE else 1.0
+        for share in shares.tolist()
+    )
+
+
+def expected_units(collocation: Collocation, initial: InitialValues) -> tuple[float, ...]:
+    """From g and F alone, for a collocation in the user's units. A stated growth rate holds only in
+    those, and a model without a head cannot be scaled."""
+    dynamics = collocation.dynamics
+    if dynamics.fields == 1 or dynamics.growth_rate is not None or not dynamics.model.head_size:
+        return dynamics.units
+    with np.errstate(all="ignore"):
+        sizes = _expected_sizes(dynamics, initial)
+    return units_for(collocation, sizes) if np.isfinite(sizes).all() else dynamics.units
+
+
+def _size(values: Tensor) -> float:
+    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())
+
+
+def _gain(dynamics: Dynamics, form: _forms.Form) -> float:
+    """About what that derivative does to the size of a wave as long as the domain."""
+    domain = dynamics.model.domain
+    waves = [2 * math.pi / (b - a) for a, b in zip(domain.lower, domain.upper, strict=True)]
+    return math.hypot(*(weight * math.prod(waves[k] for k in axes) for axes, weight in form))
+
+
+def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
+    """[K]: the larger of each field's own start, and what its sources and the other fields drive.
+    F is linearised at g, with no cancellation between its terms."""
+    count, horizon, fields = len(initial.norm), dynamics.horizon, range(dynamics.fields)
+    # Samples have their own points, which need not be the same for all fields.
+    picks = [torch.linspace(0, len(d.points.x) - 1, FEW_POINTS).long() for d in initial.fields]
+    x, mu = initial.fields[0].points.x[picks[0]], initial.mu.repeat(_TIMES, 1)
+    t = torch.linspace(0, horizon, _TIMES).to(x).repeat_interleave(count)
+    zeros = dict.fromkeys(dynamics.needs, x.new_zeros(len(t), FEW_POINTS))
+    own = {
+        (k, _forms.VALUE): initial.fields[k].values[:, picks[k]].repeat(_TIMES, 1) for k in fields
+    }
+    values = dynamics.with_data(zeros | own, x, t, mu)
+    gains, growth = np.zeros((len(fields), len(fields))), np.zeros(len(fields))
+    for k, factors in enumerate(dynamics.factors(values, x, t, mu)):
+        growth[k] = float(factors[k, _forms.VALUE].max().clamp(0, _MOST_GROWTH / horizon))
+        for (other, form), factor in factors.items():
+            gains[k, other] += _size(factor) * _gain(dynamics, form)
+    sources = on_host(dynamics.forcing(zeros, x, t, mu).nan_to_num(0, 0, 0).square().mean((0, 2)))
+    starts = np.array(
+        [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]
+    )
+    # A field gathers what drives it until its own terms undo that, or a loop of fields turns over.
+    damping = np.where(growth > 0, 0, gains.diagonal())
+    np.fill_diagonal(gains, 0)
+    loops = np.linalg.eigvals(np.nan_to_num(gains - np.diag(damping))).real.max().clip(0)
+    times, sizes = 1 / (1 / horizon + damping + loops), starts * np.exp(growth * horizon)
+    for _ in fields:
+        sizes = np.maximum(sizes, times * (sources**0.5 + gains @ sizes))
+    return sizes
