@@ -14,6 +14,7 @@ from .._devices import adapted, on_cpu_by_default
 from .._domains.base import ends
 from .._expressions import complex_parts, graph
 from .._expressions.build import build, check_constants
+from .._expressions.rescaling import over_units
 from .._expressions.syntax import Syntax, check_name
 from .._forms import Form, Need, Values
 from .._models.base import Model
@@ -275,13 +276,7 @@ def bind(pde: PDE, model: Model) -> Equations:
 def in_units(equations: Equations, units: Sequence[float]) -> Equations:
     """The same, for each field over its unit."""
     if equations.distributions:
-
-        def whole(node: graph.Node) -> graph.Node | None:
-            field = graph.is_leaf(node, "field")
-            return graph.combine([(units[node.data[1][0]], node)]) if field else None
-
-        roots = zip(graph.substitute(equations.distributions, whole), units, strict=True)
-        return from_roots([graph.combine([(1 / unit, root)]) for root, unit in roots])
+        return from_roots(over_units(equations.distributions, units))
 
     def evaluate(values: Values, x: Tensor, t: Tensor, given: Columns) -> list[Tensor]:
         wholes = {need: value * units[need[0]] for need, value in values.items()}

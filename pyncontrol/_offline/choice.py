@@ -16,8 +16,8 @@ from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
 from .._online.marching import marching_points, pilot_units
 from .._parallel import Team
-from .._problem.collocation import Collocation
-from .._problem.units import expected_units
+from .._problem.collocation import Collocation, InitialValues
+from .._problem.units import common_unit, expected_units
 from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
 from .density import reduce_densities
@@ -88,14 +88,19 @@ def _in_own_units(collocation: Collocation) -> Collocation:
     return collocation.in_units(units)
 
 
+def _members(collocation: Collocation) -> InitialValues:
+    count = max(_MEMBERS, collocation.model.head_size)
+    return collocation.draw(count, generator(collocation.seed, "members"))
+
+
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
-    collocation = _in_own_units(collocation)
-    model, dynamics = collocation.model, collocation.dynamics
-    if isinstance(model, GaussianMixture):
+    if isinstance(collocation.model, GaussianMixture):
         return reduce_densities(collocation, recipe)
-    members = collocation.draw(
-        max(_MEMBERS, model.head_size), generator(collocation.seed, "members")
-    )
+    members = _members(collocation := _in_own_units(collocation))
+    if (common := common_unit(collocation.dynamics, members)) != 1:
+        collocation = collocation.in_units(tuple(common * u for u in collocation.dynamics.units))
+        members = _members(collocation)
+    model, dynamics = collocation.model, collocation.dynamics
     on_paths = functools.cache(lambda: needs_paths(collocation, members))
 
     def by_encoder(recipe: Recipe) -> Setup:

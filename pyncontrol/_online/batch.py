@@ -206,7 +206,7 @@ class Batch:
             if velocity and isinstance(trajectory, ChartTrajectory):
                 h, mu = step or trajectory.times[1], self.mu[members]
                 result[members] = euler_term(velocity, trajectory.rollout, mu, volume, t, h)
-        return result
+        return result * max(self.dynamics.units)
 
     def flag(
         self, conditions: Mapping[str, Tensor | np.ndarray], members: Tensor | None = None

@@ -146,7 +146,7 @@ class Residuals:
         by_field = _in_float64(squares).reshape(-1, len(self._mu), squares.shape[1])
         found = by_field.sum(2)
         if units:
-            plain = by_field[:-1] @ np.square(units)
+            plain = by_field[:-1] @ np.square(np.array(units) / max(units))
             found = np.minimum(found[:-1], OUTGROWN**2 * np.maximum(found[-1], plain))
         return np.sqrt(found)
 

@@ -20,6 +20,7 @@ from .dynamics import Dynamics
 OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
 _ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
 _LEAST_UNIT = 2.0**-60  # so that float32 holds F's factors
+_EXTREME = 2.0**24
 _TIMES = 5  # at which F is probed
 _MOST_GROWTH = 50.0  # as an exponent
 
@@ -44,6 +45,13 @@ def expected_units(collocation: Collocation, initial: InitialValues) -> tuple[fl
     with np.errstate(all="ignore"):
         sizes = _expected_sizes(dynamics, initial)
     return units_for(collocation, sizes) if np.isfinite(sizes).all() else dynamics.units
+
+
+def common_unit(dynamics: Dynamics, initial: InitialValues) -> float:
+    """A factor for all the units, if float32 could not hold the squares that training takes."""
+    size = float(initial.norm.mean())
+    extreme = 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf
+    return 2.0 ** round(math.log2(size)) if extreme and dynamics.model.head_size else 1.0
 
 
 def _size(values: Tensor) -> float:

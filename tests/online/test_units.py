@@ -11,6 +11,7 @@ from helpers import LINE, relative, seeded
 from scipy import integrate
 
 import pyncontrol as pc
+from pyncontrol._equations.pde import bind, in_units
 from pyncontrol._offline import choice
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -92,6 +93,34 @@ def test_an_operator_keeps_its_units(chart, tmp_path):
     marched = pc.march(operator.problem, g, progress=False)
     assert mended.marched == (0,)
     assert_solved(mended, 0.5, {"v": marched(LINE, 0.5, field="v")}, 0.01)
+
+
+@pytest.mark.parametrize("size", [1e-25, 1e22])
+def test_an_encoder_takes_sizes_whose_squares_float32_cannot_hold(size):
+    def operator(size):
+        family, pde = pc.Family(f"{size}*a*sin(pi*x)", a=(1, 2)), f"0.1*u_xx - u^2/{size}"
+        problem = pc.Problem(pc.PDE(pde), pc.ResNet(pc.Box(0, 1), 8), 0.5, family)
+        return pc.train(problem, chart="encoder", steps=200, progress=False)
+
+    found, plain = (operator(s).solve(coefficients={"a": 1.5}) for s in (size, 1))
+    assert_solved(found, 0.5, {"u": size * plain(LINE, 0.5)}, 0.01)
+    assert 0.1 < found.euler_term(0.5) / plain.euler_term(0.5) / size < 10
+
+
+@pytest.mark.parametrize("units", [(1, 2.0**-20), (2.0**70, 2.0**60), (2.0**-9, 2.0**-9)])
+def test_equations_in_units_are_the_same_equations(units):
+    text = (
+        "u_t = div((1 + v^2)*grad(u)) - u*v/(3 + abs(u)) + sqrt(u^2 + v_x^2)*x + max(u, 2*v)^1.5;"
+        "v_t = tanh(u/v) - 5*v_xx/u^3 + 2^(v/u) + sin(x) + where(u > v, u_x, 1)"
+    )
+    equations = bind(pc.PDE(text), RING)
+    draws = 0.5 + torch.rand(len(equations.needs), 2, 101, generator=seeded(), dtype=X.dtype)
+    values, rest = dict(zip(equations.needs, draws, strict=True)), (LINE, LINE[:2], {})
+    wholes = equations.evaluate({n: units[n[0]] * v for n, v in values.items()}, *rest)
+    scaled = in_units(equations, units)
+    assert set(scaled.needs) == set(equations.needs)
+    for found, whole, unit in zip(scaled.evaluate(values, *rest), wholes, units, strict=True):
+        assert relative(unit * found, whole) < 1e-12
 
 
 IGNITION = pc.Problem(
