@@ -8,7 +8,7 @@
 #include "cpu/pointwise.hpp"
 #include "cpu/pullback.hpp"
 #include "cpu/residual.hpp"
-#include "cpu/shallow_loss.hpp"
+#include "cpu/shallow_pullback.hpp"
 #include "cpu/soap.hpp"
 #include "cpu/squares.hpp"
 #include "cpu/taylor.hpp"
@@ -43,6 +43,7 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::tangent:
       return TangentKernel<L>{call, passes}.run(threads);
     case Kernel::pullback:
+      if (ShallowPullback<L>::suits(call)) return ShallowPullback<L>{call}.run(threads);
       return PullbackKernel<L, NetworkBody<L>>{call, &passes}.run(threads);
     case Kernel::taylor:
       return TaylorKernel<L>{call}.run(threads);

@@ -89,7 +89,7 @@ class ShallowLoss {
         kappa(rates + d),
         lengths(kappa + d),
         share(T(1) / T(d)),
-        reads_first(reads<T>(c, Operation::first)) {
+        reads_first(reads<T>(c, Operation::first) || c.cotangents[1]) {
     for (Index k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
     for (const T *term = given.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
       const int k = int(term[1]);

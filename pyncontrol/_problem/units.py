@@ -6,6 +6,7 @@ field over its unit. The largest field has the unit 1, and so has any that comes
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from .. import _forms
 from .._devices import on_host
 from .._equations.pde import components_of
+from .._forms import Values
 from .collocation import FEW_POINTS, Collocation, InitialValues
 from .dynamics import Dynamics
 
@@ -78,20 +80,48 @@ def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
         (k, _forms.VALUE): initial.fields[k].values[:, picks[k]].repeat(_TIMES, 1) for k in fields
     }
     values = dynamics.with_data(zeros | own, x, t, mu)
-    gains, growth = np.zeros((len(fields), len(fields))), np.zeros(len(fields))
-    for k, factors in enumerate(dynamics.factors(values, x, t, mu)):
-        growth[k] = float(factors[k, _forms.VALUE].max().clamp(0, _MOST_GROWTH / horizon))
-        for (other, form), factor in factors.items():
-            gains[k, other] += _size(factor) * _gain(dynamics, form)
+    gains, passing, growth = _couplings(dynamics, dynamics.factors(values, x, t, mu))
     sources = on_host(dynamics.forcing(zeros, x, t, mu).nan_to_num(0, 0, 0).square().mean((0, 2)))
-    starts = np.array(
-        [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]
-    )
-    # A field gathers what drives it until its own terms undo that, or a loop of fields turns over.
+    starts = [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]
+    # A field gathers what drives it until its own terms damp that or carry it past, or a loop of
+    # fields turns over.
     damping = np.where(growth > 0, 0, gains.diagonal())
     np.fill_diagonal(gains, 0)
     loops = np.linalg.eigvals(np.nan_to_num(gains - np.diag(damping))).real.max().clip(0)
-    times, sizes = 1 / (1 / horizon + damping + loops), starts * np.exp(growth * horizon)
+    shares = np.c_[gains, sources**0.5] / (1 / horizon + damping[:, None] + loops + passing)
+    sizes = starts * np.exp((growth * horizon).clip(max=_MOST_GROWTH))
     for _ in fields:
-        sizes = np.maximum(sizes, times * (sources**0.5 + gains @ sizes))
+        sizes = np.maximum(sizes, shares @ np.r_[sizes, 1])
     return sizes
+
+
+def _couplings(dynamics: Dynamics, rows: list[Values]) -> tuple[np.ndarray, ...]:
+    """From each equation's factors, three rates: [K,K] at which each field drives it, without its
+    own transport; [K,K+1] at which that carries it past each field, and past a source; and [K] at
+    which it may grow."""
+
+    def rate(factors: Iterable[tuple[_forms.Form, Tensor]]) -> float:
+        return math.hypot(*(_size(factor) * _gain(dynamics, form) for form, factor in factors))
+
+    moves = [
+        {form: factor for (n, form), factor in row.items() if n == k and _forms.order(form) % 2}
+        for k, row in enumerate(rows)
+    ]
+    gains = [
+        [
+            rate(
+                (f, part)
+                for (n, f), part in row.items()
+                if n == j and (j != k or f not in moves[k])
+            )
+            for j in range(len(rows))
+        ]
+        for k, row in enumerate(rows)
+    ]
+    zero = torch.zeros(())
+    passing = [
+        [rate((f, a.get(f, zero) - b.get(f, zero)) for f in a | b) for b in [*moves, {}]]
+        for a in moves
+    ]
+    growth = [max(float(row[k, _forms.VALUE].max()), 0) for k, row in enumerate(rows)]
+    return np.array(gains), np.array(passing), np.array(growth)

@@ -5,7 +5,15 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import KINDS, all_gradients, kernel_inputs, model_of, relative, rich_pde
+from helpers import (
+    KINDS,
+    all_gradients,
+    kernel_inputs,
+    loss_gradients,
+    model_of,
+    relative,
+    rich_pde,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -43,6 +51,23 @@ def check_gradients(model, inputs, device):
 def test_random_shapes(device, dim, width, depth, activation, kind, batch, count, shared):
     model = model_of(kind, dim, width, depth, activation)
     check_gradients(model, kernel_inputs(model, batch, count, shared=shared, seed=count), device)
+
+
+@pytest.mark.parametrize("count", [5, 150, 1100])
+@pytest.mark.parametrize(
+    "text", ["sin(u)", "sin(u_x2)*u", "sin(u_x1x1 + 2*u_x3x3)", "sin(lap(u)*u_x1)"]
+)
+@pytest.mark.parametrize("scale", [1.0, [0.5, 1, 2]])
+def test_gradients_in_theta_alone_of_one_layer_on_all_of_space(text, count, scale):
+    """F is not rational, so they come from the pullback, which has a body for this model."""
+    model, pde = pc.ResNet(pc.Space(3, scale=scale), 7), pc.PDE(text)
+    inputs = kernel_inputs(model, 2, count, shared=False)
+    expected = loss_gradients(model, pde, *inputs, "torch")
+    for level in pc.build_info()["simd_levels"]:
+        for dtype, limit in ((torch.float64, 1e-11), (torch.float32, 1e-4)):
+            with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
+                found = loss_gradients(model, pde, *(i.to(dtype) for i in inputs))
+            assert all(relative(found[name], value) < limit for name, value in expected.items())
 
 
 @pytest.mark.parametrize("kind", KINDS)

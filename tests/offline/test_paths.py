@@ -29,6 +29,13 @@ def wind(dim):
     return pc.Problem(pde, pc.ResNet(pc.Space(dim, scale=0.5)), 2.0, family)
 
 
+def carried(dim):
+    text = "u_t = dot(m, grad(u)); v_t = dot(m, grad(v)) + u - v"
+    family = pc.Family({"u": "exp(-a*dot(x, x))", "v": 0}, a=(0.03, 0.1))
+    pde = pc.PDE(text, parameters={"m": (-1, 1, dim)})
+    return pc.Problem(pde, pc.ResNet(pc.Space(dim, scale=0.5)), 2.0, family)
+
+
 def shocks():
     """They come from far away, at a speed that is not that of g near 0."""
     family = pc.Family("5 - a*tanh(a*(x + 7.5))", a=(1, 3))
@@ -45,6 +52,8 @@ def setup_of(problem, **options):
         (regulator(12), True),
         (wind(12), True),
         (wind(1), False),
+        (carried(12), True),
+        (carried(1), False),
         (shocks(), True),
         (nonlinear_cases.hjb(), False),
     ],

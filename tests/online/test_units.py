@@ -7,12 +7,15 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from helpers import LINE, relative, seeded
+from helpers import CPU, LINE, relative, seeded
 from scipy import integrate
 
 import pyncontrol as pc
 from pyncontrol._equations.pde import bind, in_units
 from pyncontrol._offline import choice
+from pyncontrol._problem.collocation import Collocation
+from pyncontrol._problem.request import read_request
+from pyncontrol._problem.units import expected_units
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, RING = LINE[:, 0], pc.ResNet(pc.Box(0, 1), boundary="periodic")
@@ -121,6 +124,14 @@ def test_equations_in_units_are_the_same_equations(units):
     assert set(scaled.needs) == set(equations.needs)
     for found, whole, unit in zip(scaled.evaluate(values, *rest), wholes, units, strict=True):
         assert relative(unit * found, whole) < 1e-12
+
+
+@pytest.mark.parametrize(("wind", "least", "most"), [("", 1e-3, 0.03), ("- 20*u_x", 0.5, 1)])
+def test_a_field_gathers_only_from_what_moves_with_it(wind, least, most):
+    problem = pc.Problem(pc.PDE(f"u_t = -0.1*u {wind}; v_t = u - 20*v_x"), RING, 1.0)
+    collocation = Collocation(problem, 0, CPU)
+    initial = collocation.evaluate(read_request(problem, {"u": "sin(2*pi*x)", "v": 0}))
+    assert least <= expected_units(collocation, initial)[1] <= most
 
 
 IGNITION = pc.Problem(
