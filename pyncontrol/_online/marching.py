@@ -30,7 +30,7 @@ from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
 from .._problem.units import expected_units
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
-from .batch import POOR_FIT, Batch, Part
+from .batch import DOUBTFUL, POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
 from .coverage import ELSEWHERE, STRAYED, uncovered
 from .density_estimate import DensityEstimate
@@ -273,7 +273,9 @@ def march(
         march_into(batch, every, collocation, request, initial, chosen, progress)
         batch.flag_ranges(request, False)
         screen(batch, request, collocation.points, True)
+        if not robust:  # nothing else has watched its steps
+            batch.flag({DOUBTFUL: batch.doubt() > 1})
     if request.differentiable:
         batch.retrace = Retrace(batch.dynamics, request, batch.mu)
-    batch.warn(REMEDIES)
+    batch.warn(REMEDIES | {DOUBTFUL: "Take more steps, or use method='robust'."})
     return Solution(problem, batch)

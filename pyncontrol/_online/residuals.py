@@ -43,6 +43,9 @@ class ResidualNorm:
         self._variates, self.points = variates, Quadrature(x, weights).to(dtype)
         self._kept: dict[tuple[float, ...], Tensor] | None = {} if coarse else None
         modes, gaps = x.new_zeros(0, count), x.new_zeros(1)
+        # What each field's square counts for. A stated growth rate holds only in the user's units.
+        self.plain = np.square(np.array(dynamics.units) / max(dynamics.units))
+        self.shares = np.ones_like(self.plain) if dynamics.growth_rate is None else self.plain
         self.local = bool(model.rates) and not self.growth.certain and not dynamics.assembly.planes
         if (self.growth.diffuses or self.local) and isinstance(model.domain, Box) and model.rates:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
@@ -144,9 +147,9 @@ class Residuals:
         wholes = self._wholes([*times, 0.0] if units else times)
         squares = torch.cat([self._norm.points.mean_square(u) for u in wholes])
         by_field = _in_float64(squares).reshape(-1, len(self._mu), squares.shape[1])
-        found = by_field.sum(2)
+        found = by_field @ self._norm.shares
         if units:
-            plain = by_field[:-1] @ np.square(np.array(units) / max(units))
+            plain = by_field[:-1] @ self._norm.plain
             found = np.minimum(found[:-1], OUTGROWN**2 * np.maximum(found[-1], plain))
         return np.sqrt(found)
 
@@ -184,4 +187,4 @@ class Residuals:
             own, diffusion = map(torch.cat, zip(*filter(None, local), strict=True))
             rates.append((own.view(shape), diffusion.unflatten(0, shape)))
         hosted = [(_in_float64(growth), _in_float64(diffusion)) for growth, diffusion in rates]
-        return _in_float64(torch.cat(spectra).unflatten(0, shape)), hosted
+        return _in_float64(torch.cat(spectra).unflatten(0, shape)) * norm.shares[:, None], hosted

@@ -39,10 +39,10 @@ def units_for(collocation: Collocation, sizes: np.ndarray) -> tuple[float, ...]:
 
 
 def expected_units(collocation: Collocation, initial: InitialValues) -> tuple[float, ...]:
-    """From g and F alone, for a collocation in the user's units. A stated growth rate holds only in
-    those, and a model without a head cannot be scaled."""
+    """From g and F alone, for a collocation in the user's units. A model without a head cannot be
+    scaled."""
     dynamics = collocation.dynamics
-    if dynamics.fields == 1 or dynamics.growth_rate is not None or not dynamics.model.head_size:
+    if dynamics.fields == 1 or not dynamics.model.head_size:
         return dynamics.units
     with np.errstate(all="ignore"):
         sizes = _expected_sizes(dynamics, initial)

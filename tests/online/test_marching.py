@@ -194,3 +194,11 @@ def test_a_fit_survives_a_gram_matrix_that_rounding_made_indefinite(monkeypatch)
     found = fitting.refine(model, start, points, values, torch.zeros(1).double())
     before, after = (relative(model.evaluate(t[0], points.x), values[0]) for t in (start, found))
     assert after <= before
+
+
+def test_too_few_equal_steps_are_flagged():
+    problem = pc.Problem(pc.PDE("-4*u"), pc.ResNet(pc.Box(0, 1), 8, boundary="periodic"), 0.5)
+    with pytest.warns(pc.AccuracyWarning, match="estimate is large. Take more steps"):
+        solution = pc.march(problem, "sin(2*pi*x)", method="euler", steps=3, progress=False)
+    assert relative(solution(LINE, 0.5), (2 * math.pi * LINE[:, 0]).sin() / math.e**2) > 0.2
+    assert not pc.march(problem, "sin(2*pi*x)", method="rk4", progress=False).flagged

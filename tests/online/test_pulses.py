@@ -65,7 +65,8 @@ def test_marching_meets_a_pulse_at_a_members_own_time():
 
 
 def test_the_estimate_sees_a_pulse_that_equal_steps_skip():
-    solution = pc.march(posed(in_python), SINE, method="rk4", steps=4, progress=False)
+    with pytest.warns(pc.AccuracyWarning, match="Take more steps"):
+        solution = pc.march(posed(in_python), SINE, method="rk4", steps=4, progress=False)
     assert 0.5 < relative(solution(X, 1.0), math.e * DECAYED) < solution.error_estimate(1.0)
 
 

@@ -134,6 +134,16 @@ def test_a_field_gathers_only_from_what_moves_with_it(wind, least, most):
     assert least <= expected_units(collocation, initial)[1] <= most
 
 
+def test_a_stated_growth_rate_gives_a_bound_in_the_users_units():
+    pde, g = pc.PDE("u_t = 0.01*u_xx; v_t = -v_x"), {"u": "1e3*cos(2*pi*x)", "v": f"1e-3*{PULSE}"}
+    problem = pc.Problem(pde, RING, 0.3, pc.Family(g, a=(0, 1)), growth_rate=0)
+    solution = pc.march(problem, coefficients={"a": 0}, progress=False)
+    u = 1e3 * (2 * math.pi * X).cos() * math.exp(-0.012 * math.pi**2)
+    assert_solved(solution, 0.3, {"u": u, "v": 1e-3 * pulse(X - 0.3)})
+    assert solution.estimate_kind == "bound"
+    assert relative(solution(LINE, 0.3), u) < solution.error_estimate(0.3) < 5e-4
+
+
 IGNITION = pc.Problem(
     pc.PDE("u_t = 0.01*u_xx + 1 - v; v_t = 0.01*v_xx + 8*exp(-12/u + 8)"),
     pc.ResNet(pc.Box(0, 1), 8, boundary="neumann"),
