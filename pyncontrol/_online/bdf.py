@@ -36,6 +36,9 @@ _EARLY, _SMOOTH = 25, 0.7
 # a system pass their size back and forth, while one field alone may truly decay.
 _OF_SOURCES, _OF_SYSTEM, _OF_FIELD = 1e-2, 0.3, 1e-6
 _SOURCE_TIMES = 5
+# On a large offset, a step's error is relative to this multiple of the variation, but to no less
+# than the second's share of the whole.
+_OF_VARIATION, _FINEST = 4.0, 0.01
 # The accumulated misfit at which the trunk moves, as a share of the tolerance. It doubles, up to
 # the second, while moves leave more than the third's share of the misfit.
 _THRESHOLD, _MOST_THRESHOLD, _HELPED = 0.3, 2.4, 0.7
@@ -56,6 +59,7 @@ class _Result(NamedTuple):
     misfit: float
     size: float  # the norm of the solution
     heads: float  # and of the heads
+    variation: float  # and of the solution less its mean
     errors: dict[int, float]  # local ones, by order
 
 
@@ -91,7 +95,7 @@ class BDFStepper:
         self._floor = (
             _OF_SOURCES * dynamics.horizon * float(self._norm(sources.nan_to_num(0, 0, 0)))
         )
-        self._size, self._heads = map(float, self._sizes(theta, u, 0.0))
+        self._size, self._heads, self._variation = map(float, self._sizes(theta, u, 0.0))
         self._features: Values = {}  # of the last trunk, once they are needed
         self._moved = False  # whether the last step moved the trunk
         speed = float(self._norm(self._first_slope)) / self._scale()
@@ -106,10 +110,12 @@ class BDFStepper:
         return self._points.mean_square(values).sum().sqrt()
 
     def _sizes(self, theta: Tensor, u: Tensor, t: float) -> list[Tensor]:
-        """Of the solution, and of the heads."""
+        """Of the solution, of the heads, and of the solution less its mean."""
         dynamics, x = self._dynamics, self._points.x
         whole = dynamics.lifted(u, x, x.new_full((1,), t), self._mu)
-        return [self._norm(whole), theta[..., dynamics.model.head].norm()]
+        weights = self._points.weights
+        variation = self._norm(whole - (whole @ weights / weights.sum())[..., None])
+        return [self._norm(whole), theta[..., dynamics.model.head].norm(), variation]
 
     def _scale(self) -> float:
         share = _OF_SYSTEM if self._dynamics.fields > 1 else _OF_FIELD
@@ -129,11 +135,13 @@ class BDFStepper:
         u, known = self._dynamics.backend.fields(fit.theta, self._points.x), len(self._history)
         orders = [k for k in self.orders if k == order or (abs(k - order) == 1 and k < known)]
         numbers = [fit.cost, fit.square, *self._sizes(fit.theta, u, t)]
-        cost, square, size, heads, *errors = torch.stack(
+        cost, square, size, heads, variation, *errors = torch.stack(
             numbers + [self._error(u, t, k) for k in orders]
         ).tolist()
         misfit = square**0.5 if math.isfinite(cost) else math.inf
-        return _Result(fit, u, misfit, size, heads, dict(zip(orders, errors, strict=True)))
+        return _Result(
+            fit, u, misfit, size, heads, variation, dict(zip(orders, errors, strict=True))
+        )
 
     def _results(self, t: float, order: int, allowed: float, scale: float) -> list[_Result]:
         """The step on the present trunk; and then on a moved one, if that is due."""
@@ -176,7 +184,8 @@ class BDFStepper:
         share = _OF_DEAR_MISFIT if budget.trunk_is_dear(dynamics.model) else _OF_MISFIT
         if errors[-1] < _SMOOTH * results[-1].errors.get(order - 1, 0):
             least *= min(1, _EARLY / len(times))
-        self._allowed = max(by_length, least, share * misfit, self._jolt)
+        finer = min(1, max(_OF_VARIATION * self._variation / (self._size + NOTHING), _FINEST))
+        self._allowed = max(finer * by_length, finer * least, share * misfit, self._jolt)
         self._last = t, order, results, scale, errors[-1] - error
         ratio = error / self._allowed if math.isfinite(misfit) else math.inf
         return Attempt(ratio, misfit > max(whole, _JUMP * self._misfit_rate * h))
@@ -187,7 +196,7 @@ class BDFStepper:
 
     def accept(self) -> None:
         (t, order, results, scale, jolt), trajectory = self._last, self.trajectory
-        fit, u, misfit, self._size, self._heads, _ = results[-1]
+        fit, u, misfit, self._size, self._heads, self._variation, _ = results[-1]
         self._misfit, self._misfit_rate = misfit, misfit / (t - trajectory.times[-1])
         self._moved = len(results) > 1
         self._features = {} if self._moved else self._features

@@ -28,7 +28,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
-from .._problem.units import expected_units
+from .._problem.units import expected_units, seed_growth
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
 from .bdf import BDFStepper, magnification
@@ -154,6 +154,10 @@ def _march_each(
     horizon = dynamics.horizon
     low, high = initial.fields[0].values.aminmax(dim=1)
     growths = growth_of(dynamics).rate(low, high, initial.mu).nan_to_num(0, 0, 0).tolist()
+    each = torch.arange(len(growths), device=low.device).split(1)
+    growths = [
+        c or seed_growth(dynamics, initial.members(n)) for c, n in zip(growths, each, strict=True)
+    ]
     factors = low.new_tensor([magnification(c, horizon) for c in growths])
     theta, error = _first_theta(collocation, initial, method.tolerance / factors)
     poor = (error > POOR_FIT * initial.norm).tolist()

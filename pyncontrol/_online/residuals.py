@@ -19,6 +19,7 @@ from .._problem.units import OUTGROWN
 from .._runtime import derive_seed
 from .growth import growth_of
 from .local_growth import local_growth
+from .seeds import amplification, sizes_and_reactions
 from .trajectory import Trajectory
 
 _COARSE_POINTS = 128
@@ -46,6 +47,7 @@ class ResidualNorm:
         # What each field's square counts for. A stated growth rate holds only in the user's units.
         self.plain = np.square(np.array(dynamics.units) / max(dynamics.units))
         self.shares = np.ones_like(self.plain) if dynamics.growth_rate is None else self.plain
+        self.has_seeds = dynamics.fields > 1 and model.domain.bounded and not self.growth.certain
         self.local = bool(model.rates) and not self.growth.certain and not dynamics.assembly.planes
         if (self.growth.diffuses or self.local) and isinstance(model.domain, Box) and model.rates:
             wanted = count // (_POINTS_PER_MODE * (1 if model.domain.dim > 3 else 2))
@@ -159,7 +161,7 @@ class Residuals:
         norm, dynamics, mu, groups = self._norm, self._norm.dynamics, self._mu, self._groups(times)
         reacts = not dynamics.model.domain.bounded and dynamics.growth_rate is None
         ends = [u.flatten(1).aminmax(dim=1) for u in self._wholes([0.0] * norm.growth.reads_levels)]
-        spectra, reactions, local = [], [], []
+        spectra, reactions, local, seeds = [], [], [], []
         found = self._trajectory.sampled(((g, norm.at(g)) for g in groups), dynamics.needs, True)
         for group, (values, rate, x) in zip(groups, found, strict=True):
             assert rate is not None
@@ -168,6 +170,8 @@ class Residuals:
             spectra.append(norm.spectrum(defect := rate - forcing))
             if reacts:
                 reactions.append(_reaction(dynamics, block, forcing, defect))
+            if norm.has_seeds:
+                seeds.append(sizes_and_reactions(dynamics, *block))
             if ends:
                 ends.append(
                     dynamics.lifted(dynamics.plain(values), *block[1:]).flatten(1).aminmax(dim=1)
@@ -187,4 +191,8 @@ class Residuals:
             own, diffusion = map(torch.cat, zip(*filter(None, local), strict=True))
             rates.append((own.view(shape), diffusion.unflatten(0, shape)))
         hosted = [(_in_float64(growth), _in_float64(diffusion)) for growth, diffusion in rates]
-        return _in_float64(torch.cat(spectra).unflatten(0, shape)) * norm.shares[:, None], hosted
+        shares = norm.shares
+        if seeds:
+            sizes, own = _in_float64(torch.cat(seeds, 1).unflatten(1, shape))
+            shares = shares * amplification(times, sizes, own) ** 2
+        return _in_float64(torch.cat(spectra).unflatten(0, shape)) * shares[..., None], hosted

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .. import _forms
-from .._devices import on_host
 from .._equations.pde import components_of
 from .._forms import Values
 from .collocation import FEW_POINTS, Collocation, InitialValues
@@ -21,7 +20,7 @@ from .dynamics import Dynamics
 
 OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
 _ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
-_LEAST_UNIT = 2.0**-60  # so that float32 holds F's factors
+_LEAST_UNIT = 2.0**-120  # so that a field that outgrows it does not overflow
 _EXTREME = 2.0**24
 _TIMES = 5  # at which F is probed
 _MOST_GROWTH = 50.0  # as an exponent
@@ -67,9 +66,10 @@ def _gain(dynamics: Dynamics, form: _forms.Form) -> float:
     return math.hypot(*(weight * math.prod(waves[k] for k in axes) for axes, weight in form))
 
 
-def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
-    """[K]: the larger of each field's own start, and what its sources and the other fields drive.
-    F is linearised at g, with no cancellation between its terms."""
+def _linearised(
+    dynamics: Dynamics, initial: InitialValues
+) -> tuple[list[Values], np.ndarray, np.ndarray]:
+    """Each equation's factors at g; and the sizes [K] of the fields and of their sources."""
     count, horizon, fields = len(initial.norm), dynamics.horizon, range(dynamics.fields)
     # Samples have their own points, which need not be the same for all fields.
     picks = [torch.linspace(0, len(d.points.x) - 1, FEW_POINTS).long() for d in initial.fields]
@@ -80,17 +80,35 @@ def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
         (k, _forms.VALUE): initial.fields[k].values[:, picks[k]].repeat(_TIMES, 1) for k in fields
     }
     values = dynamics.with_data(zeros | own, x, t, mu)
-    gains, passing, growth = _couplings(dynamics, dynamics.factors(values, x, t, mu))
-    sources = on_host(dynamics.forcing(zeros, x, t, mu).nan_to_num(0, 0, 0).square().mean((0, 2)))
+    sources = dynamics.forcing(zeros, x, t, mu).unbind(1)
     starts = [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]
+    return dynamics.factors(values, x, t, mu), np.array(starts), np.array([*map(_size, sources)])
+
+
+def seed_growth(dynamics: Dynamics, initial: InitialValues) -> float:
+    """The largest rate at which a small field's own reaction can bring it up to the others' size by
+    the horizon. Its early errors grow with it, though the norm hardly sees them."""
+    if dynamics.fields == 1:
+        return 0.0
+    rows, starts, _ = _linearised(dynamics, initial)
+    with np.errstate(all="ignore"):
+        room = np.log(starts.max() / starts) / dynamics.horizon
+    return float(np.fmin(_couplings(dynamics, rows)[2], room).max())
+
+
+def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
+    """[K]: the larger of each field's own start, and what its sources and the other fields drive.
+    F is linearised at g, with no cancellation between its terms."""
+    horizon, (rows, starts, sources) = dynamics.horizon, _linearised(dynamics, initial)
+    gains, passing, growth = _couplings(dynamics, rows)
     # A field gathers what drives it until its own terms damp that or carry it past, or a loop of
     # fields turns over.
     damping = np.where(growth > 0, 0, gains.diagonal())
     np.fill_diagonal(gains, 0)
     loops = np.linalg.eigvals(np.nan_to_num(gains - np.diag(damping))).real.max().clip(0)
-    shares = np.c_[gains, sources**0.5] / (1 / horizon + damping[:, None] + loops + passing)
+    shares = np.c_[gains, sources] / (1 / horizon + damping[:, None] + loops + passing)
     sizes = starts * np.exp((growth * horizon).clip(max=_MOST_GROWTH))
-    for _ in fields:
+    for _ in rows:
         sizes = np.maximum(sizes, shares @ np.r_[sizes, 1])
     return sizes
 

@@ -144,6 +144,26 @@ def test_a_stated_growth_rate_gives_a_bound_in_the_users_units():
     assert relative(solution(LINE, 0.3), u) < solution.error_estimate(0.3) < 5e-4
 
 
+def test_an_epidemic_from_a_few_cases_is_followed_and_its_estimate_knows():
+    pde = pc.PDE("S_t = 0.01*S_xx - 5e-4*S*I; I_t = 0.01*I_xx + 5e-4*S*I - 0.1*I")
+    problem, g = pc.Problem(pde, RING, 25.0), {"S": 1000, "I": 0.02}
+
+    def rates(t, y):
+        return -5e-4 * y[0] * y[1], 5e-4 * y[0] * y[1] - 0.1 * y[1]
+
+    ends = integrate.solve_ivp(rates, (0, 25), [1000, 0.02], rtol=1e-10).y[:, -1]
+    assert_solved(pc.march(problem, g, progress=False), 25, {"I": ends[1] + 0 * X}, 5e-4)
+    rough = pc.march(problem, g, tol=0.5, progress=False)
+    assert 0.02 < relative(rough(LINE, 25, field="I"), ends[1] + 0 * X) < rough.error_estimate(25)
+
+
+def test_a_ripple_on_deep_water_is_followed():
+    pde = pc.PDE("h_t = -div(h*v); v_t = -v*v_x - 9*h_x")
+    g = {"h": "1 + 0.002*cos(2*pi*x)", "v": 0}
+    solution = pc.march(pc.Problem(pde, RING, 0.25), g, progress=False)
+    assert relative(solution(LINE, 0.25, field="v"), -0.006 * (2 * math.pi * X).sin()) < 0.01
+
+
 IGNITION = pc.Problem(
     pc.PDE("u_t = 0.01*u_xx + 1 - v; v_t = 0.01*v_xx + 8*exp(-12/u + 8)"),
     pc.ResNet(pc.Box(0, 1), 8, boundary="neumann"),
