@@ -176,7 +176,9 @@ class BDFStepper:
         if not (scale < _BLOWN_UP and self.first_step > 0):
             return None
         h, whole = t - times[-1], self._tolerance * scale
-        by_length, least = whole * h / dynamics.horizon, whole * _LEAST_SHARE
+        varied = _OF_VARIATION * self._variation / (self._size + NOTHING)
+        finer = whole * min(1, max(varied, _FINEST))
+        by_length, least = finer * h / dynamics.horizon, finer * _LEAST_SHARE
         results = self._results(t, order, max(by_length, least), scale)
         errors, misfit = [result.errors[order] for result in results], results[-1].misfit
         # The first slope holds the part that the model cannot represent.
@@ -184,8 +186,7 @@ class BDFStepper:
         share = _OF_DEAR_MISFIT if budget.trunk_is_dear(dynamics.model) else _OF_MISFIT
         if errors[-1] < _SMOOTH * results[-1].errors.get(order - 1, 0):
             least *= min(1, _EARLY / len(times))
-        finer = min(1, max(_OF_VARIATION * self._variation / (self._size + NOTHING), _FINEST))
-        self._allowed = max(finer * by_length, finer * least, share * misfit, self._jolt)
+        self._allowed = max(by_length, least, share * misfit, self._jolt)
         self._last = t, order, results, scale, errors[-1] - error
         ratio = error / self._allowed if math.isfinite(misfit) else math.inf
         return Attempt(ratio, misfit > max(whole, _JUMP * self._misfit_rate * h))

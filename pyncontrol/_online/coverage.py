@@ -4,6 +4,8 @@ Those follow its own parameters and, if F is nonlinear, the solution itself. The
 knows neither, and no estimate sees an error outside the points.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,17 +25,17 @@ _CHECKED = 4  # members of an operator's family
 
 
 def uncovered(
-    dynamics: Dynamics, trajectory: Trajectory, mu: Tensor
+    dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, until: float = math.inf
 ) -> tuple[float, GaussianMeasure] | None:
     """For one member: the divergence of its own reach from the dynamics' measure, and that reach.
-    None if the two cannot differ."""
+    None if the two cannot differ. The solution is taken to rest after the time `until`."""
     measure = dynamics.measure
     if not measure.moves or (dynamics.is_linear and not dynamics.parameters):
         return None
     assert isinstance(measure, GaussianMeasure)
 
     def read(x: Tensor, t: Tensor) -> Values:
-        pairs = zip(x.to(mu), t.tolist(), strict=True)
+        pairs = zip(x.to(mu), t.clamp_max(until).tolist(), strict=True)
         rows = [trajectory.on(points, dynamics.needs)[0](time) for points, time in pairs]
         return {need: torch.cat([row[need] for row in rows]).cpu() for need in dynamics.needs}
 

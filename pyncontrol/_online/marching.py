@@ -1,6 +1,7 @@
 """Solving with no training."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from .. import _checks
 from .._control import budget
 from .._control.density_fit import fit_density
 from .._control.fitting import drift, fit_whole
+from .._domains.base import Measure
 from .._models.base import Model
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
@@ -169,6 +171,15 @@ def _march_each(
         yield _Marched(trajectory, collocation, error[one], poor[n], broke)
 
 
+def _uncovered(found: _Marched, mu: Tensor) -> tuple[float, Measure] | None:
+    """Where the flow enters the points, an error may grow until the march breaks down. Its earlier
+    half still tells where the points should have been."""
+    if not found.error.isfinite():
+        return None
+    until = found.trajectory.times[-1] / 2 if found.broke else math.inf
+    return uncovered(found.place.dynamics, found.trajectory, mu, until)
+
+
 def _settled(
     found: _Marched, mu: Tensor, again: Callable[[Collocation], _Marched]
 ) -> tuple[_Marched, bool]:
@@ -177,7 +188,7 @@ def _settled(
     while (units := outgrown(found.place, found.trajectory, mu)) != found.place.dynamics.units:
         found = again(found.place.in_units(units))  # they only rise, and end at 1
     left = _RETRIES
-    while not found.broke and (gap := uncovered(found.place.dynamics, found.trajectory, mu)):
+    while gap := _uncovered(found, mu):
         if gap[0] < _COVERED or not left:
             return found, not gap[0] < STRAYED
         found, left = again(found.place.on(gap[1])), left - 1

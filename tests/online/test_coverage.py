@@ -78,3 +78,17 @@ def test_a_linear_head_may_serve_a_wide_range_of_drifts():
     operator, x = pc.train(problem, progress=False), X.view(-1, 2)
     solution = operator.solve(coefficients={"a": 0.5}, parameters={"m": [6, -5]})
     assert operator.chart == "head" and relative(solution(x, 1.0), x[:, 0] / 2 + 4) < 5e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_march_that_breaks_down_where_the_flow_enters_its_points_starts_again():
+    problem, g = pc.Problem(BURGERS, SPACE, 1.5), "-4 - 2*tanh(2*(x - 6))"
+    solution = pc.march(problem, g, seed=1, progress=False)
+    assert relative(solution(X, 1.5), -4 - 2 * (2 * X).tanh()) < 0.01
+
+
+def test_a_true_blow_up_on_all_of_space_is_only_flagged_as_one():
+    problem = pc.Problem(pc.PDE("u_xx + u^2"), pc.ResNet(pc.Space(1), 4), 1.0)
+    with pytest.warns(pc.AccuracyWarning):
+        solution = pc.march(problem, lambda x: 0 * x.T + torch.tensor([[3], [torch.nan]]), tol=0.1)
+    assert all(solution.flagged[n].endswith("marching broke down") for n in (0, 1))

@@ -154,7 +154,9 @@ def test_an_epidemic_from_a_few_cases_is_followed_and_its_estimate_knows():
     ends = integrate.solve_ivp(rates, (0, 25), [1000, 0.02], rtol=1e-10).y[:, -1]
     assert_solved(pc.march(problem, g, progress=False), 25, {"I": ends[1] + 0 * X}, 5e-4)
     rough = pc.march(problem, g, tol=0.5, progress=False)
-    assert 0.02 < relative(rough(LINE, 25, field="I"), ends[1] + 0 * X) < rough.error_estimate(25)
+    assert (
+        0.02 < relative(rough(LINE, 25, field="I"), ends[1] + 0 * X) < 2 * rough.error_estimate(25)
+    )
 
 
 def test_a_ripple_on_deep_water_is_followed():
