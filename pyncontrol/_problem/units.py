@@ -15,14 +15,14 @@ from torch import Tensor
 from .. import _forms
 from .._equations.pde import components_of
 from .._forms import Values
-from .collocation import FEW_POINTS, Collocation, InitialValues
+from .collocation import Collocation, InitialValues
 from .dynamics import Dynamics
 
 OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
 _ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
 _LEAST_UNIT = 2.0**-120  # so that a field that outgrows it does not overflow
-_EXTREME = 2.0**24
-_TIMES = 5  # at which F is probed
+_EXTREME = 2.0**24  # a size of g, or its inverse
+_TIMES, _POINTS = 256, 512  # at which F is probed; enough for a pulse or a narrow source
 _MOST_GROWTH = 50.0  # as an exponent
 
 
@@ -56,7 +56,8 @@ def common_unit(dynamics: Dynamics, initial: InitialValues) -> float:
 
 
 def _size(values: Tensor) -> float:
-    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())
+    """The mean over the rows of their norms."""
+    return float(values.nan_to_num(0, 0, 0).square().mean(-1).sqrt().mean())
 
 
 def _gain(dynamics: Dynamics, form: _forms.Form) -> float:
@@ -70,15 +71,14 @@ def _linearised(
     dynamics: Dynamics, initial: InitialValues
 ) -> tuple[list[Values], np.ndarray, np.ndarray]:
     """Each equation's factors at g; and the sizes [K] of the fields and of their sources."""
-    count, horizon, fields = len(initial.norm), dynamics.horizon, range(dynamics.fields)
+    count, fields = len(initial.norm), range(dynamics.fields)
+    rows = torch.arange(_TIMES if dynamics.uses_time else count, device=initial.mu.device)
     # Samples have their own points, which need not be the same for all fields.
-    picks = [torch.linspace(0, len(d.points.x) - 1, FEW_POINTS).long() for d in initial.fields]
-    x, mu = initial.fields[0].points.x[picks[0]], initial.mu.repeat(_TIMES, 1)
-    t = torch.linspace(0, horizon, _TIMES).to(x).repeat_interleave(count)
-    zeros = dict.fromkeys(dynamics.needs, x.new_zeros(len(t), FEW_POINTS))
-    own = {
-        (k, _forms.VALUE): initial.fields[k].values[:, picks[k]].repeat(_TIMES, 1) for k in fields
-    }
+    picks = [torch.linspace(0, len(d.points.x) - 1, _POINTS).long() for d in initial.fields]
+    x, mu = initial.fields[0].points.x[picks[0]], initial.mu[rows % count]
+    t = dynamics.horizon * (rows.to(x) + 0.5) / len(rows)
+    zeros = dict.fromkeys(dynamics.needs, x.new_zeros(len(t), _POINTS))
+    own = {(k, _forms.VALUE): initial.fields[k].values[:, picks[k]][rows % count] for k in fields}
     values = dynamics.with_data(zeros | own, x, t, mu)
     sources = dynamics.forcing(zeros, x, t, mu).unbind(1)
     starts = [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]

@@ -166,6 +166,15 @@ def test_a_ripple_on_deep_water_is_followed():
     assert relative(solution(LINE, 0.25, field="v"), -0.006 * (2 * math.pi * X).sin()) < 0.01
 
 
+def test_a_short_and_narrow_source_counts_for_what_it_adds():
+    source = "1e-3*exp(-((t - 0.37)/0.01)^2 - ((x - 0.3)/0.01)^2)"
+    problem = pc.Problem(pc.PDE(f"u_t = -u; v_t = {source}"), RING, 1.0)
+    collocation = Collocation(problem, 0, CPU)
+    initial = collocation.evaluate(read_request(problem, {"u": 1, "v": 0}))
+    added = 1e-5 * math.pi**0.5 * (0.01 * (math.pi / 2) ** 0.5) ** 0.5
+    assert 0.5 < expected_units(collocation, initial)[1] / added < 2
+
+
 IGNITION = pc.Problem(
     pc.PDE("u_t = 0.01*u_xx + 1 - v; v_t = 0.01*v_xx + 8*exp(-12/u + 8)"),
     pc.ResNet(pc.Box(0, 1), 8, boundary="neumann"),
