@@ -42,16 +42,16 @@ struct Neurons {
     }
   }
 
-  // Adds them to the channels' sums, whose orders are `Most` at most. A block's functions of one
-  // order stay in registers, and beyond the second order so does tanh'.
+  // Adds them to the sums at the first `used` lanes, for channels whose orders are `Most` at most.
+  // A block's functions of one order stay in registers, and beyond the second order so does tanh'.
   template <int Most>
   __attribute__((noinline)) void add_channels(const Channels<T>& channels, const T* weights,
-                                              const Slot* values, Slot* sums) const {
+                                              const Slot* values, Slot* sums, int used) const {
     constexpr int block = Most > 2 ? kRegisters * 3 / 16 : kRegisters == 32 ? 8 : 6;
     const Index row_step = channels.step();
     const int highest = channels.highest, *const ends = channels.first + 1;
     in_parts<block>(width, [&](int i, auto part) PNC_LAMBDA {
-      for (int lane = 0; lane < kLanes; lane += 2) {
+      for (int lane = 0; lane < used; lane += 2) {
         constexpr int count = 2 * part;
         const V* const own = values[i].lanes + lane;
         const T* row = weights + i;

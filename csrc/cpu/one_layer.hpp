@@ -78,10 +78,11 @@ class OneLayer {
       neurons.template activate<true>(scaled, input, jet.state + sigma);
     else
       neurons.template activate<false>(member.theta, input, jet.state + sigma);
+    const int summed = call.formula ? kLanes : used;  // F must be finite at the spare lanes too
     if (channels.highest <= 2)
-      neurons.template add_channels<2>(channels, weights, jet.state + sigma, sums);
+      neurons.template add_channels<2>(channels, weights, jet.state + sigma, sums, summed);
     else
-      neurons.template add_channels<kMostOrder>(channels, weights, jet.state + sigma, sums);
+      neurons.template add_channels<kMostOrder>(channels, weights, jet.state + sigma, sums, summed);
 
     if (channels.has_value) jet.output = sums[0];
     if (channels.has_gradient) jet.differentiate_input();

@@ -62,6 +62,14 @@ def test_one_layer_of_fewer_neurons_than_tanh_has_stages(width):
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 
 
+@pytest.mark.parametrize("count", [1, 3, 21, 70])
+def test_one_layer_keeps_f_finite_past_the_last_point(count):
+    model, pde = model_of("none", 2, 5, 1), pc.PDE("u_x1/u")
+    theta, v, x, _ = kernel_inputs(model, 2, count)
+    theta[:, -10:] = 1 + theta[:, -10:].abs()  # so that u is far from 0
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), (theta, v, x))
+
+
 @pytest.mark.parametrize("part", ["weight", "bias", "point"])
 @pytest.mark.parametrize("size", [-1e30, -400, -45, -41, 20, 41, 45, 340, 350, 1e6])
 def test_one_layer_with_a_saturated_neuron(part, size):
