@@ -33,6 +33,11 @@ def _pulled_out(node: Node, args: list[Scaled]) -> Scaled:
     return 1.0, graph.rebuilt(node, [*map(_whole, args)])
 
 
+def divided(roots: Sequence[Node], units: Sequence[float]) -> list[Node]:
+    """From each field's data, that of the field over its unit."""
+    return [_whole((1 / unit, root)) for root, unit in zip(roots, units, strict=True)]
+
+
 def over_units(roots: Sequence[Node], units: Sequence[float]) -> list[Node]:
     """From each field's F, that of the field over its unit."""
     made: dict[Node, Scaled] = {}

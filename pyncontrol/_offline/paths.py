@@ -20,6 +20,7 @@ from .._control.gated_field import GatedField
 from .._domains.space import GaussianMeasure
 from .._forms import Values, order
 from .._numerics.polynomials import hermite
+from .._online.coverage import APART
 from .._online.reduced import ReducedModel
 from .._problem.collocation import Collocation, InitialValues
 from .._problem.dynamics import Dynamics
@@ -27,8 +28,7 @@ from .._problem.problem import family_program
 from .._problem.reach import linearised_motion, reach
 from .._runtime import generator
 
-# The divergences above which paths are worth their cost: between members, and by the solution.
-_APART, _STEERED = 4.0, 0.5
+_STEERED = 0.5  # the divergence by the solution above which paths are worth their cost
 _STEPS = 12  # over the horizon, at least
 _MEMBERS, _PARTICLES = 64, 32  # by which members are compared
 _FARTHEST = 8.0  # spreads of the measure; early in training, a drift may be wild
@@ -113,7 +113,7 @@ def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
         ones = {need: value + 1 for need, value in zeros.items()}
         if not torch.equal(ends(lambda *_: ones), plain):
             return True
-    return _divergence(own, own.flatten(0, 1)[None]) > _APART or _divergence(own, plain) > _STEERED
+    return _divergence(own, own.flatten(0, 1)[None]) > APART or _divergence(own, plain) > _STEERED
 
 
 class Paths:

@@ -19,7 +19,7 @@ from .trajectory import Trajectory
 
 ELSEWHERE = "the solution depends on points where it was not computed"
 STRAYED = 3.0  # the divergence above which that is so
-_POOLED = 4.0  # more of it, that a measure may have by serving a range of parameters
+APART = 4.0  # the most of it between members that share one measure
 _GROUPS = 4  # of particles, which share their times
 _CHECKED = 4  # members of an operator's family
 
@@ -48,5 +48,5 @@ def strays(batch: Batch) -> bool:
     members, trajectory, *_ = batch.parts[0]
     rows = torch.arange(min(len(members), _CHECKED), device=members.device).split(1)
     gaps = (uncovered(batch.dynamics, trajectory.members(n), batch.mu[members[n]]) for n in rows)
-    limit = STRAYED + (_POOLED if batch.dynamics.parameters else 0)
+    limit = STRAYED + (APART if batch.dynamics.parameters else 0)
     return sum(gap[0] for gap in gaps if gap) > limit * len(rows)

@@ -17,23 +17,18 @@ from .._domains.modes import first_eigenvalue
 from .._forms import Values
 from .._problem.dynamics import Dynamics
 
-_POINTS = 256  # over which the extremes are taken
 
-
-def local_growth(
-    dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """The rate [B], which may be infinite, and each field's diffusion λ [B,K]; None if F has
-    another form."""
-    x, fields = x[:_POINTS], dynamics.fields
-    values = dynamics.with_data({need: v[:, :_POINTS] for need, v in values.items()}, x, t, mu)
-    reaction = x.new_zeros(len(t), len(x), fields, fields)
+def local_growth(dynamics: Dynamics, rows: list[Values]) -> tuple[Tensor, Tensor] | None:
+    """From each equation's factors: the rate [B], which may be infinite, and each field's diffusion
+    λ [B,K]. None if F has another form."""
+    like, fields = rows[0][0, _forms.VALUE], dynamics.fields
+    reaction = like.new_zeros(*like.shape, fields, fields)
     # By Gershgorin, each row's margin bounds A's eigenvalues from below.
     margins, drift = (
-        x.new_zeros(len(t), len(x), fields, x.shape[1]),
+        like.new_zeros(*like.shape, fields, dynamics.model.domain.dim),
         torch.zeros_like(reaction[..., 0]),
     )
-    for row, factors in enumerate(dynamics.factors(values, x, t, mu)):
+    for row, factors in enumerate(rows):
         for (k, form), factor in factors.items():
             if (order := _forms.order(form)) == 0:
                 reaction[..., row, k] += factor

@@ -159,10 +159,8 @@ class ReducedModel:
         )
         fitted = Fitted(chart.encode(c, mu).to(chart.precision), mu.new_full((count,), math.nan), c)
         rollout = self.field.roll_out(fitted.s, mu, dynamics.horizon, self.steps, self.integrator)
-        members, trajectory = (
-            torch.arange(count, device=mu.device),
-            ChartTrajectory(dynamics, chart, rollout),
-        )
+        members = torch.arange(count, device=mu.device)
+        trajectory = ChartTrajectory(dynamics, chart, rollout)
         part = Part(members, trajectory, fitted.error, self.field.velocity())
         batch = Batch(dynamics, [part], mu, request.batch is None, {})
         batch.flag_ranges(request, True)

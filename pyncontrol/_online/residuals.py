@@ -23,6 +23,7 @@ from .seeds import amplification, sizes_and_reactions
 from .trajectory import Trajectory
 
 _COARSE_POINTS = 128
+_LINEARISED = 256  # points at which F's factors are found
 _POINTS_PER_MODE = 8  # and twice that up to three dimensions, where modes get fine sooner
 _BLOCK = 1 << 17  # values that are found together, unless one time has more
 _NUDGE = 0.4  # a difference of F takes this power of the rounding error, relative to the solution
@@ -101,6 +102,14 @@ class _Block(NamedTuple):
         return cls(values, x, t, mu.to(x).repeat(len(times), 1))
 
 
+def _linearised(dynamics: Dynamics, block: _Block) -> tuple[Tensor, list[Values]]:
+    """On a bounded domain, at its first points: the solution [B,K,N], and each equation's
+    factors."""
+    at = block.x[:_LINEARISED], block.t, block.mu
+    values = dynamics.with_data({n: v[:, :_LINEARISED] for n, v in block.values.items()}, *at)
+    return dynamics.plain(values), dynamics.factors(values, *at)
+
+
 def _reaction(dynamics: Dynamics, block: _Block, forcing: Tensor, defect: Tensor) -> Tensor:
     """The rate [B] at which F's terms in u magnify an error of the residual's shape, or 0."""
     values, numbers = block.values, torch.finfo(defect.dtype)
@@ -170,14 +179,17 @@ class Residuals:
             spectra.append(norm.spectrum(defect := rate - forcing))
             if reacts:
                 reactions.append(_reaction(dynamics, block, forcing, defect))
-            if norm.has_seeds:
-                seeds.append(sizes_and_reactions(dynamics, *block))
             if ends:
                 ends.append(
                     dynamics.lifted(dynamics.plain(values), *block[1:]).flatten(1).aminmax(dim=1)
                 )
-            if norm.local and None not in local:
-                local.append(local_growth(dynamics, *block))
+            follows = norm.local and None not in local
+            if follows or norm.has_seeds:
+                fields, rows = _linearised(dynamics, block)
+            if follows:
+                local.append(local_growth(dynamics, rows))
+            if norm.has_seeds:
+                seeds.append(sizes_and_reactions(fields, rows))
         shape = len(times), len(mu)
         if reacts:
             growth = torch.cat(reactions).view(shape)

@@ -11,18 +11,12 @@ import torch
 from torch import Tensor
 
 from .._forms import VALUE, Values
-from .._problem.dynamics import Dynamics
-
-_POINTS = 256
 
 
-def sizes_and_reactions(
-    dynamics: Dynamics, values: Values, x: Tensor, t: Tensor, mu: Tensor
-) -> Tensor:
-    """[2,B,K]: each field's norm; and its own equation's ∂F/∂u, in the mean over its square."""
-    x = x[:_POINTS]
-    values = dynamics.with_data({need: v[:, :_POINTS] for need, v in values.items()}, x, t, mu)
-    rows, squares = dynamics.factors(values, x, t, mu), dynamics.plain(values).square()
+def sizes_and_reactions(fields: Tensor, rows: list[Values]) -> Tensor:
+    """From the fields [B,K,N] and each equation's factors, [2,B,K]: each field's norm; and its own
+    equation's ∂F/∂u, in the mean over its square."""
+    squares = fields.square()
     own = torch.stack([row[k, VALUE] for k, row in enumerate(rows)], 1)
     means = squares.mean(2)
     return torch.stack([means.sqrt(), (own * squares).mean(2) / means])

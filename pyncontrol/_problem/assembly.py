@@ -22,6 +22,7 @@ from .._equations.pde import (
 from .._equations.ranges import Ranges, leaves
 from .._expressions import graph
 from .._expressions.graph import Node
+from .._expressions.rescaling import divided
 from .._models.base import Model
 from .._models.resnet import ResNet
 from .boundary_data import BoundaryData, read_data
@@ -131,9 +132,7 @@ def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly
     """From one in the user's units, to one for each field over its unit."""
     if set(units) == {1}:
         return assembly
-    if data := assembly.boundary:
-        roots = zip(data.roots, units, strict=True)
-        data = BoundaryData([graph.combine([(1 / unit, root)]) for root, unit in roots], pde)
+    data = assembly.boundary and BoundaryData(divided(assembly.boundary.roots, units), pde)
     equations = in_units(assembly.equations, units)
     return assembly._replace(equations=equations, boundary=data, units=units)
 

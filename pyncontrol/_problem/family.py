@@ -13,6 +13,7 @@ from .. import _checks
 from .._equations.ranges import Ranges, by_label, columns, leaves
 from .._expressions import complex_parts, graph
 from .._expressions.build import build
+from .._expressions.rescaling import divided
 from .._expressions.syntax import Syntax, check_length
 from .._forms import Need, Values
 from .._models.base import Model
@@ -142,11 +143,7 @@ class FamilyProgram:
         t: float,
         units: Sequence[float],
     ) -> None:
-        roots = [program_of(g, dim).roots[0] for g in sources]
-        roots = [
-            root if unit == 1 else graph.combine([(1 / unit, root)])
-            for root, unit in zip(roots, units, strict=True)
-        ]
+        roots = divided([program_of(g, dim).roots[0] for g in sources], units)
         self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
         self._labels, self._needs, self._t = family._ranges.labels, needs, t
 

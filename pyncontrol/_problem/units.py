@@ -93,14 +93,14 @@ def seed_growth(dynamics: Dynamics, initial: InitialValues) -> float:
     rows, starts, _ = _linearised(dynamics, initial)
     with np.errstate(all="ignore"):
         room = np.log(starts.max() / starts) / dynamics.horizon
-    return float(np.fmin(_couplings(dynamics, rows)[2], room).max())
+    return float(np.fmin(_growth(rows), room).max())
 
 
 def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
     """[K]: the larger of each field's own start, and what its sources and the other fields drive.
     F is linearised at g, with no cancellation between its terms."""
     horizon, (rows, starts, sources) = dynamics.horizon, _linearised(dynamics, initial)
-    gains, passing, growth = _couplings(dynamics, rows)
+    (gains, passing), growth = _couplings(dynamics, rows), _growth(rows)
     # A field gathers what drives it until its own terms damp that or carry it past, or a loop of
     # fields turns over.
     damping = np.where(growth > 0, 0, gains.diagonal())
@@ -113,10 +113,14 @@ def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
     return sizes
 
 
-def _couplings(dynamics: Dynamics, rows: list[Values]) -> tuple[np.ndarray, ...]:
-    """From each equation's factors, three rates: [K,K] at which each field drives it, without its
-    own transport; [K,K+1] at which that carries it past each field, and past a source; and [K] at
-    which it may grow."""
+def _growth(rows: list[Values]) -> np.ndarray:
+    """From each equation's factors: the rate [K] at which its own reaction may make it grow."""
+    return np.array([max(float(row[k, _forms.VALUE].max()), 0) for k, row in enumerate(rows)])
+
+
+def _couplings(dynamics: Dynamics, rows: list[Values]) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise, two rates: [K,K] at which each field drives it, without its own transport; and
+    [K,K+1] at which that carries it past each field, and past a source."""
 
     def rate(factors: Iterable[tuple[_forms.Form, Tensor]]) -> float:
         return math.hypot(*(_size(factor) * _gain(dynamics, form) for form, factor in factors))
@@ -141,5 +145,4 @@ def _couplings(dynamics: Dynamics, rows: list[Values]) -> tuple[np.ndarray, ...]
         [rate((f, a.get(f, zero) - b.get(f, zero)) for f in a | b) for b in [*moves, {}]]
         for a in moves
     ]
-    growth = [max(float(row[k, _forms.VALUE].max()), 0) for k, row in enumerate(rows)]
-    return np.array(gains), np.array(passing), np.array(growth)
+    return np.array(gains), np.array(passing)
