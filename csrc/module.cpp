@@ -2,9 +2,12 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <array>
+#include <cstdlib>
 #include <stdexcept>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "cpu/dispatch.hpp"
@@ -37,6 +40,73 @@ pnc::cpu::Flow make_flow(const FlowSizes& n, const FlowAddresses& addresses) {
           p(6),      p(7),      p(8), p(9),      p(10),     p(11)};
 }
 
+template <class T = void>
+T* at(std::uintptr_t address) {
+  return reinterpret_cast<T*>(address);
+}
+
+// Sizes and addresses: of a Call, of a Flow, and of Expressions.
+using FlatCall = std::pair<Sizes, Addresses>;
+using FlatFlow = std::pair<FlowSizes, FlowAddresses>;
+using FlatExpressions = std::pair<std::array<int, 5>, std::array<std::uintptr_t, 2>>;
+
+pnc::cpu::Expressions make_expressions(const FlatExpressions& flat) {
+  const auto& [n, p] = flat;
+  return {n[0], n[1], n[2], n[3], n[4], at<double>(p[0]), at<double>(p[1])};
+}
+
+// These take the fields in their order.
+pnc::cpu::Encoded make_encoded(const FlatFlow& encoder, const FlatFlow& field, const FlatCall& jet,
+                               int values, int fields, std::uintptr_t inputs,
+                               std::uintptr_t chart) {
+  return {make_flow(encoder.first, encoder.second),
+          make_flow(field.first, field.second),
+          make_call(jet.first, jet.second),
+          values,
+          fields,
+          at<double>(inputs),
+          at(chart),
+          nullptr};
+}
+
+pnc::cpu::Triage make_triage(const std::array<FlatCall, 3>& calls, const FlatExpressions& initial,
+                             const FlatExpressions& given, const std::array<int, 3>& n,
+                             double standard_errors, double growth_rate,
+                             const std::array<double, 3>& limits,
+                             const std::array<std::uintptr_t, 4>& p) {
+  const auto call = [&](int i) { return make_call(calls[i].first, calls[i].second); };
+  return {call(0),
+          call(1),
+          call(2),
+          make_expressions(initial),
+          make_expressions(given),
+          n[0],
+          n[1],
+          n[2],
+          standard_errors,
+          growth_rate,
+          {limits[0], limits[1], limits[2]},
+          at<pnc::cpu::Blend>(p[0]),
+          at<double>(p[1]),
+          at<double>(p[2]),
+          at<double>(p[3])};
+}
+
+// A solve alone takes microseconds, so its arrays are NumPy's, which are the quickest to make. They
+// are contiguous, and outlive the call.
+template <class T = void>
+T* at(const py::buffer& array) {
+  Py_buffer view;
+  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_SIMPLE)) throw py::error_already_set();
+  T* const first = static_cast<T*>(view.buf);
+  PyBuffer_Release(&view);
+  return first;
+}
+
+pnc::cpu::Members make_members(const py::buffer& values, const py::buffer& knots) {
+  return {pnc::Index(py::len(values)), at<double>(values), at(knots)};
+}
+
 const pnc::cpu::Level& find_level(const std::string& name) {
   for (auto* level = pnc::cpu::levels(); level->name; ++level)
     if (name == level->name) return *level;
@@ -47,7 +117,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 6;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("interface") = 7;  // raise it, here and in _native.py, when a call's form changes
   module.attr("flow_group") = pnc::cpu::Flow::kGroup;
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
@@ -55,6 +125,7 @@ PYBIND11_MODULE(_pyncontrol, module) {
     for (auto* level = pnc::cpu::levels(); level->name; ++level) names.push_back(level->name);
     return names;
   });
+  module.def("simd_wanted", [] { return std::getenv("PYNCONTROL_SIMD"); });  // os.environ is slow
   module.def(
       "run_cpu",
       [](const Sizes& sizes, const Addresses& addresses, const std::string& simd, int threads) {
@@ -65,6 +136,49 @@ PYBIND11_MODULE(_pyncontrol, module) {
       "run_flow",
       [](const FlowSizes& sizes, const FlowAddresses& addresses, const std::string& simd,
          int threads) { find_level(simd).flow(make_flow(sizes, addresses), threads); },
+      Unlocked());
+  py::class_<pnc::cpu::Triage>(module, "Triage", py::module_local()).def(py::init(&make_triage));
+  py::class_<pnc::cpu::Encoded>(module, "Encoded", py::module_local())
+      .def(py::init(&make_encoded))
+      .def("pack",
+           [](pnc::cpu::Encoded& call, std::uintptr_t packed, const std::string& simd) {
+             call.packed = at(packed);
+             return find_level(simd).pack(call);
+           })
+      .def("roll_out",
+           [](const pnc::cpu::Encoded& call, const py::buffer& values, const py::buffer& knots,
+              const std::string& simd, int threads) {
+             const auto members = make_members(values, knots);
+             const py::gil_scoped_release unlocked;
+             find_level(simd).roll_out(call, members, threads);
+           })
+      .def("triage",
+           [](const pnc::cpu::Encoded& call, const pnc::cpu::Triage& triage,
+              const py::buffer& values, const py::buffer& knots, const py::buffer& figures,
+              const std::string& simd, int threads) {
+             const auto members = make_members(values, knots);
+             double* const out = at<double>(figures);
+             const py::gil_scoped_release unlocked;
+             find_level(simd).triage(call, triage, members, out, threads);
+             return std::all_of(out, out + members.batch * triage.kFigures,
+                                [](double share) { return share < 1; });
+           })
+      .def("read", [](const pnc::cpu::Encoded& call, const py::buffer& values,
+                      const py::buffer& knots, const std::array<double, 5>& w, int field,
+                      pnc::Index points, std::uintptr_t x, const py::buffer& theta,
+                      const py::buffer& out, const std::string& simd, int threads) {
+        const auto members = make_members(values, knots);
+        const pnc::cpu::Reading reading{
+            {w[0], {w[1], w[2], w[3], w[4]}}, field, points, at(x), at(theta), at(out)};
+        const py::gil_scoped_release unlocked;
+        find_level(simd).read(call, members, reading, threads);
+      });
+  module.def(
+      "enclosed",
+      [](bool float64, int dim, pnc::Index points, std::uintptr_t x, std::uintptr_t frame,
+         const std::string& simd) {
+        return find_level(simd).enclosed({float64, dim, points, at(x), at(frame)});
+      },
       Unlocked());
   module.def(
       "run_soap",

@@ -52,6 +52,8 @@ def count(name: str, value: Any, each: int = 1, least: int = 1) -> int:
 
 def real(name: str, value: Any) -> float:
     """A finite number, also from an array with one entry."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = (value.detach() if isinstance(value, Tensor) else value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -8,6 +8,27 @@
 
 namespace pnc::PNC_ISA {
 
+// Runs compute(first, count, again, scratch) for each group of the members. `again` if the
+// scratch still holds what the thread's last group prepared.
+template <class V, class Compute>
+void run_groups(Index batch, Index scratch_vectors, int threads, const Compute& compute) {
+  constexpr int size = cpu::Flow::kGroup;
+  struct Context {
+    const Compute& compute;
+    Index batch;
+  } context{compute, batch};
+  // One member of the job, so that a thread knows whether it has had a group.
+  cpu::Job job{
+      1,      ceil_div(batch, size), std::size_t(scratch_vectors) * kVectorBytes, &context, nullptr,
+      nullptr};
+  job.compute = [](const void* data, Index, Index group, bool again, void* scratch) {
+    const auto& c = *static_cast<const Context*>(data);
+    c.compute(group * size, int(lesser(size, c.batch - group * size)), again,
+              static_cast<V*>(scratch));
+  };
+  cpu::run_job(job, threads);
+}
+
 // Scratch: the packed matrices, which a thread fills for its first task; then its group's rows;
 // and backward, one packed matrix with a row for each of the group's evaluations.
 template <class L>
@@ -17,12 +38,13 @@ class FlowKernel {
   static constexpr int kGroup = cpu::Flow::kGroup, kStages = 4;
   const cpu::Flow& call;
   const int n, w, depth, seen_step, gains_step, deltas_step, moving;
-  V* const packed;
+  V *const packed, *const own;
   Index first = 0;  // the group's first member
   int count = 0;
 
  public:
-  FlowKernel(const cpu::Flow& c, V* scratch)
+  // The matrices may lie apart from the rest of the scratch.
+  FlowKernel(const cpu::Flow& c, V* matrices, V* rest)
       : call(c),
         n(c.outputs),
         w(c.width),
@@ -31,23 +53,43 @@ class FlowKernel {
         gains_step((2 * depth - 1) * w),
         deltas_step(gains_step + n),
         moving(c.steps ? n : 0),
-        packed(scratch) {}
+        packed(matrices),
+        own(rest) {}
 
-  static void run(const cpu::Flow& call, int threads) {
-    const FlowKernel sizes(call, nullptr);
+  static Index matrices(const cpu::Flow& call) {
+    return FlowKernel(call, nullptr, nullptr).offset(2 * call.depth);
+  }
+
+  static Index rest(const cpu::Flow& call) {
+    const FlowKernel sizes(call, nullptr, nullptr);
     const Panels<L> deltas{nullptr, call.gradients ? kGroup * sizes.evaluations() : 0,
                            int(greater(sizes.w, sizes.n))};
-    const std::size_t bytes = (sizes.before_deltas() + deltas.size()) * sizeof(V);
-    // One member of the job, so that a thread knows whether it has packed the matrices.
-    cpu::Job job{1, ceil_div(call.batch, kGroup), bytes, &call, nullptr, nullptr};
-    job.compute = [](const void* data, Index, Index group, bool again, void* scratch) {
-      FlowKernel kernel(*static_cast<const cpu::Flow*>(data), static_cast<V*>(scratch));
-      kernel.first = group * kGroup;
-      kernel.count = int(lesser(kGroup, kernel.call.batch - kernel.first));
+    return sizes.before_deltas() + deltas.size();
+  }
+
+  static void run(const cpu::Flow& call, int threads) {
+    const auto compute = [&](Index first, int count, bool again, V* scratch) {
+      FlowKernel kernel(call, scratch, scratch + matrices(call));
       if (!again) kernel.pack();
-      kernel.call.backward ? kernel.pull_back() : kernel.roll_out();
+      kernel.compute(first, count);
     };
-    cpu::run_job(job, threads);
+    run_groups<V>(call.batch, matrices(call) + rest(call), threads, compute);
+  }
+
+  void pack() const {
+    for (int k = 0; k < 2 * depth; ++k) {
+      const bool last = k == 2 * depth - 1;
+      const T* from = last        ? static_cast<const T*>(call.exit)
+                      : k < depth ? static_cast<const T*>(call.entry) + Index(k) * call.inputs * w
+                                  : hidden(k - depth + 1);
+      const Index step = last ? n : w;
+      matrix(k).pack(from, call.backward ? 1 : step, call.backward ? step : 1);
+    }
+  }
+
+  void compute(Index from, int size) {
+    first = from, count = size;
+    call.backward ? pull_back() : roll_out();
   }
 
  private:
@@ -65,25 +107,13 @@ class FlowKernel {
            (k - entries - hidden) * shape(2 * depth - 1).size();
   }
   Panels<L> matrix(int k) const { return {packed + offset(k), shape(k).rows, shape(k).columns}; }
-  T* own_rows() const { return reinterpret_cast<T*>(packed + offset(2 * depth)); }
+  T* own_rows() const { return reinterpret_cast<T*>(own); }
   Index before_deltas() const {
-    return offset(2 * depth) +
-           ceil_div(kGroup * Index(seen_step + gains_step + 3 * n + w), L::kCount);
+    return ceil_div(kGroup * Index(seen_step + gains_step + 3 * n + w), L::kCount);
   }
   int evaluations() const { return kStages * call.steps + 1; }
   const T* hidden(int l) const {
     return static_cast<const T*>(call.hidden) + Index(l - 1) * (w + 1) * w;
-  }
-
-  void pack() const {
-    for (int k = 0; k < 2 * depth; ++k) {
-      const bool last = k == 2 * depth - 1;
-      const T* from = last        ? static_cast<const T*>(call.exit)
-                      : k < depth ? static_cast<const T*>(call.entry) + Index(k) * call.inputs * w
-                                  : hidden(k - depth + 1);
-      const Index step = last ? n : w;
-      matrix(k).pack(from, call.backward ? 1 : step, call.backward ? step : 1);
-    }
   }
 
   T* rows_of(void* array, int evaluation, int step) const {
@@ -245,7 +275,7 @@ class FlowKernel {
     T* to = static_cast<T*>(call.gradients) + first / kGroup * size;
     for (int k = 0; k < 2 * depth; ++k) {
       const bool last = k == 2 * depth - 1;
-      const Panels<L> right{packed + before_deltas(), count * evaluations(), last ? n : w};
+      const Panels<L> right{own + before_deltas(), count * evaluations(), last ? n : w};
       const auto add_rows = [&](const T* inputs, int rows) {
         right.multiply(rows, inputs, 1, to, right.columns, false, seen_step);
         to += Index(rows) * right.columns;

@@ -12,6 +12,7 @@
 #include "cpu/soap.hpp"
 #include "cpu/squares.hpp"
 #include "cpu/taylor.hpp"
+#include "cpu/triage.hpp"
 
 namespace pnc::PNC_ISA {
 namespace {
@@ -23,9 +24,13 @@ constexpr bool kFixesWidths = false;
 constexpr bool kFixesWidths = true;
 #endif
 
-template <template <class, class> class K, class L>
+// The squares kernel has no way back to keep its lanes for.
+template <class L>
+using ShallowForward = ShallowLoss<L, kRegisters / 4>;
+
+template <template <class, class> class K, class Shallow, class L>
 void run_on_body(const Call& call, const Passes<L>& passes, int threads) {
-  if (ShallowLoss<L>::suits(call)) return K<L, ShallowLoss<L>>{call, nullptr}.run(threads);
+  if (Shallow::suits(call)) return K<L, Shallow>{call, nullptr}.run(threads);
   K<L, NetworkLoss<L>>{call, &passes}.run(threads);
 }
 
@@ -48,9 +53,9 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::taylor:
       return TaylorKernel<L>{call}.run(threads);
     case Kernel::loss:
-      return run_on_body<LossKernel>(call, passes, threads);
+      return run_on_body<LossKernel, ShallowLoss<L>>(call, passes, threads);
     case Kernel::squares:
-      return run_on_body<SquaresKernel>(call, passes, threads);
+      return run_on_body<SquaresKernel, ShallowForward<L>>(call, passes, threads);
   }
 }
 
@@ -60,6 +65,17 @@ void run_mixture(const Call& call, int threads) {
   if (call.kernel == Kernel::pullback)
     return PullbackKernel<L, MixtureBody<L>>{call, nullptr}.run(threads);
   MixtureKernel<L>{call}.run(threads);
+}
+
+template <class L, class Work>
+void with_passes(int width, Work work) {
+  if constexpr (kFixesWidths) {
+    if (width == 8) return work(PassesOf<L, 8>());
+    if (width == 10) return work(PassesOf<L, 10>());
+    if (width == 12) return work(PassesOf<L, 12>());
+    if (width == 16) return work(PassesOf<L, 16>());
+  }
+  work(PassesOf<L, 0>());
 }
 
 template <class L>
@@ -72,14 +88,18 @@ void run_width(const Call& call, int threads) {
         (kernel == Kernel::taylor && call.out[0]))
       return OneLayerKernel<L>{call}.run(threads);
   }
-  if constexpr (kFixesWidths) {
-    const int width = call.shape.width;
-    if (width == 8) return run_kernel(call, PassesOf<L, 8>(), threads);
-    if (width == 10) return run_kernel(call, PassesOf<L, 10>(), threads);
-    if (width == 12) return run_kernel(call, PassesOf<L, 12>(), threads);
-    if (width == 16) return run_kernel(call, PassesOf<L, 16>(), threads);
-  }
-  run_kernel(call, PassesOf<L, 0>(), threads);
+  with_passes<L>(call.shape.width,
+                 [&](const Passes<L>& passes) { run_kernel(call, passes, threads); });
+}
+
+template <class L>
+void read_members(const cpu::Encoded& call, const cpu::Members& members,
+                  const cpu::Reading& reading, int threads) {
+  MembersTheta<L>{call, members, reading}.run(threads);
+  Call jet = call.jet;
+  jet.batch = members.batch, jet.points = reading.points;
+  jet.theta = reading.theta, jet.x = reading.x, jet.out[0] = reading.out;
+  run_width<L>(jet, threads);
 }
 
 // Independent multiply-adds on registers alone, as a job's task.
@@ -103,8 +123,6 @@ double burn_lanes(Index rounds, int threads) {
   return 2.0 * L::kSums * L::kCount * double(rounds) * threads;
 }
 
-}  // namespace
-
 void run(const Call& call, int threads) {
   call.float64 ? run_width<Lanes<double>>(call, threads) : run_width<Lanes<float>>(call, threads);
 }
@@ -114,11 +132,48 @@ void flow(const cpu::Flow& call, int threads) {
                : FlowKernel<Lanes<float>>::run(call, threads);
 }
 
+Index pack(const cpu::Encoded& call) {
+  return call.jet.float64 ? EncodedMatrices<Lanes<double>>{call}.pack()
+                          : EncodedMatrices<Lanes<float>>{call}.pack();
+}
+
+void roll_out(const cpu::Encoded& call, const cpu::Members& members, int threads) {
+  call.jet.float64 ? MembersRollout<Lanes<double>>{call, members}.run(threads)
+                   : MembersRollout<Lanes<float>>{call, members}.run(threads);
+}
+
+void read(const cpu::Encoded& call, const cpu::Members& members, const cpu::Reading& reading,
+          int threads) {
+  call.jet.float64 ? read_members<Lanes<double>>(call, members, reading, threads)
+                   : read_members<Lanes<float>>(call, members, reading, threads);
+}
+
+void triage(const cpu::Encoded& encoded, const cpu::Triage& call, const cpu::Members& members,
+            double* figures, int threads) {
+  using L = Lanes<float>;
+  if (ShallowForward<L>::suits(call.residual))
+    return TriageKernel<ShallowForward<L>>(encoded, call, members, nullptr, figures).run(threads);
+  with_passes<L>(call.residual.shape.width, [&](const Passes<L>& passes) {
+    TriageKernel<NetworkLoss<L>>(encoded, call, members, &passes, figures).run(threads);
+  });
+}
+
+bool enclosed(const cpu::Enclosure& call) {
+  return call.float64 ? encloses<Lanes<double>>(call) : encloses<Lanes<float>>(call);
+}
+
 void soap(const cpu::Soap& call, int threads) { SoapKernel::run(call, threads); }
 
 double burn(bool float64, Index rounds, int threads) {
   return float64 ? burn_lanes<Lanes<double>>(rounds, threads)
                  : burn_lanes<Lanes<float>>(rounds, threads);
 }
+
+}  // namespace
+
+#define PNC_TEXT(isa) #isa
+#define PNC_NAME(isa) PNC_TEXT(isa)
+extern const cpu::Level level{PNC_NAME(PNC_ISA), run,  flow, pack, roll_out, read, triage,
+                              enclosed,          soap, burn};
 
 }  // namespace pnc::PNC_ISA

@@ -23,6 +23,7 @@ struct LossLane {
   const Member<T> member;
   V* const results;  // of the formula's steps; their adjoints follow
   Seeds<L> seeds;
+  const T* axes = nullptr;  // the points again, as [d,N], if they fill their runs of lanes
 
   static Index scratch(const Call& c) {
     return Index(sizeof(V) / kVectorBytes) * (2 * c.steps + c.shape.dim + c.sums);

@@ -37,7 +37,7 @@ struct Neurons {
           for (int g = 0; g < abreast; ++g) pre[g] += *entry * in[g];
         }
       };
-      tanh_in_stages<L, abreast, Scaled>(
+      tanh_in_stages<L, abreast, Scaled, Scaled>(
           width, combine, [&](Index i, int g, V value) PNC_LAMBDA { to[kLanes * i + g] = value; });
     }
   }

@@ -41,7 +41,12 @@ struct Panels {
   // of a row of `in` lie `apart`.
   __attribute__((noinline)) void multiply(int count, const T* in, Index in_step, T* out,
                                           Index out_step, bool add, Index apart = 1) const {
-    for (int j = 0; j < columns; j += kColumns) {
+    int j = 0;
+    // One row has too few sums in a panel to keep the processor busy.
+    for (; count == 1 && j + kColumns < columns; j += 2 * kColumns)
+      block<1, 2>(1, entries + Index(j / kColumns) * rows * kVectors, in, 0, apart, out + j, 0,
+                  columns - j, add);
+    for (; j < columns; j += kColumns) {
       const V* panel = entries + Index(j / kColumns) * rows * kVectors;
       for (int i = 0, blocks = int(ceil_div(count, kRows)); blocks; --blocks) {
         const int size = int(ceil_div(count - i, blocks));
@@ -53,25 +58,27 @@ struct Panels {
   }
 
  private:
-  template <int Rows>
+  template <int Rows, int Count = 1>
   PNC_INLINE void block(int size, const V* panel, const T* in, Index in_step, Index apart, T* out,
                         Index out_step, int left, bool add) const {
     if constexpr (Rows > 1)
       if (size < Rows)
         return block<Rows - 1>(size, panel, in, in_step, apart, out, out_step, left, add);
-    V sum[Rows][kVectors] = {};
+    V sum[Rows][Count * kVectors] = {};
+    const Index next = Index(rows) * kVectors;
     for (const V* end = panel + rows * kVectors; panel < end; in += apart, panel += kVectors) {
       PNC_UNROLL
       for (int r = 0; r < Rows; ++r) {
         const V entry = L::splat(in[r * in_step]);
         PNC_UNROLL
-        for (int v = 0; v < kVectors; ++v) L::accumulate(sum[r][v], entry, panel[v]);
+        for (int v = 0; v < Count * kVectors; ++v)
+          L::accumulate(sum[r][v], entry, panel[v / kVectors * next + v % kVectors]);
       }
     }
     PNC_UNROLL
     for (int r = 0; r < Rows; ++r) {
       PNC_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
+      for (int v = 0; v < Count * kVectors; ++v) {
         const int rest = left - v * L::kCount;
         if (rest <= 0) break;
         T* to = out + r * out_step + v * L::kCount;

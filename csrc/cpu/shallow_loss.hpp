@@ -17,11 +17,12 @@
 
 namespace pnc::PNC_ISA {
 
-template <class L>
+// A formula takes `kAbreast` lanes at a time.
+template <class L, int kAbreast = kVectorBytes == 64 ? 2 : 4>
 class ShallowLoss {
   using T = typename L::T;
   using V = typename L::V;
-  static constexpr int kLanes = 8, kAbreast = kVectorBytes == 64 ? 2 : 4;  // in a run; in a formula
+  static constexpr int kLanes = 8;  // in a run
 
  public:
   using Wide = Abreast<L, kAbreast>;
@@ -50,7 +51,9 @@ class ShallowLoss {
   const T *const theta, *const velocity, *const box;
   Slots at;
   Run<V> run;
-  V* own = nullptr;                              // the slots of the first lane in hand
+  V* own = nullptr;           // the slots of the first lane in hand
+  const T* points = nullptr;  // and its points
+  Index axis_step = 0, lane_step = 0;
   V* const of_squares;                           // by neuron, the total weight of Q
   T *const rates, *const kappa, *const lengths;  // by axis; by neuron, A and then omega * mixing
   const T share;                                 // of each input in the mean square
@@ -99,15 +102,26 @@ class ShallowLoss {
     for (Index k = 0; k < d; ++k) isotropic &= kappa[k] == kappa[0];
     mixing = 4 * share * (isotropic ? kappa[0] : 1);
     if (isotropic) at.across = at.inner, at.eta = at.input;
-    for (Index i = 0; i < w; ++i) {
-      T sum = 0;
-      for (Index k = 0; k < (c.sums ? d : 0); ++k) sum += kappa[k] * weight(i, k) * weight(i, k);
-      lengths[i] = sum, lengths[w + i] = mixing * weight(i, d);
-      L::clear(of_squares[i]);
+    for (Index i = 0; i < w; i += L::kCount) {
+      V* const squares = run.first;  // there are more slots than lanes
+      const Index count = lesser(L::kCount, w - i);
+      for (Index n = 0; n < L::kCount; ++n) L::clear(squares[n]);
+      for (Index k = 0; k < (c.sums ? d : 0); k += L::kCount) {
+        const V factors = L::load(kappa + k, d - k);
+        for (Index n = 0; n < count; ++n) {
+          const V row = L::load(theta + (i + n) * (d + 1) + k, d - k);
+          squares[n] += factors * row * row;
+        }
+      }
+      L::store(lengths + i, c.sums ? L::sums(squares) : V{}, count);
     }
+    for (Index i = 0; i < w; ++i) lengths[w + i] = mixing * weight(i, d), L::clear(of_squares[i]);
   }
 
-  PNC_INLINE auto coordinate(int k) const { return gather(at.x + k); }
+  PNC_INLINE auto coordinate(int k) const {
+    return Wide::each([&](int g)
+                          PNC_LAMBDA { return L::load(points + k * axis_step + g * lane_step); });
+  }
   PNC_INLINE auto whole() const { return gather(at.value); }
   PNC_INLINE auto first(int k) const {
     return rates[k] *
@@ -115,7 +129,10 @@ class ShallowLoss {
   }
 
   PNC_INLINE auto forward(Index n) {
-    if (!own || (own += kAbreast * run.step) == run.end) start_run(n);
+    if (!own || (own += kAbreast * run.step) == run.end)
+      start_run(n);
+    else
+      points += kAbreast * lane_step;
     const auto second = gather(at.second);
     return gather(at.rate) - lane.evaluate(*this, &second, n);
   }
@@ -179,9 +196,12 @@ class ShallowLoss {
   __attribute__((noinline)) void start_run(Index n) {
     const Index lanes = lesser(kLanes, kAbreast * ceil_div(last - n, Wide::kCount));
     own = run.first, run.end = run.first + lanes * run.step;
-    for (Index g = 0; g < lanes; ++g)
+    for (Index g = 0; g < (lane.axes ? 0 : lanes); ++g)
       load_points<L>(own + g * run.step + at.x, lane.member.x, d, n + g * L::kCount, call.points);
-    enter();
+    if (lane.axes)
+      enter(lane.axes + n, call.points, L::kCount);
+    else
+      enter(reinterpret_cast<T*>(own + at.x), L::kCount, run.step * L::kCount);
     multiply<false>(theta, d + 1, at.input, at.inner);
     activate();
     if (!isotropic) multiply<false>(theta, d + 1, at.eta, at.across);
@@ -195,19 +215,21 @@ class ShallowLoss {
                             run.step, own + at.pulled, run.step, false);
   }
 
-  // Writes xi and eta.
-  __attribute__((noinline)) void enter() const {
+  // Writes xi and eta, from points whose axes and whose lanes lie so far apart.
+  __attribute__((noinline)) void enter(const T* x, Index by_axis, Index by_lane) {
+    points = x, axis_step = by_axis, lane_step = by_lane;
     const Index d = this->d, step = run.step, input = at.input, eta = at.eta;
     const T *const low = box, *const rates = this->rates, *const kappa = this->kappa;
     const bool weighs = !isotropic;
-    for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
+    for (V *slots = run.first, *const end = run.end; slots < end;
+         slots += 2 * step, x += 2 * by_lane) {
       V square[2] = {}, weighted[2] = {};
       for (Index k = 0; k < d; ++k) {
         const T from = low[k], rate = rates[k];
         PNC_UNROLL
         for (int g = 0; g < 2; ++g) {
           V* const axis = slots + g * step + k;
-          const V xi = axis[input] = (axis[at.x] - from) * rate - T(1);
+          const V xi = axis[input] = (L::load(x + k * by_axis + g * by_lane) - from) * rate - T(1);
           square[g] += xi * xi;
           if (weighs) weighted[g] += xi * (axis[eta] = kappa[k] * xi);
         }
@@ -237,7 +259,7 @@ class ShallowLoss {
       };
       const auto out = [&](Index group, int n, V value)
                            PNC_LAMBDA { sigma[n % 2 * step + neuron(group, n)] = value; };
-      tanh_in_stages<L, 2 * rows, false>(ceil_div(w, rows), combine, out);
+      tanh_in_stages<L, 2 * rows, false, true>(ceil_div(w, rows), combine, out);
     }
   }
 
@@ -249,20 +271,33 @@ class ShallowLoss {
     const Slots at = this->at;
     const T *const theta = this->theta, *const velocity = this->velocity;
     const T *const lengths = this->lengths, *const mixed = lengths + w;
-    for (V* slots = run.first; slots < run.end; slots += at.step) {
-      V value{}, radial{}, second{}, of_trunk{}, of_head{};
-      for (Index i = 0, p = d; i < w; ++i, p += d + 1) {
-        V* const neuron = slots + i;
-        const V s = neuron[at.sigma], h = L::splat(theta[head + i]), turn = L::splat(theta[p]);
-        const V delta = h * (T(1) - s * s);
-        if (keeps) neuron[at.delta] = delta;
-        value += h * s, radial += turn * delta;
-        if (Sums) second += delta * s * (lengths[i] + mixed[i] * neuron[at.across]);
-        if (Moves) of_trunk += delta * neuron[at.moved], of_head += velocity[head + i] * s;
+    const auto sum = [&](auto bends) PNC_LAMBDA {
+      for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * at.step) {
+        V value[2] = {}, radial[2] = {}, second[2] = {}, of_trunk[2] = {}, of_head[2] = {};
+        for (Index i = 0, p = d; i < w; ++i, p += d + 1) {
+          const T h = theta[head + i], turn = theta[p], length = lengths[i], mix = mixed[i];
+          const T head_rate = Moves ? velocity[head + i] : 0;
+          PNC_UNROLL
+          for (int g = 0; g < 2; ++g) {
+            V* const neuron = slots + g * at.step + i;
+            const V s = neuron[at.sigma], product = L::held(h * s), delta = h - product * s;
+            value[g] += product;
+            if (!bends) continue;
+            if (keeps) neuron[at.delta] = delta;
+            radial[g] += turn * delta;
+            if (Sums) second[g] += delta * s * (length + mix * neuron[at.across]);
+            if (Moves) of_trunk[g] += delta * neuron[at.moved], of_head[g] += head_rate * s;
+          }
+        }
+        PNC_UNROLL
+        for (int g = 0; g < 2; ++g) {
+          V* const own = slots + g * at.step;
+          own[at.value] = value[g], own[at.rate] = of_trunk[g] + of_head[g];
+          own[at.radial] = radial[g], own[at.second] = trace * radial[g] - T(2) * second[g];
+        }
       }
-      slots[at.value] = value, slots[at.rate] = of_trunk + of_head, slots[at.radial] = radial;
-      slots[at.second] = trace * radial - T(2) * second;
-    }
+    };
+    Sums || Moves || keeps ? sum(std::true_type()) : sum(std::false_type());
   }
 
   // Adds the gradients at the run's lanes to the totals.

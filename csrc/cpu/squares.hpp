@@ -17,10 +17,12 @@ struct SquaresKernel {
   static constexpr bool kCommits = true;
   const Call& call;
   const Passes<L>* passes;
+  const T* axes = nullptr;  // as in LossLane
+
+  Index scratch() const { return size() + LossLane<Wide>::scratch(call) + Body::scratch(call); }
 
   void run(int threads) const {
-    const std::size_t scratch = size() + LossLane<Wide>::scratch(call) + Body::scratch(call);
-    run_segments(*this, call.batch, 512, scratch, threads, size() * sizeof(T));
+    run_segments(*this, call.batch, 512, scratch(), threads, size() * sizeof(T));
   }
 
   void compute(const Segment& segment, V* totals) const {
@@ -28,6 +30,7 @@ struct SquaresKernel {
     Call own = call;
     own.x = Member<T>::at(call.x, set * call.points * call.shape.dim), own.shared_points = true;
     LossLane<Wide> lane(own, segment.member, totals + size());
+    lane.axes = axes;
     Body body(own, passes, segment, totals + size() + lane.scratch(call), lane);
     const bool reacts = call.velocity && reads<T>(call, Operation::value);
     for (int n = 0; n < size(); ++n) L::clear(totals[n]);

@@ -8,8 +8,8 @@ namespace pnc::PNC_ISA {
 
 // For each i below `count`, combine(i, pre) fills N arguments, and out(i, n, value) takes their
 // tanh. Either may be called twice for an i. If `Scaled`, the arguments have the factor L::kRate,
-// and must not pass L::kMostScaled.
-template <class L, int N, bool Scaled, class Combine, class Out>
+// and must not pass L::kMostScaled. `Divides` is quicker, but rounds otherwise than L::tanh.
+template <class L, int N, bool Scaled, bool Divides, class Combine, class Out>
 PNC_INLINE void tanh_in_stages(Index count, Combine combine, Out out) {
   typename L::V pre[N];
   typename L::Reduced parts[N];
@@ -26,7 +26,7 @@ PNC_INLINE void tanh_in_stages(Index count, Combine combine, Out out) {
     PNC_UNROLL
     for (int n = 0; n < N; ++n) {
       // At the end of a turn, a division holds up nothing. The divider keeps up with three in four.
-      const bool divides = Scaled && L::kSingle && n < 3;
+      const bool divides = Divides && L::kSingle && n < 3;
       out(i, n, divides ? fractions[n].above / fractions[n].below : fractions[n].value());
     }
   };

@@ -44,7 +44,7 @@ class EncoderChart(Chart, torch.nn.Module):
         torch.nn.Module.__init__(self)
         self.model, self.fields, self.size = dynamics.model, dynamics.fields, sizes.outputs
         self._dynamics, self.encoder = dynamics, GatedNetwork(sizes, rng)
-        self._scaling = Scaling(encoder_ranges(dynamics))
+        self.scaling = Scaling(encoder_ranges(dynamics))
         self._frozen: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
         self.register_buffer("start", start)
         self.register_buffer("scale", scale)
@@ -57,7 +57,7 @@ class EncoderChart(Chart, torch.nn.Module):
     def anchor(self) -> Tensor:  # type: ignore[override]
         return torch.addcmul(self.start, self.scale, self.offset.view_as(self.scale).double())
 
-    def _affine(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def affine(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The flat anchor, and the matrix of `push`."""
         if dtype in self._frozen:
             return self._frozen[dtype]
@@ -67,14 +67,14 @@ class EncoderChart(Chart, torch.nn.Module):
 
     def freeze(self) -> None:
         self.requires_grad_(False).encoder.freeze()
-        self._frozen = {dtype: self._affine(dtype) for dtype in (torch.float32, torch.float64)}
+        self._frozen = {dtype: self.affine(dtype) for dtype in (torch.float32, torch.float64)}
 
     def theta(self, s: Tensor) -> Tensor:
-        anchor, matrix = self._affine(s.dtype)
+        anchor, matrix = self.affine(s.dtype)
         return torch.addmm(anchor, s, matrix).unflatten(1, (self.fields, -1))
 
     def push(self, s: Tensor) -> Tensor:
-        return s.mm(self._affine(s.dtype)[1]).unflatten(1, (self.fields, -1))
+        return s.mm(self.affine(s.dtype)[1]).unflatten(1, (self.fields, -1))
 
     def placed(self, rows: Tensor, count: int) -> Tensor:
         """`theta` of the first so many rows and `push` of the rest, in one product."""
@@ -94,7 +94,7 @@ class EncoderChart(Chart, torch.nn.Module):
         """What the encoder reads."""
         extra = self.encoder.sizes.inputs - coefficients.shape[1]
         return padded(
-            self._scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
+            self.scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
         )
 
     def takes(self, request: Request) -> bool:

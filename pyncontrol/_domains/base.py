@@ -157,8 +157,8 @@ def sobol(dim: int, count: int, seed: int, device: torch.device = CPU) -> Tensor
     return (points.float().double() / 2**engine.MAXBIT).clamp_(_FLOAT32_STEP, 1 - _FLOAT32_STEP)
 
 
-def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
-    """Checks a user's points and returns them as [N,d], in float32 or float64."""
+def as_points(domain: Domain, name: str, points: Any) -> Tensor:
+    """A user's points as [N,d], in float32 or float64."""
     x = _checks.tensor(name, points)
     if x.dtype != torch.float32:
         x = x.double()
@@ -166,6 +166,12 @@ def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] != domain.dim:
         raise ValueError(f"{name} must have shape [N, {domain.dim}], but has {list(x.shape)}")
+    return x
+
+
+def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
+    """The same, checked to lie in the domain."""
+    x = as_points(domain, name, points)
     _checks.finite(name, x.detach())
     domain.require_inside(name, x.detach())
     return x

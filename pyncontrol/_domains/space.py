@@ -22,6 +22,7 @@ FRAME = 3.0  # scales from the centre, to which models scale their input and plo
 _LAG_STRETCH = 1.5
 _BANDS = 4  # of the lags below 1
 _RARE = 1e-9  # the chance that a point drawn from a measure counts as far from it
+_CORE = 0.999  # of that distance, which leaves room for rounding
 
 
 @dataclass(frozen=True, init=False)
@@ -164,6 +165,10 @@ class GaussianMeasure(Measure):
                 break
         assert far is not None
         return far
+
+    def core(self) -> tuple[Tensor, Tensor]:
+        """The centre and the radii of an ellipsoid, none of whose points it ever excludes."""
+        return self.means[0], _CORE * self._reach * self.spreads[0].min() * self.scale
 
     def divergence(self, other: "GaussianMeasure") -> float:
         """The largest, over the rows, of the Kullback–Leibler divergence from that measure's."""

@@ -22,6 +22,11 @@ def labels(name: str, size: int | None) -> list[str]:
     return [name] if size is None else [f"{name}[{k}]" for k in range(size)]
 
 
+def shape_of(size: int | None, ndim: int) -> tuple[int, ...]:
+    """Of one member's value, in an array with so many axes."""
+    return () if size is None or (size == 1 and ndim < 2) else (size,)
+
+
 def leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
     return {n: [graph.leaf("coefficient", e) for e in labels(n, s)] for n, s in sizes.items()}
 
@@ -64,6 +69,8 @@ class Ranges:
         # Sorted by name, as in a file, so that a matrix's columns do not depend on the given order.
         self.labels = [e for name in sorted(self.sizes) for e in labels(name, self.sizes[name])]
         self.ends = {label: self.ends[label] for label in self.labels}
+        ends = np.array([*self.ends.values()]).reshape(-1, 2).T
+        self.limits = ends + _SLACK * abs(ends).max(0) * [[-1], [1]]  # [2,labels]
 
     def __bool__(self) -> bool:
         return bool(self.sizes)
@@ -101,7 +108,7 @@ class Ranges:
             array = _checks.tensor(name, value).to(torch.float64, copy=True)
             if check:
                 _checks.finite(name, array.detach())
-            shape = () if size is None or (size == 1 and array.ndim < 2) else (size,)
+            shape = shape_of(size, array.ndim)
             if shape not in (array.shape, array.shape[1:]) or not array.numel():
                 raise ValueError(
                     f"the {role} {name} must have shape {list(shape)}, or that for each initial "
@@ -119,13 +126,12 @@ class Ranges:
 
     def outside(self, values: Columns, count: int) -> np.ndarray:
         """[count]: whether any of a member's values lies outside its range."""
-        known = [label for label in self.labels if label in values]
+        known = [n for n, label in enumerate(self.labels) if label in values]
         if not known:
             return np.zeros(count, bool)
-        matrix = on_host(stack(known, values, count))
-        low, high = np.array([self.ends[label] for label in known]).T
-        slack = _SLACK * np.maximum(abs(low), abs(high))
-        return ((matrix < low - slack) | (matrix > high + slack)).any(1)
+        matrix = on_host(stack([self.labels[n] for n in known], values, count))
+        low, high = self.limits[:, known]
+        return ((matrix < low) | (matrix > high)).any(1)
 
 
 def stack(names: list[str], values: Columns, count: int) -> Tensor:

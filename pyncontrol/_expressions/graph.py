@@ -330,7 +330,8 @@ class Program:
         done = collections.defaultdict(list)  # so that their memory serves the next steps
         for value, reader in last.items():
             done[reader].append(value)
-        self._steps = [(node, terms, done[node]) for node, terms in steps]
+        # Each node, with its arguments as one factor or two, and the nodes that it reads last.
+        self.steps = [(node, terms, done[node]) for node, terms in steps]
 
     def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
         """x is [N,d] or [B,N,d] and t [B,1]; `field` and `coefficient` give the other leaves."""
@@ -341,7 +342,7 @@ class Program:
         known: dict[Node, Tensor] = {}
         # All at once, and each contiguous: a gradient then takes one step, and not one for each.
         axes = x.movedim(-1, 0).contiguous().unbind() if self._reads_x else ()
-        for node, terms, done in self._steps:
+        for node, terms, done in self.steps:
             args = [[known[a] for a in term] for term in terms]
             if node.op == "number":
                 value = x.new_full((), node.data)

@@ -21,6 +21,10 @@ class Grading(NamedTuple):
     def __call__(self, r: Share) -> Share:
         return _module(r).expm1(self.kappa * r) / math.expm1(self.kappa) if self.kappa else r
 
+    def times(self, steps: int, horizon: float) -> list[float]:
+        """The ends of so many steps."""
+        return [*(horizon * self(n / steps) for n in range(steps)), horizon]
+
     def slope(self, r: Share) -> Share:
         growth = _module(r).exp(self.kappa * r)
         return growth * (self.kappa / math.expm1(self.kappa) if self.kappa else 1)

@@ -22,6 +22,28 @@ def interval(times: list[float], t: float) -> int:
     return max(0, min(bisect.bisect_left(times, t) - 1, len(times) - 2))
 
 
+def hermite(
+    times: list[float], grading: Grading, t: float
+) -> tuple[tuple[int, int], list[list[float]]]:
+    """Two knots, and the weights of their states and velocities in s and in ds/dt."""
+    if t == 0 or t > times[-1]:
+        return (0, 0), [[math.nan] * 4] * 2 if t else [[1, 0, 0, 0], [0, 0, 1, 0]]
+    n = interval(times, t)
+    # In the time before the grading, on a scale from 0 to 1.
+    places = [grading.inverse(time / times[-1]) for time in (times[n], times[n + 1], t)]
+    first, last, here = (times[-1] * grading.slope(place) for place in places)
+    h = places[1] - places[0]
+    r, q = (places[2] - places[0]) / h, (places[1] - places[2]) / h
+    values = [
+        q * q * (1 + 2 * r),
+        r * r * (1 + 2 * q),
+        h * first * r * q * q,
+        -h * last * q * r * r,
+    ]
+    slopes = [-6 * r * q / h, 6 * r * q / h, first * q * (q - 2 * r), last * r * (r - 2 * q)]
+    return (n, n + 1), [values, [weight / here for weight in slopes]]
+
+
 class Rollout(NamedTuple):
     times: list[float]
     states: Tensor  # [T,B,n]
@@ -49,7 +71,7 @@ class Rollout(NamedTuple):
         velocities = self.velocities / sent(
             [[[horizon * grading.slope(r)]] for r in self.times], self.states
         )
-        times = [*(horizon * grading(r) for r in self.times[:-1]), horizon]
+        times = grading.times(len(self.times) - 1, horizon)
         return self._replace(times=times, velocities=velocities, grading=grading)
 
     def members(self, chosen: Tensor) -> "Rollout":
@@ -65,31 +87,11 @@ class Rollout(NamedTuple):
 
     def at_each(self, times: Sequence[float]) -> Tensor:
         """The same for S times, as [2,S,B,n]."""
-        knots, weights = zip(*map(self._hermite, times), strict=True)
+        knots, weights = zip(*(hermite(self.times, self.grading, t) for t in times), strict=True)
         ends = torch.tensor(knots, device=CPU).to(self.states.device, non_blocking=True)
         given = torch.cat([self.states[ends], self.velocities[ends]], 1)
         found = sent(weights, given).bmm(given.flatten(2))
         return found.unflatten(2, given.shape[2:]).transpose(0, 1)
-
-    def _hermite(self, t: float) -> tuple[tuple[int, int], list[list[float]]]:
-        """Two knots, and the weights of their states and velocities in s and in ds/dt."""
-        times, grading = self.times, self.grading
-        if t == 0 or t > times[-1]:
-            return (0, 0), [[math.nan] * 4] * 2 if t else [[1, 0, 0, 0], [0, 0, 1, 0]]
-        n = interval(times, t)
-        # In the time before the grading, on a scale from 0 to 1.
-        places = [grading.inverse(time / times[-1]) for time in (times[n], times[n + 1], t)]
-        first, last, here = (times[-1] * grading.slope(place) for place in places)
-        h = places[1] - places[0]
-        r, q = (places[2] - places[0]) / h, (places[1] - places[2]) / h
-        values = [
-            q * q * (1 + 2 * r),
-            r * r * (1 + 2 * q),
-            h * first * r * q * q,
-            -h * last * q * r * r,
-        ]
-        slopes = [-6 * r * q / h, 6 * r * q / h, first * q * (q - 2 * r), last * r * (r - 2 * q)]
-        return (n, n + 1), [values, [weight / here for weight in slopes]]
 
 
 def advance(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 Order = TypeVar("Order", Tensor, float)
-_STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
+STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -43,7 +43,7 @@ class Quadrature(NamedTuple):
             return torch.full_like(terms[:, 0], torch.inf)
         total = terms.sum(1)
         spread = torch.linalg.vector_norm(terms.sub_(total.unsqueeze(1), alpha=1 / count), dim=1)
-        margin = _STANDARD_ERRORS * (count / (count - 1)) ** 0.5
+        margin = STANDARD_ERRORS * (count / (count - 1)) ** 0.5
         return total.add(spread, alpha=margin).div_(float(count)).sqrt_()
 
     def cautious_norms(self, values: Tensor, groups: Tensor) -> Tensor:
@@ -56,4 +56,4 @@ def cautious(sums: Array, squares: Array, counts: Array) -> Array:
     """A cautious norm, from the sums of that many terms and of their squares."""
     means = sums / counts
     variances = (squares / counts - means * means).clip(min=0)
-    return (means + _STANDARD_ERRORS * (variances / (counts - 1)) ** 0.5) ** 0.5
+    return (means + STANDARD_ERRORS * (variances / (counts - 1)) ** 0.5) ** 0.5

@@ -40,6 +40,16 @@ _GROUP = 128  # members estimated together
 _CHUNK = 1 << 14  # points evaluated together
 
 
+def doubt_limit(bounded: bool) -> float:
+    """The estimate above which a member is doubtful."""
+    return _DOUBTFUL_BOUND if bounded else _DOUBTFUL_INDICATOR
+
+
+def doubt_times(horizon: float) -> tuple[float, ...]:
+    """At which that is judged."""
+    return 0.0, horizon / 2, horizon
+
+
 class Part(NamedTuple):
     """Some of a batch's members, and the trajectory that holds them."""
 
@@ -71,6 +81,14 @@ class Batch:
     def __getstate__(self) -> dict[str, Any]:
         names = "dynamics", "parts", "mu", "single", "flagged", "faults"
         return {name: getattr(self, name) for name in names}
+
+    @property
+    def count(self) -> int:
+        return len(self.mu)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.retrace is not None
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
@@ -179,8 +197,7 @@ class Batch:
 
     @property
     def limit(self) -> float:
-        """The estimate above which a member is doubtful."""
-        return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
+        return doubt_limit(self.is_bounded)
 
     def doubt(self, threshold: float = 1.0) -> np.ndarray:
         """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
@@ -191,7 +208,7 @@ class Batch:
             for members, estimate in self._estimates_of(
                 found > (0 if coarse else threshold), coarse
             ):
-                relative = estimate.relative((0, horizon / 2, horizon))
+                relative = estimate.relative(doubt_times(horizon))
                 if self.at_rest is not None:
                     relative[0, self.at_rest[members]] = 0
                 found[members] = relative.max(0) / self.limit
@@ -232,10 +249,11 @@ class Batch:
             )
 
     def warn(self, remedies: dict[str, str]) -> None:
-        if not self.flagged:
-            return
-        for reason, remedy in (
-            dict.fromkeys(self.faults, _FAULTY) | _RANGE_REMEDIES | remedies
-        ).items():
-            if members := sorted(n for n, found in self.flagged.items() if reason in found):
-                warn(f"{_checks.listing(members)}: {reason}. {remedy}")
+        warn_of(self.flagged, dict.fromkeys(self.faults, _FAULTY) | remedies)
+
+
+def warn_of(flagged: dict[int, str], remedies: dict[str, str]) -> None:
+    """Once for each of those reasons, and for values outside their ranges."""
+    for reason, remedy in (_RANGE_REMEDIES | remedies).items() if flagged else ():
+        if members := sorted(n for n, found in flagged.items() if reason in found):
+            warn(f"{_checks.listing(members)}: {reason}. {remedy}")

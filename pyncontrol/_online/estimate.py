@@ -43,7 +43,7 @@ def _integral(rate: np.ndarray, length: float | np.ndarray) -> np.ndarray:
     return np.where(rate == 0, length, np.expm1(rate * length) / rate)
 
 
-def _intervals(times: list[float], pieces: Pieces) -> tuple[list[float], list[float]]:
+def intervals(times: list[float], pieces: Pieces) -> tuple[list[float], list[float]]:
     """Their edges, and two times in each at which to measure, within one step's length."""
     edges, count = times, len(times) - 1
     if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
@@ -54,6 +54,19 @@ def _intervals(times: list[float], pieces: Pieces) -> tuple[list[float], list[fl
         n = bisect.bisect_right(times, start)
         nodes += [start + share * min(end - start, times[n] - times[n - 1]) for share in _GAUSS]
     return edges, nodes
+
+
+def spans_to(dynamics: Dynamics, edges: list[float], t: float) -> list[tuple[float, int]]:
+    """For points that move: a length and a band for the start, and for each interval before t. That
+    band has the points that reach the time t from there."""
+    measure, horizon = dynamics.measure, dynamics.horizon
+    parts = [(0.0, 0.0), *((a, min(t, b) - a) for a, b in itertools.pairwise(edges) if a < t)]
+    return [(length, measure.band((a + length / 2) / horizon, t / horizon)) for a, length in parts]
+
+
+def bound_share(estimate: float) -> float:
+    """The bound, over our solution's norm, that gives this estimate if it is below 1."""
+    return estimate / (1 + estimate) / _MARGIN
 
 
 class Estimate:
@@ -77,7 +90,7 @@ class Estimate:
             norm.gaps,
             residuals_of(norm, trajectory, mu),
         )
-        self._edges, nodes = _intervals(trajectory.times, timeline_of(dynamics))
+        self._edges, nodes = intervals(trajectory.times, timeline_of(dynamics))
         self._bounds = [on_host(fit_error)]
         if not nodes:  # it broke down at once
             return
@@ -103,16 +116,15 @@ class Estimate:
         squares = np.exp(rates * length) * start[:, None] ** 2 + _integral(rates, length) * sources
         return np.minimum(bound, np.sqrt(squares.min(1)))
 
-    def _along_bands(self, last: int, t: float) -> np.ndarray:
-        """The bound at a time in the interval `last`, from the points that reach it."""
-        measure, horizon, bound = self._dynamics.measure, self._dynamics.horizon, self._bounds[0]
-        bound = bound if bound.ndim == 1 else bound[:, measure.band(0.0, t / horizon)]
-        if last < 0:
+    def _along_bands(self, t: float) -> np.ndarray:
+        """The bound from the points that reach that time."""
+        (_, band), *spans = spans_to(self._dynamics, self._edges, t)
+        bound = self._bounds[0] if self._bounds[0].ndim == 1 else self._bounds[0][:, band]
+        if not spans:
             return bound
-        spans = [(a, min(t, b) - a) for a, b in itertools.pairwise(self._edges[: last + 2])]
-        bands = [measure.band((a + length / 2) / horizon, t / horizon) for a, length in spans]
-        c, lengths = self._chains[0][0][: last + 1], np.array(spans)[:, 1:]
-        residuals = np.sqrt(self._spectra[np.arange(last + 1), ..., bands].sum(2))
+        c, lengths = self._chains[0][0][: len(spans)], np.array(spans)[:, :1]
+        bands = [band for _, band in spans]
+        residuals = np.sqrt(self._spectra[np.arange(len(spans)), ..., bands].sum(2))
         for factor, term in zip(
             np.exp(c * lengths), _integral(c, lengths) * residuals, strict=True
         ):
@@ -120,9 +132,9 @@ class Estimate:
         return bound
 
     def _bound(self, t: float) -> np.ndarray:
-        n = min(bisect.bisect_left(self._edges, t), len(self._edges) - 1) - 1
         if self._dynamics.measure.moves:
-            return self._along_bands(n, t)
+            return self._along_bands(t)
+        n = min(bisect.bisect_left(self._edges, t), len(self._edges) - 1) - 1
         return self._least(n, t) if n >= 0 else self._bounds[0]
 
     @np.errstate(all="ignore")

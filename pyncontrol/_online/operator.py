@@ -1,6 +1,5 @@
 """The trained solution operator."""
 
-import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import torch
 
 from .. import _checks
+from .._control.encoder_chart import EncoderChart
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS
 from .._problem.collocation import Collocation
 from .._problem.description import check_same, describe, fingerprint, rebuild
@@ -15,9 +15,12 @@ from .._problem.problem import Problem, check_problem, dynamics_of
 from .._problem.request import Request, read_request
 from .._runtime import differentiable_entry_point, entry_point, no_gradients
 from .._storage import container
+from ..kernels._native import simd_level
+from ..kernels._operators import eager
 from . import marching
 from .batch import Batch
 from .coverage import ELSEWHERE
+from .members import Members, MemberSolver
 from .reduced import REMEDIES, ReducedModel
 from .solution import Solution
 
@@ -35,6 +38,7 @@ class Operator:
         """What the field moves: "head", "full" or "encoder", as in `train`'s option."""
         self._reduced = reduced.frozen()
         self._copies = {reduced.collocation.device: reduced}
+        self._solvers: dict[tuple[ReducedModel, str], MemberSolver] = {}
 
     def __repr__(self) -> str:
         chart = f"{self.chart} chart of {self._reduced.chart.size}"
@@ -78,39 +82,47 @@ class Operator:
         `Solution.marched` lists them. `steps` and `integrator` ("rk4" or "euler") replace the ones
         chosen in training, and `device` the operator's own.
 
-        Most of an encoder's solve from coefficients goes into the checks that flag a member. With
-        `check=False` they wait until the solution's `flagged` or an estimate is read, and only
-        values outside their ranges get a warning. The rollout is then in float32. Any other solve
-        is always checked, and so is a density's, and one with `tol`, `steps` or `integrator`.
+        Most of an encoder's solve for members of its family goes into the checks that flag them.
+        With `check=False` those wait until the solution's `flagged` is read, and only values
+        outside their ranges get a warning. Any other solve is always checked, and so is a
+        density's, and one with `tol`, `steps` or `integrator`.
         """
+        _checks.instance("check", check, bool, "True or False")
+        reduced = self._reduced if device is None else self._on(_checks.device(device))
+        usual = tol is None and steps is None and integrator is None
+        solver = self._member_solver(reduced, check) if usual else None
+        alone = g is None and theta is None
+        if solver and alone and (rows := solver.table.read(coefficients, parameters)):
+            return self._of_members(Members(solver, rows, {}), check)
         steps = None if steps is None else _checks.integer("steps", steps, 1, MOST_STEPS)
         tol = None if tol is None else _checks.positive("tol", tol)
-        _checks.instance("check", check, bool, "True or False")
-        defers = not check and (tol, steps, integrator) == (None, None, None)
-        integrator = _checks.choice(
-            "integrator", integrator or self._reduced.integrator, INTEGRATORS
-        )
+        integrator = _checks.choice("integrator", integrator or reduced.integrator, INTEGRATORS)
         request = read_request(self.problem, g, theta, coefficients, parameters)
+        if solver and (members := solver.members(request)):
+            return self._of_members(members, check)
         with no_gradients():
-            reduced = self._reduced if device is None else self._on(_checks.device(device))
-            checked = functools.partial(_checked, reduced, request, steps, integrator)
-            defers &= reduced.needs_no_fit(request)
-            batch = reduced.solve_unchecked(request) if defers else checked()
+            batch = reduced.checked(request, steps, integrator)
             if tol is not None:
                 batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
-        return Solution(self.problem, batch, checked if defers else None)
+        return Solution(self.problem, batch)
+
+    def _member_solver(self, reduced: ReducedModel, check: bool) -> MemberSolver | None:
+        """If it would spare members of the family any work."""
+        if type(reduced.chart) is not EncoderChart or not eager():
+            return None
+        if (solver := self._solvers.get(key := (reduced, simd_level()))) is None:
+            solver = self._solvers[key] = MemberSolver(reduced)
+        return solver if not check or solver.triage else None
+
+    def _of_members(self, members: Members, check: bool) -> Solution:
+        members.warn(check)
+        return Solution(self.problem, members)
 
     @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a safetensors file, atomically. `load` opens it on any device."""
         container.write(Path(path), "operator", *self._reduced.pack())
-
-
-def _checked(reduced: ReducedModel, request: Request, steps: int | None, integrator: str) -> Batch:
-    batch = reduced.solve(request, steps, integrator)
-    reduced.flag_doubtful(batch, request)
-    return batch
 
 
 def _march_doubtful(

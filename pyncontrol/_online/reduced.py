@@ -78,7 +78,7 @@ class ReducedModel:
         self.problem, self.dynamics = self.collocation.problem, self.collocation.dynamics
 
     @functools.cached_property
-    def _few_points(self) -> Collocation:
+    def few_points(self) -> Collocation:
         return self.collocation.resized(_THETA_POINTS, checked=False)
 
     @functools.cached_property
@@ -101,7 +101,7 @@ class ReducedModel:
 
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        collocation = self._few_points if self.chart.takes(request) else self._for_fits
+        collocation = self.few_points if self.chart.takes(request) else self._for_fits
         initial = collocation.evaluate(request, self.chart.guess)
         fitted, dynamics = self.chart.fit(initial, self._for_fits), self.dynamics
         batch, velocity = Batch(dynamics, [], initial.mu, initial.single, {}), self.field.velocity()
@@ -144,20 +144,24 @@ class ReducedModel:
         batch.flag_ranges(request, by_coefficients)
         return self._with_gradients(batch, request, fitted, integrator)
 
-    def needs_no_fit(self, request: Request) -> bool:
-        """Whether `solve_unchecked` serves it."""
-        return request.by_coefficients and type(self.chart) is EncoderChart
+    def checked(
+        self, request: Request, steps: int | None = None, integrator: str | None = None
+    ) -> Batch:
+        """The same, with all its flags."""
+        batch = self.solve(request, steps, integrator or self.integrator)
+        self._flag_doubtful(batch, request)
+        return batch
 
     def solve_unchecked(self, request: Request) -> Batch:
-        """An encoder's rollout from coefficients, in the precision of its training. It evaluates
-        neither g nor F, so it flags only values outside their ranges, and has no estimate."""
+        """An encoder's rollout from coefficients. It evaluates neither g nor F, so it flags only
+        values outside their ranges, and has no estimate."""
         chart, dynamics, count = self.chart, self.dynamics, request.batch or 1
         assert isinstance(chart, EncoderChart)
         c, mu = (
             stack(labels, request.stated, count).to(self.collocation.device)
             for labels in (dynamics.family.labels, dynamics.mu_labels)
         )
-        fitted = Fitted(chart.encode(c, mu).to(chart.precision), mu.new_full((count,), math.nan), c)
+        fitted = Fitted(chart.encode(c, mu), mu.new_full((count,), math.nan), c)
         rollout = self.field.roll_out(fitted.s, mu, dynamics.horizon, self.steps, self.integrator)
         members = torch.arange(count, device=mu.device)
         trajectory = ChartTrajectory(dynamics, chart, rollout)
@@ -181,7 +185,7 @@ class ReducedModel:
             )
         return batch
 
-    def flag_doubtful(self, batch: Batch, request: Request) -> None:
+    def _flag_doubtful(self, batch: Batch, request: Request) -> None:
         """An encoder's error varies widely over its family, so each member is checked. On a linear
         chart it does not, and members are checked only if training found the estimates large."""
         if self.strays:

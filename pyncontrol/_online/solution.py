@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,48 +10,45 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._domains.base import points_inside
+from .._domains.base import as_points, points_inside
 from .._equations.pde import components_of
 from .._models.mixture import GaussianMixture
 from .._numerics.gaussians import Gaussians
 from .._problem.problem import Problem, check_time, check_times
 from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
-from ..kernels._operators import tracked
+from ..kernels._operators import is_bare, tracked
 from .batch import Batch
+from .members import Members
 from .results import write_results
 
 
 class Solution:
     """u(x, t), from `Operator.solve` or `march`."""
 
-    def __init__(
-        self, problem: Problem, batch: Batch, check: Callable[[], Batch] | None = None
-    ) -> None:
-        """If the batch is unchecked, `check` solves it again with its flags and estimates."""
-        self.problem, self._batch, self._check = problem, batch, check
-        self.marched = tuple(sorted(int(p.members[0]) for p in batch.parts if p.velocity is None))
+    def __init__(self, problem: Problem, found: Batch | Members) -> None:
+        self.problem, self._found = problem, found
+        parts = found.parts if isinstance(found, Batch) else ()
+        self.marched = tuple(sorted([int(p.members[0]) for p in parts if p.velocity is None]))
         """The indices of the initial values that were solved by marching."""
+
+    @property
+    def _batch(self) -> Batch:
+        """With its estimates."""
+        return self._found if isinstance(self._found, Batch) else self._found.checked
 
     @functools.cached_property
     @entry_point
-    def _checked(self) -> Batch:
-        return self._check() if self._check else self._batch
-
-    @functools.cached_property
     def flagged(self) -> dict[int, str]:
         """Why each doubtful initial value is so, by its index."""
-        return dict(sorted(self._checked.flagged.items()))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_checked": self._checked} | vars(self) | {"_check": None}
+        return dict(sorted(self._found.flagged.items()))
 
     def __repr__(self) -> str:
-        waits = self._check and "_checked" not in vars(self)
+        waits = isinstance(self._found, Members) and self._found.known_flags is None
         state = "not yet checked" if waits else f"{len(self.flagged)} flagged"
-        return f"Solution({len(self._batch.mu)} initial value(s), {state})"
+        return f"Solution({self._found.count} initial value(s), {state})"
 
     def _shaped(self, values: Tensor) -> Tensor:
-        return values[0] if self._batch.single else values
+        return values[0] if self._found.single else values
 
     def _time(self, t: Any) -> float:
         """Since g."""
@@ -67,31 +64,38 @@ class Solution:
         They have derivatives of any order in x, and in the coefficients and parameters that
         `Operator.solve` was given; and a first derivative in t.
         """
-        problem, batch, names = self.problem, self._batch, components_of(self.problem.pde)
-        whole = problem.pde.fields[0] if field is None else field
-        _checks.choice("field", whole, dict.fromkeys(problem.pde.fields + names))
+        problem, found, names = self.problem, self._found, components_of(self.problem.pde)
+        whole = problem.pde.fields[0]
+        if field is not None:
+            whole = _checks.choice("field", field, dict.fromkeys(problem.pde.fields + names))
         if whole not in names:
             return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
-        k, points, time = (
-            names.index(whole),
-            points_inside(problem.model.domain, "x", x),
-            self._time(t),
-        )
-        if not problem.model.domain.bounded:
-            far = batch.excludes(points.detach(), time)
-            if far.any():
-                warn(
-                    f"{int(far.sum())} of the points, the first being point "
-                    f"{int(far.nonzero()[0])}, lie far outside {self.estimate_region}, where the "
-                    "solution is a guess that the error estimate does not cover. Give the Space a "
-                    "centre and a scale that hold them"
-                )
+        k, points, time = names.index(whole), as_points(problem.model.domain, "x", x), self._time(t)
         lapse = (t - t.detach()).reshape(()) if isinstance(t, Tensor) and tracked(t) else None
-        lapse = -lapse if lapse is not None and problem.terminal else lapse
-        if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
+        graph = lapse is not None or (found.differentiable and torch.is_grad_enabled())
+        if isinstance(found, Members) and found.native and not graph and is_bare(points):
+            points = points.contiguous()
+            if not found.native.solver.covers(points):
+                self._check_points(points, time)
+            return found.native.values(points, time, k)
+        self._check_points(points, time)
+        batch = found if isinstance(found, Batch) else found.unchecked
+        if graph or tracked(points):
+            lapse = -lapse if lapse is not None and problem.terminal else lapse
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():
             return self._shaped(batch.values(points, time, k))
+
+    def _check_points(self, x: Tensor, t: float) -> None:
+        domain = self.problem.model.domain
+        points_inside(domain, "x", x)
+        if not domain.bounded and (far := self._found.excludes(x.detach(), t)).any():
+            warn(
+                f"{int(far.sum())} of the points, the first being point "
+                f"{int(far.nonzero()[0])}, lie far outside {self.estimate_region}, where the "
+                "solution is a guess that the error estimate does not cover. Give the Space a "
+                "centre and a scale that hold them"
+            )
 
     def _components(self, t: Any) -> Gaussians:
         model = self.problem.model
@@ -128,13 +132,13 @@ class Solution:
     @entry_point
     def estimate_region(self) -> str:
         """Says over which points the error is estimated."""
-        return str(self._batch.dynamics.measure)
+        return str(self._found.dynamics.measure)
 
     @property
     @entry_point
     def estimate_kind(self) -> str:
         """Is "bound" if the growth rate is known; else "indicator", which is not guaranteed."""
-        return "bound" if self._checked.is_bounded else "indicator"
+        return "bound" if self._batch.is_bounded else "indicator"
 
     @entry_point
     def error_estimate(self, t: Any) -> Tensor:
@@ -144,7 +148,7 @@ class Solution:
         them like sizes, and is computed on first use. Above 1 it says only that the answer cannot
         be trusted.
         """
-        return self._shaped(self._checked.estimate([self._time(t)]))
+        return self._shaped(self._batch.estimate([self._time(t)]))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:
@@ -154,7 +158,7 @@ class Solution:
         control field. `error_estimate` already covers the steps that were taken.
         """
         h = None if step is None else _checks.positive("step", step)
-        return self._shaped(self._checked.euler_term(self._time(t), h))
+        return self._shaped(self._batch.euler_term(self._time(t), h))
 
     @entry_point
     def save(
@@ -178,7 +182,7 @@ class Solution:
         the error. Returns the matplotlib figure, after saving it to `path` if there is one."""
         from .plots import plot_solution  # matplotlib takes long to import
 
-        _checks.integer("index", index, 0, len(self._batch.mu) - 1)
+        _checks.integer("index", index, 0, self._found.count - 1)
         listed = check_times(self.problem.horizon, times)
         density = isinstance(self.problem.model, GaussianMixture)
         bumps = {t: self._components(t) for t in listed} if density else None

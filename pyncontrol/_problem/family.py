@@ -145,6 +145,7 @@ class FamilyProgram:
     ) -> None:
         roots = divided([program_of(g, dim).roots[0] for g in sources], units)
         self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
+        self.roots = self._program.roots
         self._labels, self._needs, self._t = family._ranges.labels, needs, t
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> Values:

@@ -2,6 +2,7 @@
 layout. Step by step in torch, the rollout is a thousand small operations, which take far longer
 than its arithmetic on a CPU."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -36,11 +37,23 @@ def _checked_sizes(steps: int, weights: Weights, context: Tensor, start: Tensor)
     return batch, inputs, outputs, width, depth, steps
 
 
-def _run(backward: bool, sizes: tuple[int, ...], *arrays: Any) -> None:
+def unfinished(weights: Weights, steps: int) -> tuple[Sequence[int], Sequence[int]]:
+    """The sizes and addresses of a rollout to which native code will give its members."""
+    size, inputs = weights.exit.shape[1], weights.entry.shape[1]
+    context = weights.exit.new_empty(0, inputs - (size + 1 if steps else 0))
+    sizes = _checked_sizes(steps, weights, context, _start(weights, None, context))
+    return _flat(False, sizes, *weights, *[None] * 9)
+
+
+def _flat(backward: bool, sizes: tuple[int, ...], *arrays: Any) -> tuple[Sequence[int], list[int]]:
     float64 = {torch.float32: 0, torch.float64: 1}[arrays[0].dtype]
-    addresses = [0 if t is None else t.data_ptr() for t in arrays]
-    how = _native.simd_level(), kernel_threads()
-    _native.module().run_flow((float64, int(backward), *sizes), addresses, *how)
+    return (float64, int(backward), *sizes), [0 if t is None else t.data_ptr() for t in arrays]
+
+
+def _run(backward: bool, sizes: tuple[int, ...], *arrays: Any) -> None:
+    _native.module().run_flow(
+        *_flat(backward, sizes, *arrays), _native.simd_level(), kernel_threads()
+    )
 
 
 class Flow(NamedTuple):

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,7 +33,7 @@ KERNELS = (
     "squares",
 )
 INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
-_INTERFACE = 6
+_INTERFACE = 7
 
 
 def _tuples(value: Any) -> Any:
@@ -84,7 +83,7 @@ def simd_levels() -> tuple[str, ...]:
 
 def simd_level() -> str:
     """The best that the processor has, unless PYNCONTROL_SIMD names another."""
-    if not (wanted := os.environ.get("PYNCONTROL_SIMD")):
+    if not (wanted := module().simd_wanted()):
         return simd_levels()[0]
     return _checks.choice("On this processor, PYNCONTROL_SIMD", wanted, simd_levels())
 
@@ -198,6 +197,13 @@ def _plan(
     shapes += [(batch, count), (batch, dim, count), (batch, sums, count), (batch, count)]
     fixed = [_box_array(model, dtype, device), None, None, table, *[None] * 3, program, *[None] * 4]
     return sizes, fixed, list(zip((1, 2, 4, 5, 6, 8, 9, 10, 11), shapes, strict=True))
+
+
+def unfinished(kernel: str, spec: Spec, x: Tensor, marks: Tensor | None = None) -> Call:
+    """A call for one θ at the points x [N,d], which native code will complete."""
+    groups = 0 if marks is None else len(marks)
+    sizes, fixed, _ = _plan(kernel, spec, 1, x.shape, groups, x.dtype, x.device)
+    return Call(sizes, [*fixed[:2], x, *fixed[3:5], marks, *fixed[6:]], [None] * 4)
 
 
 def _run(

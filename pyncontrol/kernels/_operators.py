@@ -42,9 +42,21 @@ def _traced(tensors: tuple[Tensor | None, ...]) -> bool:
     return not _PLAIN.issuperset(map(type, tensors)) or torch._C._len_torch_dispatch_stack() > 0
 
 
+def eager() -> bool:
+    """Whether no tracer and no forward-mode derivative would miss work that is done in NumPy."""
+    idle = forward_ad._current_level < 0 and not torch._C._len_torch_dispatch_stack()
+    return idle and not torch.compiler.is_compiling()
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on its values."""
     return not (transformed() or _traced((tensor,)))
+
+
+def is_bare(tensor: Tensor) -> bool:
+    """Whether it is no more than numbers in the CPU's memory."""
+    held = type(tensor) in _PLAIN and tensor.is_cpu and not tensor.is_neg()
+    return held and eager() and not tracked(tensor)
 
 
 def plain(*tensors: Tensor | None) -> bool:
