@@ -45,9 +45,7 @@ def on_cpu_by_default(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not torch._C._len_torch_function_stack():
-            return function(*args, **kwargs)
-        with _Default(CPU):
+        with _default(CPU):
             return function(*args, **kwargs)
 
     return guarded

@@ -110,8 +110,19 @@ def no_gradients() -> contextlib.AbstractContextManager[None]:
 
 
 def differentiable_entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """Marks a public call that is safe in a forked child, and under any default device."""
-    return fork_safe(on_cpu_by_default(function))
+    """Marks a public call that is safe in a forked child, and under any default device. It is
+    left out of torch.compile's graphs, which cannot hold its branches and native calls."""
+    safe = fork_safe(on_cpu_by_default(function))
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(safe)(*args, **kwargs)
+        if _forked or torch._C._len_torch_function_stack():
+            return safe(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return guarded
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:

@@ -77,7 +77,10 @@ class Solution:
             points = points.contiguous()
             if not found.native.solver.covers(points):
                 self._check_points(points, time)
-            return found.native.values(points, time, k)
+            if not torch.is_inference_mode_enabled():  # else autograd could not take the result
+                return found.native.values(points, time, k)
+            with no_gradients():
+                return found.native.values(points, time, k)
         self._check_points(points, time)
         batch = found if isinstance(found, Batch) else found.unchecked
         if graph or tracked(points):

@@ -44,8 +44,7 @@ def _traced(tensors: tuple[Tensor | None, ...]) -> bool:
 
 def eager() -> bool:
     """Whether no tracer and no forward-mode derivative would miss work that is done in NumPy."""
-    idle = forward_ad._current_level < 0 and not torch._C._len_torch_dispatch_stack()
-    return idle and not torch.compiler.is_compiling()
+    return forward_ad._current_level < 0 and not torch._C._len_torch_dispatch_stack()
 
 
 def readable(tensor: Tensor) -> bool:

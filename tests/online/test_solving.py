@@ -261,3 +261,18 @@ def test_a_linear_fit_is_checked_on_points_that_training_fitted_nothing_to(heat_
     heat_operator.solve(lambda x: seen.append(x[:, 0]) or (torch.pi * x[:, 0]).sin())
     fitted = heat_operator._reduced.collocation.points.x[:, 0]
     assert len(seen[0]) == len(fitted) and not torch.isin(seen[0], fitted).any()
+
+
+@pytest.mark.parametrize("chart", ["head", "encoder"])
+def test_a_solve_works_inside_a_compiled_function(chart):
+    pde, family = pc.PDE("nu*u_xx", parameters={"nu": (0.1, 0.3)}), pc.Family("a*sin(x)", a=(1, 2))
+    problem = pc.Problem(pde, pc.ResNet(pc.Space(1, scale=0.5)), 0.5, family)
+    operator = pc.train(problem, chart=chart, effort=0.03, progress=False)
+
+    def loss(nu):
+        solution = operator.solve(coefficients={"a": 1.5}, parameters={"nu": 2 * nu})
+        return solution(LINE, 0.5).square().sum() + solution.error_estimate(0.5)
+
+    nu = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    found, expected = (f(nu) for f in (torch.compile(loss, backend="eager"), loss))
+    assert found == expected and torch.autograd.grad(found, nu) == torch.autograd.grad(expected, nu)
