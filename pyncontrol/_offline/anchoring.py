@@ -1,5 +1,7 @@
 """Finds a trunk that holds the family's initial values, and what they turn into."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -126,14 +128,22 @@ def _snapshots(collocation: Collocation, anchor: Tensor, fields: Tensor, mu: Ten
     return torch.cat([dynamics.plain(read(t)) for t in _snapshot_times(dynamics.horizon)])
 
 
-def _measured(space: PODBasis, marched: list[Tensor]) -> PODBasis:
-    """With its shortfall taken from the first members' snapshots, and not from the residual."""
-    dynamics, points, theirs = space.galerkin.dynamics, space.galerkin.points, torch.stack(marched)
-    states = (space.rollout.at(t)[0][: len(marched)] for t in _snapshot_times(dynamics.horizon))
+def _to_march(space: PODBasis) -> list[int]:
+    """By turns one of those that leave the space the most, and any one. A nonlinear F may sharpen
+    only a few."""
+    turns = (n for pair in zip(space.worst, itertools.count()) for n in pair)
+    return list(dict.fromkeys(turns))[:_MARCHED]
+
+
+def _measured(space: PODBasis, marched: dict[int, Tensor]) -> PODBasis:
+    """With its shortfall taken from those members' snapshots, and not from the residual."""
+    dynamics, points = space.galerkin.dynamics, space.galerkin.points
+    members, theirs = list(marched), torch.stack([*marched.values()])
+    states = (space.rollout.at(t)[0][members] for t in _snapshot_times(dynamics.horizon))
     ours = torch.stack([dynamics.plain(space.galerkin.values(s)) for s in states], 1)
     gaps, sizes = (points.mean_square(part).sum(2).sqrt() for part in (ours - theirs, theirs))
     relative = (gaps / (sizes + 2 * SMALL_MEMBER * sizes.amax(1, True))).amax(1).nanmean()
-    return space._replace(shortfall=float(relative.nan_to_num(space.shortfall)))
+    return space._replace(shortfall=float(relative.nan_to_num(space.shortfall)), measured=True)
 
 
 def _pushed(space: PODBasis, mu: Tensor) -> Tensor:
@@ -188,16 +198,16 @@ def family_basis(
         return space.shortfall > max(_LEAK, _MAGNIFIED * anchor.error)
 
     def with_snapshots(space: PODBasis) -> tuple[PODBasis, float]:
-        marched: list[Tensor] = []
+        marched: dict[int, Tensor] = {}
         enough = max(_GOOD_ENOUGH, 2 * anchor.error)
         with progress_bar("snapshots", _MARCHED, progress) as bar:
-            for fields, own in zip(values[:_MARCHED], mu, strict=False):
-                marched.append(_snapshots(collocation, anchor.theta, fields, own))
+            for n in _to_march(space):
+                marched[n] = _snapshots(collocation, anchor.theta, values[n], mu[n])
                 space = _measured(space, marched)
                 if len(marched) >= _LEAST_MARCHED and space.shortfall < enough:
                     return space, anchor.error
                 bar.update()
-        richer, other = refit(marched, [anchor.theta, *_starts(collocation, seed)])
+        richer, other = refit([*marched.values()], [anchor.theta, *_starts(collocation, seed)])
         other = _measured(other, marched)
         return (other, richer.error) if other.shortfall < space.shortfall else (space, anchor.error)
 

@@ -149,7 +149,9 @@ class Loop:
             if last["loss"] < _PAPER_LOSS or (len(history) > 2 and last["loss"] > wanted):
                 return True
         free = self.recipe.steps is None and not self.recipe.paper
-        return last["step"] == self.steps or (free and self.objective.is_done(history))
+        if last["step"] == self.steps or not free:
+            return last["step"] == self.steps
+        return self.team.mean(float(self.objective.is_done(history))) > 1 / 2  # all must agree
 
     def trial(self, title: str, progress: bool) -> float:
         """Takes all the steps, silently, and returns the loss after them."""

@@ -2,13 +2,14 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from .._control.linear_chart import LinearChart
-from .._numerics.integrators import roll_out
+from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, generator
 from .anchor import SMALL_MEMBER
@@ -20,12 +21,13 @@ from .thetas import States, ThetaSet
 # States, and the loss of the velocities [B,n] that the field gives there.
 Batch = tuple[States, Callable[[Tensor], Tensor]]
 _NOISE = 0.03  # relative, on the states of a field with no warm start
-_TIMES = 8  # taken from each rollout
+_TIMES, _MOST_SHARE = 8, 4  # taken from each rollout; and the factor for a long one
 _OVERHANG, _DENSITY = 0.02, 1.3  # so that both ends are hit, and the start most densely
 _RUNAWAY = 10  # times the region's size: a state of a young field that teaches nothing
 _BLOCK = 64  # of a fixed number of θ, these many are drawn together
 _MEMBERS = 256  # that are rolled out for a round; on the head up to three times as many
 _VISITS = 32  # states that a round takes for each member, on the head
+_COMPARED = 32  # members whose rollouts are compared with Galerkin's
 _FLOAT64_RANK = 64  # above it labels are float32: half the cost, and good to 1e-6 of the top rate
 
 
@@ -47,15 +49,22 @@ class OnStates(Objective):
 
         return (functools.partial(value, *batch) for batch in self.batches(count, seed))
 
+    def _followed(self, velocity: Velocity, start: Tensor, mu: Tensor) -> Rollout:
+        reduced = self.reduced
+        return roll_out(
+            velocity, start, mu, self.dynamics.horizon, reduced.steps, reduced.integrator
+        )
+
     def _rolled_out(self, members: int, seed: int) -> States:
         """States at random times on the field's own rollouts of fresh members of the family."""
         reduced, rng, horizon = self.reduced, generator(seed, "rollouts"), self.dynamics.horizon
-        initial = reduced.collocation.draw(members, rng)
+        # A long rollout is dear, and has more states that differ. So it stands for several.
+        share = min(_MOST_SHARE, max(1, reduced.steps // (2 * _TIMES)))
+        initial, times = reduced.collocation.draw(members // share, rng), share * _TIMES
         start, mu, parts = self.chart.fit(initial, reduced.collocation)[0], initial.mu, []
-        velocity = reduced.field.velocity()
-        rollout = roll_out(velocity, start, mu, horizon, reduced.steps, reduced.integrator)
-        shares = torch.arange(_TIMES) + torch.rand(_TIMES, generator=rng, dtype=torch.float64)
-        shares = (1 + 2 * _OVERHANG) * (shares / _TIMES) ** _DENSITY - _OVERHANG
+        rollout = self._followed(reduced.field.velocity(), start, mu)
+        shares = torch.arange(times) + torch.rand(times, generator=rng, dtype=torch.float64)
+        shares = (1 + 2 * _OVERHANG) * (shares / times) ** _DENSITY - _OVERHANG
         farthest = _RUNAWAY * (reduced.region.spread.norm() + start.norm(dim=1))
         for t in (horizon * shares.clamp(0, 1)).tolist():
             s = rollout.at(t)[0]
@@ -110,6 +119,36 @@ class OnHead(OnStates):
                 return (weights[chosen] * (v - p[chosen]).square().sum(1)).mean()
 
             yield states.take(chosen), loss
+
+    def is_done(self, history: list[dict[str, float]]) -> bool:
+        """Also once a warm start's rollouts are as good as Galerkin's own. The loss overstates the
+        gap between them, by far if F is stiff."""
+        if super().is_done(history):
+            return True
+        is_best = history[-1]["validation"] <= min(entry["validation"] for entry in history)
+        goal = self.setup.extras.get("drift")  # which an older checkpoint lacks
+        if goal is None or not (self.recipe.warm_start and is_best):
+            return False
+        return self._drift() < float(goal)
+
+    @functools.cached_property
+    def _by_galerkin(self) -> tuple[Tensor, Tensor]:
+        """The states [T,B,n] of those among some members that the steps resolve, and their μ."""
+        collocation = self.reduced.collocation
+        initial = collocation.draw(_COMPARED, generator(self.seed, "drift"))
+        rollout = self._followed(self._galerkin, self.chart.fit(initial, collocation).s, initial.mu)
+        resolved = rollout.step_error < RESOLVED
+        return rollout.states[:, resolved], initial.mu[resolved]
+
+    def _drift(self) -> float:
+        """The root mean square of the largest relative gap along each of them."""
+        states, mu = self._by_galerkin
+        if not len(mu):
+            return math.inf
+        own = self._followed(self.reduced.field.velocity(), states[0], mu).states
+        sizes = states.norm(dim=2)
+        gaps = (own - states).norm(dim=2) / (sizes + SMALL_MEMBER * sizes.amax(0))
+        return float(gaps.amax(0).square().mean().sqrt())
 
 
 class OnTheta(OnStates):

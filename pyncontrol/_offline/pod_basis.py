@@ -40,6 +40,8 @@ class PODBasis(NamedTuple):
     galerkin: Galerkin
     rollout: Rollout  # of the family's members
     shortfall: float  # the mean relative error that leaving the space may add
+    worst: list[int]  # some of the members, from the one to which it may add the most
+    measured: bool = False  # whether the shortfall is against marching, and not a residual
 
 
 def _pod(states: Tensor, fields: int, negligible: float) -> tuple[Tensor, int]:
@@ -196,10 +198,12 @@ def pod_basis(
     else:
         turned = ((part.unflatten(2, (fields, -1)) @ axes).flatten(2) for part in rollout[1:3])
         rollout = rollout._replace(states=next(turned), velocities=next(turned))
-    return PODBasis(anchor, basis, galerkin, rollout, _shortfall(galerkin, rollout, mu))
+    shortfalls = _shortfalls(galerkin, rollout, mu)
+    worst = shortfalls.nan_to_num(0).argsort(descending=True).tolist()
+    return PODBasis(anchor, basis, galerkin, rollout, float(shortfalls.nanmean()), worst)
 
 
-def _shortfall(galerkin: Galerkin, rollout: Rollout, mu: Tensor) -> float:
+def _shortfalls(galerkin: Galerkin, rollout: Rollout, mu: Tensor) -> Tensor:
     residuals, horizon = [], rollout.times[-1]
     edges = timeline_of(galerkin.dynamics).refined([horizon * n / 4 for n in range(5)])
     for start, end in itertools.pairwise(edges):
@@ -211,4 +215,4 @@ def _shortfall(galerkin: Galerkin, rollout: Rollout, mu: Tensor) -> float:
         left = forcing - galerkin.project(forcing) @ galerkin.features[_forms.VALUE]
         residuals.append((end - start) * galerkin.points.mean_square(left).sum(1).sqrt())
     sizes = rollout.states[:, :_SHORTFALL_MEMBERS].norm(dim=2).amax(0).clamp_min(NOTHING)
-    return float((torch.stack(residuals).sum(0) / sizes).nanmean())
+    return torch.stack(residuals).sum(0) / sizes

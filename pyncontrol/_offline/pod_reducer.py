@@ -25,6 +25,9 @@ _POOR_SHORTFALL, _MAGNIFIED = 0.25, 20  # a shortfall is poor beyond this and so
 # The field's error as a share of the basis's. Adam settles for the larger share as its steps get
 # dearer, and reaches it at this size of the chart.
 _SHARE, _DEAR_SHARE, _DEAR_SIZE = 0.1, 0.4, 500
+# A gap to Galerkin's own rollouts of this share of the basis's error adds 3 % to it. A residual
+# overstates that error by up to the factor.
+_DRIFT_SHARE, _OVERSTATED = 0.25, 15
 _MOST_SHORTFALL = 0.1  # a larger one says nothing of the error's size
 _LEAST_STEPS, _EULER_STEPS = 8, 50  # the second for each step of RK4
 _TIMES, _STATES, _SCALE_STATES, _SCALE_POINTS = 32, 512, 8, 512  # that are sampled
@@ -96,7 +99,9 @@ def reduce_by_pod(
     floor = _LEAST_OUTPUT[chart.kind] * states.s.square().mean().sqrt() / dynamics.horizon
     field.output_scale.copy_(left.square().mean().sqrt() + floor)
     accuracy = floor.new_tensor(max(LEAST_ACCURACY, share * shortfall))
-    return new_setup(collocation, chart, field, recipe, padded, accuracy=accuracy)
+    drift = _DRIFT_SHARE * shortfall / (1 if space.measured else _OVERSTATED)
+    goals = {"accuracy": accuracy, "drift": floor.new_tensor(max(LEAST_ACCURACY, drift))}
+    return new_setup(collocation, chart, field, recipe, padded, **goals)
 
 
 def _full_chart(space: PODBasis, states: States) -> LinearChart:

@@ -25,7 +25,8 @@ class Setup(NamedTuple):
 
     reduced: ReducedModel
     recipe: Recipe  # with every choice made
-    extras: dict[str, Tensor]  # an "accuracy" to stop at; or the paper's "centres", and "path_*"
+    # An "accuracy" and a "drift" to stop at; or the paper's "centres", and "path_*".
+    extras: dict[str, Tensor]
 
 
 def settle(recipe: Recipe, **choices: object) -> Recipe:

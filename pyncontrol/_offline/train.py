@@ -37,8 +37,7 @@ from .setup import Setup
 from .stored import OnSamples, StoredSets
 from .theta_reducer import reduce_as_the_paper
 
-# Members on which a trained operator is judged. An encoder's errors vary the most.
-_JUDGED = {"head": 8, "full": 8, "encoder": 64}
+_JUDGED, _FEW_JUDGED = 64, 8  # members on which a trained operator is judged
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
@@ -137,7 +136,8 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
     if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
         reduced.doubt = 1.0
         return
-    count = _JUDGED[reduced.chart.kind]
+    # A nonlinear head's rollouts are dear, and each of its solves is checked anyway.
+    count = _JUDGED if reduced.chart.kind == "encoder" or reduced.is_uniform else _FEW_JUDGED
     request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)

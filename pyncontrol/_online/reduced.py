@@ -185,14 +185,19 @@ class ReducedModel:
             )
         return batch
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the error is linear in g, so that some members can vouch for the rest. Else a few
+        may be far worse than any that training saw."""
+        linear = self.dynamics.is_linear and not self.dynamics.parameters
+        return linear and self.chart.kind != "encoder"
+
     def _flag_doubtful(self, batch: Batch, request: Request) -> None:
-        """An encoder's error varies widely over its family, so each member is checked. On a linear
-        chart it does not, and members are checked only if training found the estimates large."""
         if self.strays:
             batch.add_fault(ELSEWHERE, torch.ones(len(batch.mu), dtype=torch.bool))
         if has_equations(self.problem):
             screen(batch, request, self.collocation.points, self.doubt >= HOPELESS)
-            if self.chart.kind == "encoder" or self.doubt > SCREENED:
+            if self.doubt > SCREENED or not self.is_uniform:
                 batch.flag({DOUBTFUL: batch.doubt() > 1})
         elif self.doubt > 1:
             batch.flag({DOUBTFUL: torch.ones(len(batch.mu))})
