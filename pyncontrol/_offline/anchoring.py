@@ -22,6 +22,7 @@ _POOR = 2 * _GOOD_ENOUGH  # an error at which a fit may be stuck
 _MAGNIFIED = 15  # a second derivative alone makes this much of a fit's error; no snapshot mends it
 _STALLED = 0.7  # a stage that leaves more than this share of the error is on a plateau
 _LEAST_MARCHED, _MARCHED, _SNAPSHOTS = 2, 12, 8  # members, and times of each
+_FOR_THE_WORST = 4  # times a typical member's error is allowed
 _SNAPSHOT_TOLERANCE, _SNAPSHOT_FIT = 3e-3, 3e-5
 _PUSHED, _PUSH_TIMES = 48, 4  # members, and times of each
 _DRIFT_MEMBERS, _LBFGS_MEMBERS = 32, 128
@@ -142,7 +143,8 @@ def _measured(space: PODBasis, marched: dict[int, Tensor]) -> PODBasis:
     states = (space.rollout.at(t)[0][members] for t in _snapshot_times(dynamics.horizon))
     ours = torch.stack([dynamics.plain(space.galerkin.values(s)) for s in states], 1)
     gaps, sizes = (points.mean_square(part).sum(2).sqrt() for part in (ours - theirs, theirs))
-    relative = (gaps / (sizes + 2 * SMALL_MEMBER * sizes.amax(1, True))).amax(1).nanmean()
+    each = (gaps / (sizes + 2 * SMALL_MEMBER * sizes.amax(1, True))).amax(1)
+    relative = torch.fmax(each.nanmedian(), each.nanquantile(1) / _FOR_THE_WORST)
     return space._replace(shortfall=float(relative.nan_to_num(space.shortfall)), measured=True)
 
 

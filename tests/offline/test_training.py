@@ -15,6 +15,7 @@ from pyncontrol._offline import anchoring, pod_reducer
 from pyncontrol._offline.galerkin import Galerkin
 from pyncontrol._offline.objectives import OnHead
 from pyncontrol._offline.recipe import make_recipe
+from pyncontrol._offline.warm_start import warm_start
 
 ADAM_ALONE = {"warm_start": False, "width": 32, "batch": 64, "progress": False}
 
@@ -42,6 +43,12 @@ def test_the_gated_network_learns_by_itself(chart, nu, device):
 def test_a_large_chart_is_spared_steps_that_cannot_help(monkeypatch):
     problem = line_problem("0.05*u_xx - u*u_x", width=6)
     monkeypatch.setattr(OnHead, "_drift", lambda _: math.inf)  # else that would spare them both
+
+    def spoilt(*arguments):  # so that the field's error lies between the two goals
+        found = warm_start(*arguments)
+        return found._replace(matrix=1.003 * found.matrix)
+
+    monkeypatch.setattr(pod_reducer, "warm_start", spoilt)
     polished = pc.train(problem, effort=0.1, progress=False)
     monkeypatch.setattr(pod_reducer, "_DEAR_SIZE", 1)
     spared = pc.train(problem, effort=0.1, progress=False)
