@@ -11,6 +11,7 @@ FOREIGN |= {
     "_len_torch_dispatch_stack",
     "_current_level",
     "_version",
+    "_has_storage",
     "_DisableFuncTorch",
     "_len_torch_function_stack",
 }  # of torch

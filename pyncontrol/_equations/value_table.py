@@ -92,11 +92,13 @@ class ValueTable:
             matrix[:, columns] = array
         return self._rows(matrix, not counts)
 
-    def gather(self, stated: Columns, single: bool) -> Rows | None:
-        """From a column for each label."""
+    def gather(self, stated: Columns, single: bool) -> tuple[Rows, Tensor] | None:
+        """From a column for each label; with the same as a tensor, through which gradients pass."""
         if not (count := _common({stated[label].shape[0] for label in self.labels})):
             return None
-        return self._rows(np.array(on_host(stack(self.labels, stated, count)), order="C"), single)
+        matrix = stack(self.labels, stated, count)
+        rows = self._rows(np.array(on_host(matrix), order="C"), single)
+        return rows and (rows, matrix)
 
     def _rows(self, matrix: np.ndarray, single: bool) -> Rows | None:
         inside = np.count_nonzero(self.inside(matrix)) == matrix.size

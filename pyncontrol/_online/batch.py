@@ -86,10 +86,6 @@ class Batch:
     def count(self) -> int:
         return len(self.mu)
 
-    @property
-    def differentiable(self) -> bool:
-        return self.retrace is not None
-
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
         if len(self.parts) == 1 and 0 < x.shape[0] <= _CHUNK:  # whose members are in their order

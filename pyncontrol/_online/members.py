@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equations.ranges import Columns
+from .._equations.ranges import by_label
 from .._equations.value_table import Rows, ValueTable
 from .._problem.request import Request, read_request
-from .._runtime import entry_point, no_gradients
+from .._runtime import differentiable_entry_point, entry_point, no_gradients
 from ..kernels._native import simd_level
 from .batch import DOUBTFUL, Batch, warn_of
+from .native_gradient import NativeValues, Reading
 from .native_solver import NativeSolver, Rollouts, is_native
 from .reduced import REMEDIES, ReducedModel
 from .triage import Triage, formula_for
@@ -46,46 +47,64 @@ class MemberSolver:
     def members(self, request: Request) -> "Members | None":
         """If those are what it asks for."""
         single = request.by_coefficients and request.batch is None
-        rows = self.table.gather(request.stated, single) if request.is_member else None
-        tracked = {label: c for label, c in request.stated.items() if c.requires_grad}
-        return Members(self, rows, tracked) if rows else None
+        if not (found := request.is_member and self.table.gather(request.stated, single)):
+            return None
+        return Members(self, found[0], found[1] if request.differentiable else None)
 
     def request(self, values: np.ndarray) -> Request:
         return read_request(self.reduced.problem, None, None, *self.table.named(values))
 
 
 class Members:
-    """`tracked` has the columns of the values in which a gradient is wanted."""
+    """`tracked` is the matrix of their values, if a gradient is wanted in any."""
 
     known_flags: dict[int, str] | None = None
 
-    def __init__(self, solver: MemberSolver, rows: Rows, tracked: Columns) -> None:
+    def __init__(self, solver: MemberSolver, rows: Rows, tracked: Tensor | None = None) -> None:
         self._solver, self._rows, self._tracked = solver, rows, tracked
-        self.count, self.single, self.differentiable = len(rows.values), rows.single, bool(tracked)
-        self.dynamics = solver.reduced.dynamics
+        self.count, self.single = len(rows.values), rows.single
+        self.dynamics, self.differentiable = solver.reduced.dynamics, tracked is not None
         self.native = solver.native and Rollouts(solver.native, rows.values, rows.single)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Members, (self._solver, self._rows, {}), {"known_flags": self.known_flags}
+        return Members, (self._solver, self._rows), {"known_flags": self.known_flags}
 
     def _request(self) -> Request:
         found = self._solver.request(self._rows.values)
-        return found._replace(
-            stated=found.stated | self._tracked,
-            batch=None if self.single else self.count,
-            differentiable=self.differentiable,
-        )
+        return found._replace(batch=None if self.single else self.count)
+
+    @entry_point
+    def _unchecked(self, tracked: Tensor | None) -> Batch:
+        request = self._request()
+        if tracked is not None:
+            with torch.enable_grad():
+                stated = by_label(self._solver.table.labels, tracked)
+            request = request._replace(stated=stated, differentiable=True)
+        return self._solver.reduced.solve_unchecked(request)
 
     @functools.cached_property
-    @entry_point
     def unchecked(self) -> Batch:
-        """It has gradients, but no estimates."""
-        return self._solver.reduced.solve_unchecked(self._request())
+        """It has derivatives of every order, but no estimates."""
+        return self._unchecked(self._tracked)
 
     @functools.cached_property
     @entry_point
     def checked(self) -> Batch:
         return self._solver.reduced.checked(self._request())
+
+    def native_values(self, x: Tensor, t: float, field: int) -> Tensor:
+        """[B,N], or [N] for a single member, at contiguous points on the CPU."""
+        assert self.native
+        if not (torch.is_grad_enabled() and (self.differentiable or x.requires_grad)):
+            return self.native.values(x, t, field)
+
+        @differentiable_entry_point
+        def traced(values: Tensor, x: Tensor) -> Tensor:
+            batch = self._unchecked(values) if self.differentiable else self.unchecked
+            return batch.differentiable_values(x, t, field, None)[0 if self.single else slice(None)]
+
+        values = torch.from_numpy(self._rows.values) if self._tracked is None else self._tracked
+        return NativeValues.apply(values, x, Reading(self.native, t, field, traced))
 
     @property
     def flagged(self) -> dict[int, str]:

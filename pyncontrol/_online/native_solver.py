@@ -42,6 +42,7 @@ class NativeSolver:
         assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
         model = dynamics.model
         assert isinstance(model, ResNet)
+        self.reduced, self.model = reduced, model
         sides = zip(model.domain.lower, model.domain.upper, strict=True)
         self.takes_float32 = all(max(-a, b) <= _NEAR * (b - a) for a, b in sides)
         self.times = field.grading.times(reduced.steps, field.horizon)

@@ -93,7 +93,7 @@ class Operator:
         solver = self._member_solver(reduced, check) if usual else None
         alone = g is None and theta is None
         if solver and alone and (rows := solver.table.read(coefficients, parameters)):
-            return self._of_members(Members(solver, rows, {}), check)
+            return self._of_members(Members(solver, rows), check)
         steps = None if steps is None else _checks.integer("steps", steps, 1, MOST_STEPS)
         tol = None if tol is None else _checks.positive("tol", tol)
         integrator = _checks.choice("integrator", integrator or reduced.integrator, INTEGRATORS)

@@ -72,18 +72,17 @@ class Solution:
             return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
         k, points, time = names.index(whole), as_points(problem.model.domain, "x", x), self._time(t)
         lapse = (t - t.detach()).reshape(()) if isinstance(t, Tensor) and tracked(t) else None
-        graph = lapse is not None or (found.differentiable and torch.is_grad_enabled())
-        if isinstance(found, Members) and found.native and not graph and is_bare(points):
+        if isinstance(found, Members) and found.native and lapse is None and is_bare(points):
             points = points.contiguous()
             if not found.native.solver.covers(points):
                 self._check_points(points, time)
             if not torch.is_inference_mode_enabled():  # else autograd could not take the result
-                return found.native.values(points, time, k)
+                return found.native_values(points, time, k)
             with no_gradients():
-                return found.native.values(points, time, k)
+                return found.native_values(points, time, k)
         self._check_points(points, time)
         batch = found if isinstance(found, Batch) else found.unchecked
-        if graph or tracked(points):
+        if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
             lapse = -lapse if lapse is not None and problem.terminal else lapse
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():

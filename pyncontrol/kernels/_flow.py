@@ -66,19 +66,43 @@ class Flow(NamedTuple):
     seen: Any
     gains: Any
 
-    def pull_back(self, of_knots: Tensor, in_weights: bool = True) -> tuple[Tensor, list[Tensor]]:
-        """The gradient in the start; and if asked, those in the weights."""
+    def _adjoint(self, of_knots: Tensor, shares: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The gradient in the start, and the deltas."""
         (batch, _, size, *_, steps), weights, context, start, seen, gains = self
-        (rows, columns), sizes = gains.shape, [part.numel() for part in weights]
         if of_knots.numel() != batch * (steps + 1) * 2 * size or of_knots.dtype != start.dtype:
             raise ValueError(f"the rollout's adjoint got {of_knots.dtype} {list(of_knots.shape)}")
-        deltas, pulled = start.new_empty(rows, columns + size), torch.zeros_like(start)
-        groups = -(-batch // _native.module().flow_group)
-        shares = start.new_empty(groups, sum(sizes)) if in_weights else None
+        deltas = start.new_empty(gains.shape[0], gains.shape[1] + size)
+        pulled = torch.zeros_like(start)
         arrays = of_knots.contiguous(), None, seen, gains, deltas, pulled, shares
         _run(True, self.sizes, *weights, start, context, *arrays)
+        return pulled, deltas
+
+    def pull_back(self, of_knots: Tensor, in_weights: bool = True) -> tuple[Tensor, list[Tensor]]:
+        """The gradient in the start; and if asked, those in the weights."""
+        sizes, groups = (
+            [part.numel() for part in self.weights],
+            -(-self.sizes[0] // _native.module().flow_group),
+        )
+        shares = self.start.new_empty(groups, sum(sizes)) if in_weights else None
+        pulled, _ = self._adjoint(of_knots, shares)
         sums = () if shares is None else shares.sum(0).split_with_sizes(sizes)
-        return pulled, [flat.view(part.shape) for flat, part in zip(sums, weights, strict=False)]
+        return pulled, [
+            flat.view(part.shape) for flat, part in zip(sums, self.weights, strict=False)
+        ]
+
+    def pull_to_inputs(self, of_knots: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients in the start and in the context."""
+        (batch, _, size, width, depth, steps), (entry, _, last) = self.sizes, self.weights
+        (pulled, deltas), given = self._adjoint(of_knots, None), self.context.shape[1]
+        each = deltas[:, : depth * width] @ entry[:, -given:].mT.flatten(0, 1)
+        each.addmm_(deltas[:, -size:], last[-given:].T)
+        group, count = _native.module().flow_group, 4 * steps + 1  # the rows' order
+        whole, rest = each.tensor_split([batch // group * group * count])
+        parts = (
+            whole.view(batch // group, count, group, given).sum(1).flatten(0, 1),
+            rest.view(count, batch % group, given).sum(0),
+        )
+        return pulled, torch.cat(parts)
 
 
 def _start(weights: Weights, start: Tensor | None, context: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The mean of w·(Jv - F)², with its gradients in θ and v found in the same pass, on the CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,23 @@ from . import _native
 from ._native import Spec
 
 Unfused = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def through(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    wanted: Sequence[bool],
+    weights: Sequence[Tensor | None],
+) -> list[Tensor | None]:
+    """A backward pass by autograd, through a function that finds a fused pass's results again."""
+    deep = torch.is_grad_enabled()
+    with torch.enable_grad():
+        apart = [part.view_as(part) for part in inputs]  # even if they are one
+        pairs = zip(function(*apart), weights, strict=True)
+        results, given = zip(*(pair for pair in pairs if pair[1] is not None), strict=True)
+    asked = [part for part, want in zip(apart, wanted, strict=True) if want]
+    gradients = iter(torch.autograd.grad(results, asked, given, create_graph=deep))
+    return [next(gradients) if want else None for want in wanted]
 
 
 class FusedLoss(torch.autograd.Function):
@@ -42,11 +59,4 @@ class FusedLoss(torch.autograd.Function):
                 factor = (of_loss + of_loss).unsqueeze(1)
                 found = [factor * in_theta, factor * slope if wanted[1] else None]
             return *found, *[None] * 5
-        deep = torch.is_grad_enabled()
-        with torch.enable_grad():
-            inputs = [part.view_as(part) for part in (theta, v)]  # apart, even if they are one
-            pairs = zip(ctx.unfused(*inputs), (of_loss, of_slope), strict=True)
-            results, weights = zip(*(pair for pair in pairs if pair[1] is not None), strict=True)
-        asked = [part for part, want in zip(inputs, wanted, strict=True) if want]
-        gradients = iter(torch.autograd.grad(results, asked, weights, create_graph=deep))
-        return *(next(gradients) if want else None for want in wanted), *[None] * 5
+        return *through(ctx.unfused, (theta, v), wanted, (of_loss, of_slope)), *[None] * 5

@@ -53,9 +53,9 @@ def readable(tensor: Tensor) -> bool:
 
 
 def is_bare(tensor: Tensor) -> bool:
-    """Whether it is no more than numbers in the CPU's memory."""
+    """Whether it is numbers in the CPU's memory, which nothing but autograd's tape follows."""
     held = type(tensor) in _PLAIN and tensor.is_cpu and not tensor.is_neg()
-    return held and eager() and not tracked(tensor)
+    return held and eager() and not transformed() and torch._C._has_storage(tensor)
 
 
 def plain(*tensors: Tensor | None) -> bool:

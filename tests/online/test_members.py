@@ -279,3 +279,52 @@ def test_the_quick_reader_takes_just_what_the_general_one_does(size, a, b):
     assert np.array_equal(rows.values, stack(ranges.labels, columns(values), count or 1))
     assert rows.single == (count is None)
     assert rows.inside != ranges.outside(columns(values), count or 1).any()
+
+
+def leaves_of(given):
+    parts = given["coefficients"], given["parameters"]
+    for part in parts:
+        part.update({name: value.double().requires_grad_() for name, value in part.items()})
+    return [value for part in parts for value in part.values()]
+
+
+@pytest.mark.parametrize("count", [1, 16, 19])
+@pytest.mark.parametrize("name", ["fronts", "two layers", "huge", "a system", "a box"])
+def test_native_gradients_are_autograds(name, count):
+    operator = trained(name)
+    given, field = members(operator, count), operator.problem.pde.fields[-1]
+    inputs = [*leaves_of(given), x := points(operator).requires_grad_()]
+    weights = torch.randn(count, len(x), generator=seeded(), dtype=F64)
+    native, expected = operator.solve(**given, check=False), general(operator, **given)
+    for t in (0.0, 0.3, 0.8):
+        truth = torch.autograd.grad(
+            expected(x, t, field=field), inputs, weights, materialize_grads=True
+        )
+        with mock.patch.object(ReducedModel, "solve_unchecked", side_effect=AssertionError):
+            found = torch.autograd.grad(native(x, t, field=field), inputs, weights)
+        assert all((a - b).norm() <= 1e-9 * b.norm() for a, b in zip(found, truth, strict=True))
+
+
+def test_higher_and_batched_derivatives_and_points_that_depend_on_the_solution():
+    operator = trained("fronts")
+    x = points(operator, 4)
+
+    def solved(solve, x, b, nu):
+        solution = solve(coefficients=MEMBER["coefficients"] | {"b": b}, parameters={"nu": nu})
+        return solution(x + solution(x, 0.2)[:, None] / 4, 0.7)
+
+    inputs = x, torch.tensor(0.1, dtype=F64), torch.tensor(0.2, dtype=F64)
+    ours, theirs = (
+        functools.partial(solved, s) for s in (operator.solve, functools.partial(general, operator))
+    )
+    for derivative in (
+        lambda f: torch.autograd.functional.jacobian(f, inputs, vectorize=True),
+        lambda f: torch.autograd.functional.hessian(lambda *a: f(*a).sum(), inputs)[1],
+        lambda f: [torch.autograd.functional.hessian(lambda x: f(x, *inputs[1:]).sum(), x)],
+        lambda f: torch.func.jacrev(f, (0, 1, 2))(*inputs),
+    ):
+        assert max(map(relative, derivative(ours), derivative(theirs))) < 1e-9
+    single = [part.float().requires_grad_() for part in inputs]
+    found, truth = (torch.autograd.grad(f(*single).sum(), single) for f in (ours, theirs))
+    assert max(map(relative, found, truth)) < 1e-4 and found[0].dtype == F32
+    assert torch.autograd.grad(ours(single[0][:0], *single[1:]).sum(), single[1])[0] == 0
