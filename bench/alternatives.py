@@ -133,7 +133,7 @@ def measure(name: str, steps: int) -> dict[str, list[str]]:
     if not math.isclose(ours, unchecked, rel_tol=0.01):
         raise SystemExit(f"an unchecked solve has the error {unchecked}, and a checked one {ours}")
     errors = ours, peers
-    alone, batch = (race(pair(*sizes), 3) for sizes in ((1, x), (MANY, x[:1])))
+    alone, batch = (race(pair(*sizes), 12) for sizes in ((1, x), (MANY, x[:1])))
     if name == "fronts":
         other, found = by_pinn(given[0], x, truth[0])
     else:

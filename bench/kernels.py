@@ -138,7 +138,7 @@ def measure(name: str, work: str, device: str) -> dict[str, Any]:
     if (name, work) == ("heat", "gram"):  # what a tuned library gets out of the machine just now
         square = torch.ones(2048, 2048, device=device)
         contenders["matmul"] = lambda: [square @ square for _ in range(2)]
-    times = race(contenders, 12 if name == "heat" else 2)
+    times = race(contenders, 12 if name == "heat" or work == "residual" else 2)
     peak = burnt / times.pop("peak")
     extra = {"matmul": 4 * 2048**3 / times.pop("matmul") / peak} if "matmul" in times else {}
     milliseconds = {who: 1e3 * time / case.batch for who, time in times.items()}

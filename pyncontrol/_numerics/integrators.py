@@ -22,7 +22,7 @@ def interval(times: list[float], t: float) -> int:
     return max(0, min(bisect.bisect_left(times, t) - 1, len(times) - 2))
 
 
-def hermite(
+def knot_weights(
     times: list[float], grading: Grading, t: float
 ) -> tuple[tuple[int, int], list[list[float]]]:
     """Two knots, and the weights of their states and velocities in s and in ds/dt."""
@@ -87,7 +87,9 @@ class Rollout(NamedTuple):
 
     def at_each(self, times: Sequence[float]) -> Tensor:
         """The same for S times, as [2,S,B,n]."""
-        knots, weights = zip(*(hermite(self.times, self.grading, t) for t in times), strict=True)
+        knots, weights = zip(
+            *(knot_weights(self.times, self.grading, t) for t in times), strict=True
+        )
         ends = torch.tensor(knots, device=CPU).to(self.states.device, non_blocking=True)
         given = torch.cat([self.states[ends], self.velocities[ends]], 1)
         found = sent(weights, given).bmm(given.flatten(2))

@@ -55,11 +55,10 @@ class OnStates(Objective):
             velocity, start, mu, self.dynamics.horizon, reduced.steps, reduced.integrator
         )
 
-    def _rolled_out(self, members: int, seed: int) -> States:
-        """States at random times on the field's own rollouts of fresh members of the family."""
+    def _rolled_out(self, members: int, seed: int, share: int = 1) -> States:
+        """States at random times on the field's own rollouts of fresh members of the family. With a
+        `share`, each rollout stands for so many."""
         reduced, rng, horizon = self.reduced, generator(seed, "rollouts"), self.dynamics.horizon
-        # A long rollout is dear, and has more states that differ. So it stands for several.
-        share = min(_MOST_SHARE, max(1, reduced.steps // (2 * _TIMES)))
         initial, times = reduced.collocation.draw(members // share, rng), share * _TIMES
         start, mu, parts = self.chart.fit(initial, reduced.collocation)[0], initial.mu, []
         rollout = self._followed(reduced.field.velocity(), start, mu)
@@ -109,9 +108,10 @@ class OnHead(OnStates):
         self._galerkin = exact.in_float32() if exact.rank > _FLOAT64_RANK else exact
 
     def batches(self, count: int, seed: int) -> Iterator[Batch]:
-        states = self._rolled_out(
-            min(3 * _MEMBERS, max(_MEMBERS, count * self.size // _VISITS)), seed
-        )
+        members = min(3 * _MEMBERS, max(_MEMBERS, count * self.size // _VISITS))
+        # A long rollout is dear, and has more states that differ.
+        share = min(_MOST_SHARE, max(1, self.reduced.steps // (2 * _TIMES)))
+        states = self._rolled_out(members, seed, share)
         p, weights = self._galerkin(*states), self._relative(states.s.square().sum(1))
         for chosen in self._picks(len(p), count, seed):
 

@@ -11,7 +11,7 @@ from .._control.gated_field import GatedField
 from .._domains.space import GaussianMeasure
 from .._models.resnet import ResNet
 from .._numerics.grading import Grading
-from .._numerics.integrators import hermite
+from .._numerics.integrators import knot_weights
 from ..kernels._members import Blend, Enclosure, Encoded, Rolled
 from .reduced import ReducedModel
 
@@ -26,7 +26,7 @@ def is_native(reduced: ReducedModel) -> bool:
 
 
 def _blends(times: list[float], grading: Grading, t: float) -> tuple[Blend, Blend]:
-    (n, _), rows = hermite(times, grading, t)
+    (n, _), rows = knot_weights(times, grading, t)
     # The knots hold the network's output, which is the velocity times these.
     first, last = (times[-1] * grading.slope(k / (len(times) - 1)) for k in (n, n + 1))
     state, rate = ((n, a, c / first, b, d / last) for a, b, c, d in rows)

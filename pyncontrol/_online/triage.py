@@ -12,6 +12,7 @@ import torch
 from .. import _forms
 from .._devices import CPU
 from .._problem.band_norms import in_kernel
+from .._problem.collocation import enough_points
 from .._problem.description import has_equations
 from .._problem.problem import family_program
 from .._problem.singularities import fault_of
@@ -27,6 +28,7 @@ from .native_solver import NativeSolver
 from .reduced import HOPELESS, ReducedModel
 from .residuals import residual_norm
 
+_MOST_KEPT = 1 << 23  # coordinates of the points for a fine estimate
 CLEAR = 0.98  # of each limit: float32 moves the figures by far less than the rest
 
 
@@ -48,11 +50,13 @@ class Triage:
         self, reduced: ReducedModel, formula: Formula, solver: NativeSolver, labels: list[str]
     ) -> None:
         self._make = functools.partial(_kernel, reduced, formula, solver, labels)
-        self.coarse = self._make(True)
+        self.coarse, model = self._make(True), solver.model
+        nodes = intervals(solver.times, timeline_of(reduced.dynamics))[1]
+        self._fine_size = len(nodes) * enough_points(model) * model.box.dim
 
     @functools.cached_property
-    def fine(self) -> TriageKernel:
-        return self._make(False)
+    def fine(self) -> TriageKernel | None:
+        return self._make(False) if self._fine_size <= _MOST_KEPT else None
 
     def sort(self, members: Rolled) -> tuple[np.ndarray, np.ndarray] | None:
         """Marks [B] for those that it cannot judge, and for those whose one flag is a large
@@ -61,11 +65,14 @@ class Triage:
         if clear:
             return None
         fit, region, estimate = figures.T
-        if (again := (fit < 1) & (region < 1) & (estimate >= 1)).any():
-            fine = self.fine((members[0][again], members[1][again]))[0][:, -1]
-            estimate[again] = np.minimum(fine, estimate[again])
+        fits = (fit < 1) & (region < 1)
+        again = fits & (estimate >= 1)
+        if not (again.any() and self.fine):
+            return ~(fits & (estimate < 1)), np.zeros_like(again)
+        fine = self.fine((members[0][again], members[1][again]))[0][:, -1]
+        estimate[again] = np.minimum(fine, estimate[again])
         doubtful = again & (estimate > CLEAR**-2) & np.isfinite(estimate)
-        return ~((figures < 1).all(1) | doubtful), doubtful
+        return ~(fits & (estimate < 1) | doubtful), doubtful
 
 
 @entry_point
