@@ -181,6 +181,15 @@ PYBIND11_MODULE(_pyncontrol, module) {
       },
       Unlocked());
   module.def(
+      "run_norms",
+      [](const std::array<pnc::Index, 3>& n, double standard_errors,
+         const std::array<std::uintptr_t, 3>& p, const std::string& simd, int threads) {
+        find_level(simd).norms({n[0], n[1], n[2], standard_errors, at<double>(p[0]),
+                                at<double>(p[1]), at<double>(p[2])},
+                               threads);
+      },
+      Unlocked());
+  module.def(
       "run_soap",
       [](const std::vector<std::array<std::uintptr_t, 8>>& table, const std::array<float, 5>& n,
          const std::string& simd, int threads) {

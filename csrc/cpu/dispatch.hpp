@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/members_call.hpp"
+#include "cpu/norms_call.hpp"
 #include "cpu/soap_call.hpp"
 #include "model/call.hpp"
 
@@ -17,6 +18,7 @@ struct Level {
   void (*triage)(const Encoded& encoded, const Triage& call, const Members& members,
                  double* figures, int threads);
   bool (*enclosed)(const Enclosure& call);
+  void (*norms)(const Norms& call, int threads);
   void (*soap)(const Soap& call, int threads);
   // Runs multiply-adds at the processor's peak rate, and returns how many flops they were.
   double (*burn)(bool float64, Index rounds, int threads);

@@ -4,6 +4,7 @@
 #include "cpu/gram.hpp"
 #include "cpu/loss.hpp"
 #include "cpu/mixture.hpp"
+#include "cpu/norms.hpp"
 #include "cpu/one_layer.hpp"
 #include "cpu/pointwise.hpp"
 #include "cpu/pullback.hpp"
@@ -162,6 +163,8 @@ bool enclosed(const cpu::Enclosure& call) {
   return call.float64 ? encloses<Lanes<double>>(call) : encloses<Lanes<float>>(call);
 }
 
+void norms(const cpu::Norms& call, int threads) { NormsKernel::run(call, threads); }
+
 void soap(const cpu::Soap& call, int threads) { SoapKernel::run(call, threads); }
 
 double burn(bool float64, Index rounds, int threads) {
@@ -173,7 +176,7 @@ double burn(bool float64, Index rounds, int threads) {
 
 #define PNC_TEXT(isa) #isa
 #define PNC_NAME(isa) PNC_TEXT(isa)
-extern const cpu::Level level{PNC_NAME(PNC_ISA), run,  flow, pack, roll_out, read, triage,
-                              enclosed,          soap, burn};
+extern const cpu::Level level{PNC_NAME(PNC_ISA), run,   flow, pack, roll_out, read, triage,
+                              enclosed,          norms, soap, burn};
 
 }  // namespace pnc::PNC_ISA

@@ -15,6 +15,7 @@ from .._problem.dynamics import Dynamics
 from .._problem.request import Request
 from .._storage.container import Packed
 from ..kernels._mapped import backend_of
+from ..kernels._norms import norms
 from .base import Chart, Fitted
 from .fitting import fit_whole, linear_fit
 
@@ -140,9 +141,10 @@ class LinearChart(Chart):
         if data.check_points is not None and data.check_values is not None:
             heads = fit.heads(data.values)
             misses = torch.addmm(data.check_values, heads, on_check_points[0], alpha=-1)
-            return heads, data.check_points.cautious_norm(misses)
+            return heads, norms(data.check_points, misses, cautious=True)
         if data.points is points:
-            return fit.held_out(data.values)
+            heads, misses, magnified = fit.held_out(data.values)
+            return heads, norms(magnified, misses, cautious=True)
         # Samples may be few, so they are first smoothed by the anchor's own features, for which a
         # ridge favours gentle functions.
         heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)

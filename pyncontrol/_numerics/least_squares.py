@@ -64,18 +64,18 @@ class RidgePath:
 
     @functools.cached_property
     def _best(self) -> tuple[Tensor, Quadrature]:
-        """At the least ridge: the map from values to heads; and the points, with weights that
-        magnify each miss to what it would be had the fit not seen that point."""
+        """At the least ridge: the map from values to heads, and `held_out`'s points."""
         solver = (self._vectors * self._inverses[-1]) @ (self._vectors.T @ self._weighted)
         leverage = (solver * self.features).sum(0).clamp_max(_MOST_LEVERAGE)
         return solver.T, self.points._replace(weights=self.points.weights / (1 - leverage) ** 2)
 
-    def held_out(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The best heads, and the cautious norm [B] of what the fit would miss at each point had it
-        seen only the others. It is for features that are well conditioned."""
+    def held_out(self, values: Tensor) -> tuple[Tensor, Tensor, Quadrature]:
+        """The best heads, and what they miss [B,N]. On the points that come last, those misses
+        weigh as much as they would had the fit seen only the other points. It is for features that
+        are well conditioned."""
         solver, points = self._best
         heads = values.mm(solver)
-        return heads, points.cautious_norm(torch.addmm(values, heads, self.features, alpha=-1))
+        return heads, torch.addmm(values, heads, self.features, alpha=-1), points
 
     def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Heads at the ridge that best predicts each point from the others, and those misses."""

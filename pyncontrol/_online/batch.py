@@ -227,6 +227,8 @@ class Batch:
         """Adds each reason to those of the `members`, by default all, whose condition holds."""
         for reason, holds in conditions.items():
             rows = (on_host(holds) if isinstance(holds, Tensor) else holds).nonzero()[0]
+            if not len(rows):
+                continue
             for n in (rows if members is None else on_host(members)[rows]).tolist():
                 self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
 

@@ -18,7 +18,7 @@ from .._control.frame_chart import FrameChart, FrameField
 from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
-from .._devices import on_host
+from .._devices import on_host, rows_on_host
 from .._domains.base import Measure
 from .._domains.kinds import stored_measure
 from .._equations.ranges import stack
@@ -118,8 +118,8 @@ class ReducedModel:
                     a if len(rows) == size else a[members] for a in (fitted.s, initial.mu, error)
                 )
                 rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
-                found = rollout.step_error, self.region.farthest(rollout.states, mu)
-                errors, distance[rows] = on_host(torch.stack(found))
+                farthest = self.region.farthest(rollout.states, mu)
+                errors, distance[rows] = rows_on_host(rollout.step_error, farthest)
                 step_error[rows] = errors
                 part = Part(members, ChartTrajectory(dynamics, self.chart, rollout), own, velocity)
                 if factor != factors[-1] and not errors.max() < _RETRIED:
@@ -130,10 +130,7 @@ class ReducedModel:
             if not again:
                 break
             left = np.concatenate(again)
-        sound, (missed, norm) = (
-            np.isfinite(step_error),
-            on_host(torch.stack([fitted.error, initial.norm])),
-        )
+        sound, (missed, norm) = np.isfinite(step_error), rows_on_host(fitted.error, initial.norm)
         stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
         poor, outside = missed > POOR_FIT * norm + NOTHING, distance > 1
         if self.chart.kind == "encoder":  # which holds no g exactly, and checks the later times

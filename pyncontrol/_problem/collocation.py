@@ -18,6 +18,7 @@ from .._models.mixture import GaussianMixture
 from .._numerics.gaussians import Gaussians
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, warn
+from ..kernels._norms import norms
 from .clouds import cloud, normal_points
 from .densities import Densities, around, locate
 from .dynamics import Dynamics
@@ -151,8 +152,8 @@ class Collocation:
                 f"{odd[0]} has {len(request.stated[odd[0]])} values, but g has {count}"
             )
         fields = [data.repeated(count) for data, _, _ in parts]
-        squares = functools.reduce(torch.add, [d.points.mean_square(d.values) for d in fields])
-        if not np.isfinite(on_host(squares)).any():
+        norm = functools.reduce(torch.hypot, [norms(d.points, d.values) for d in fields])
+        if not np.isfinite(on_host(norm)).any():
             data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
             point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
             raise ValueError(
@@ -179,14 +180,14 @@ class Collocation:
         theta = None
         if own_theta:
             thetas = [s.theta for s in request.sources if isinstance(s, ModelFunction)]
-            theta = torch.stack([part.to(squares).expand(count, -1) for part in thetas], 1)
+            theta = torch.stack([part.to(norm).expand(count, -1) for part in thetas], 1)
             theta[..., stated.model.head] /= theta.new_tensor(units)[:, None]
         own = (
             stack(self.dynamics.family.labels, request.stated, count).to(mu)
             if request.is_member
             else None
         )
-        initial = InitialValues(fields, batch is None, squares.sqrt(), mu, theta, own)
+        initial = InitialValues(fields, batch is None, norm, mu, theta, own)
         return self._located(initial, request.sources[0], guess)
 
     def _located(

@@ -130,8 +130,8 @@ def test_held_out_misses_are_those_of_fits_without_each_point():
     for n in range(12):
         rest = RidgePath(features, Quadrature(values[:, None], weights * (torch.arange(12) != n)))
         misses[n] -= rest.heads(values[None])[0] @ features[:, n]
-    found = RidgePath(features, points).held_out(values[None])[1]
-    assert found == pytest.approx(points.cautious_norm(misses[None]))
+    _, found, magnified = RidgePath(features, points).held_out(values[None])
+    assert found[0] * magnified.weights.sqrt() == pytest.approx(misses * weights.sqrt())
 
 
 def test_cautious_norms_on_groups_are_those_on_each_alone():
