@@ -1,7 +1,8 @@
 // The loops over the neurons of one tanh layer, at several lanes of points. They take nearly all
 // the time of one_layer.hpp's kernels.
 //
-// Their blocks are shaped to store seldom: on some processors, a store holds up the multiply-adds.
+// The channels' blocks are shaped to store seldom: on some processors, a store holds up the
+// multiply-adds.
 #pragma once
 
 #include "cpu/abreast.hpp"
@@ -14,35 +15,50 @@ namespace pnc::PNC_ISA {
 template <class L>
 struct Neurons {
   static constexpr int kLanes = 4;
+  static constexpr int kMostUnrolled = 6;  // inputs; so short a loop would not pay for itself
   using T = typename L::T;
   using V = typename L::V;
   using Slot = typename Abreast<L, kLanes>::V;
   int width, inputs;
 
-  // Writes their tanh, from a matrix and the biases after it, which may be `Scaled`.
+  // Rows of J that wait to be added to the totals. The first layer's lack the head as a factor.
+  struct Rows {
+    Slot* given;  // a factor for each point, and then the inputs there
+    V* totals;
+  };
+
+  // Writes their tanh at the lanes from `first`, from a matrix and the biases after it, which may
+  // be `Scaled`.
   template <bool Scaled>
-  __attribute__((noinline)) void activate(const T* matrix, const Slot* input, Slot* values) const {
-    constexpr int abreast = kRegisters / 8;
-    const Index inputs = this->inputs;
-    const T* const bias = matrix + width * inputs;
-    for (int lane = 0; lane < kLanes; lane += abreast) {
-      const V *const first = input->lanes + lane, *const end = first + kLanes * inputs;
-      V* const to = values->lanes + lane;
-      const auto combine = [&](Index i, V* pre) PNC_LAMBDA {
-        const T* entry = matrix + i * inputs;
-        PNC_UNROLL
-        for (int g = 0; g < abreast; ++g) pre[g] = bias[i] + *entry * first[g];
-        for (const V* in = first + kLanes; ++entry, in < end; in += kLanes) {
-          PNC_UNROLL
-          for (int g = 0; g < abreast; ++g) pre[g] += *entry * in[g];
-        }
-      };
-      tanh_in_stages<L, abreast, Scaled, Scaled>(
-          width, combine, [&](Index i, int g, V value) PNC_LAMBDA { to[kLanes * i + g] = value; });
+  __attribute__((noinline)) void activate(const T* matrix, const Slot* input, Slot* values,
+                                          int first = 0) const {
+    for (int lane = first; lane < kLanes; lane += kAbreast) {
+      const Steps<0> steps(*this, lane, values);
+      tanh_in_stages<L, kAbreast, Scaled, Scaled>(width, steps.combine(matrix, input),
+                                                  steps.store());
     }
   }
 
-  // Adds them to the sums at the first `used` lanes, for channels whose orders are `Most` at most.
+  // Adds the rows at the points that `values` are of.
+  __attribute__((noinline)) void add_rows(const Rows rows, Slot* values) const {
+    const auto add = Steps<0>(*this, 0, values).add(rows);
+    for (Index i = 0, count = width; i < count; ++i) add(i);
+  }
+
+  // add_rows, and then activate<true>, in one loop. The first is bound by the caches and the second
+  // by arithmetic, so each fills the other's gaps.
+  template <int Inputs = kMostUnrolled>
+  __attribute__((noinline)) void add_rows_and_activate(const Rows rows, const T* scaled,
+                                                       const Slot* input, Slot* values) const {
+    if constexpr (Inputs > 0)
+      if (inputs != Inputs) return add_rows_and_activate<Inputs - 1>(rows, scaled, input, values);
+    const Steps<Inputs> steps(*this, 0, values);
+    tanh_in_stages<L, kAbreast, true, kAbreast>(width, steps.combine(scaled, input), steps.store(),
+                                                steps.add(rows));
+    if constexpr (kAbreast < kLanes) activate<true>(scaled, input, values, kAbreast);
+  }
+
+  // Adds tanh to the sums at the first `used` lanes, for channels whose orders are `Most` at most.
   // A block's functions of one order stay in registers, and beyond the second order so does tanh'.
   template <int Most>
   __attribute__((noinline)) void add_channels(const Channels<T>& channels, const T* weights,
@@ -78,43 +94,71 @@ struct Neurons {
     });
   }
 
-  // Adds the rows of J, times `factor`, to the totals. The first layer's lack the head as a factor.
-  __attribute__((noinline)) void add_rows(const Slot& factor, const Slot* input, const Slot* values,
-                                          V* totals) const {
-    const Index w = width, inputs = this->inputs;
-    in_parts<kRegisters / 8>(int(w), [&](Index i, auto part) PNC_LAMBDA {
-      constexpr int rows = part;
-      V gain[rows][kLanes], *const bias = totals + w * inputs + i, *const head = bias + w;
-      V in_head[rows];
-      PNC_UNROLL
-      for (int n = 0; n < rows * kLanes; ++n)
-        gain[n % rows][n / rows] = values[i + n % rows].lanes[n / rows];
-      PNC_UNROLL
-      for (int r = 0; r < rows; ++r) in_head[r] = head[r];
-      PNC_UNROLL
-      for (int n = 0; n < rows * kLanes; ++n) {
-        const V s = L::held(gain[n % rows][n / rows]);
-        const V product = L::held(factor.lanes[n / rows] * s);
-        in_head[n % rows] += product;
-        gain[n % rows][n / rows] = factor.lanes[n / rows] - product * s;
-      }
-      PNC_UNROLL
-      for (int r = 0; r < rows; ++r) {
-        head[r] = in_head[r];
-        bias[r] += (gain[r][0] + gain[r][1]) + (gain[r][2] + gain[r][3]);
-      }
-      for (Index j = 0; j < inputs; ++j) {
-        V sum[rows], *const total = totals + i * inputs + j;
+ private:
+  static constexpr int kAbreast = kRegisters / 8;
+
+  // The work on neuron i, at kAbreast lanes. Unless `Inputs` is 0, it is their number.
+  template <int Inputs>
+  struct Steps {
+    const Index width, inputs;
+    const int lane;
+    V* const values;
+
+    Steps(const Neurons& all, int first, Slot* slots)
+        : width(all.width),
+          inputs(Inputs ? Inputs : all.inputs),
+          lane(first),
+          values(slots->lanes + first) {}
+
+    // Calls body(j) for each input from `First` on.
+    template <int First, class Body>
+    PNC_INLINE void for_inputs(Body body) const {
+      if constexpr (Inputs) {
         PNC_UNROLL
-        for (int r = 0; r < rows; ++r) sum[r] = total[r * inputs];
-        PNC_UNROLL
-        for (int n = 0; n < rows * kLanes; ++n)
-          L::accumulate(sum[n % rows], gain[n % rows][n / rows], input[j].lanes[n / rows]);
-        PNC_UNROLL
-        for (int r = 0; r < rows; ++r) total[r * inputs] = sum[r];
+        for (int j = First; j < Inputs; ++j) body(j);
+      } else {
+        for (Index j = First; j < inputs; ++j) body(j);
       }
-    });
-  }
+    }
+
+    PNC_INLINE auto combine(const T* matrix, const Slot* input) const {
+      return [*this, matrix, in = input->lanes + lane](Index i, V* pre) PNC_LAMBDA {
+        const T *const entry = matrix + i * inputs, bias = (matrix + width * inputs)[i];
+        PNC_UNROLL
+        for (int g = 0; g < kAbreast; ++g) pre[g] = bias + *entry * in[g];
+        for_inputs<1>([&](Index j) PNC_LAMBDA {
+          PNC_UNROLL
+          for (int g = 0; g < kAbreast; ++g) pre[g] += entry[j] * in[kLanes * j + g];
+        });
+      };
+    }
+
+    PNC_INLINE auto store() const {
+      return [to = values](Index i, int g, V value) PNC_LAMBDA { to[kLanes * i + g] = value; };
+    }
+
+    // At all the lanes, so it is for the steps from lane 0.
+    PNC_INLINE auto add(const Rows rows) const {
+      return [*this, totals = rows.totals, given = rows.given->lanes](Index i) PNC_LAMBDA {
+        V *const bias = totals + width * inputs, *const head = bias + width;
+        V gain[kLanes], in_head = head[i], in_bias = bias[i];
+        PNC_UNROLL
+        for (int g = 0; g < kLanes; ++g) {
+          const V s = L::held(values[kLanes * i + g]), factor = L::held(given[g]);
+          const V product = L::held(factor * s);
+          gain[g] = factor - product * s;
+          in_head += product, in_bias += gain[g];
+        }
+        head[i] = in_head, bias[i] = in_bias;
+        for_inputs<0>([&](Index j) PNC_LAMBDA {
+          V sum = totals[i * inputs + j];
+          PNC_UNROLL
+          for (int g = 0; g < kLanes; ++g) sum += gain[g] * given[kLanes * (1 + j) + g];
+          totals[i * inputs + j] = sum;
+        });
+      };
+    }
+  };
 };
 
 }  // namespace pnc::PNC_ISA

@@ -9,7 +9,8 @@
 namespace pnc::PNC_ISA {
 
 // Scratch: the channels' weights and the first layer times L::kRate, with its reach; and as slots,
-// the call's sums, the jet's, the series', the channels and the neurons' tanh.
+// the call's sums, the jet's, the series', the channels, what waiting rows of J are given, and the
+// neurons' tanh.
 template <class L>
 class OneLayer {
   static constexpr int kLanes = Neurons<L>::kLanes;
@@ -45,7 +46,7 @@ class OneLayer {
     series.x = jet.at.x, series.input = jet.at.input, series.bumps = jet.at.bumps;
     found = series.count;
     jet.at.pulled = found + channels.first[1];
-    sigma = found + channels.count();
+    sigma = found + channels.count() + 1 + neurons.inputs;
   }
 
   Index scratch() const { return numbers() + kLanes * (Index(call.sums) + sigma + neurons.width); }
@@ -55,6 +56,7 @@ class OneLayer {
     scaled = weights + channels.count() * channels.step();
     seconds = reinterpret_cast<Slot*>(scratch + numbers());
     jet.state = seconds + call.sums;
+    waiting = {jet.state + found + channels.count(), nullptr};
     if (again) return;
     channels.weigh(member, weights);
     if (scales()) scale();
@@ -74,10 +76,7 @@ class OneLayer {
     }
     jet.enter();
     for (int n = 0; n < channels.count(); ++n) Wide::clear(sums[n]);
-    if (scales() && within_reach(input))
-      neurons.template activate<true>(scaled, input, jet.state + sigma);
-    else
-      neurons.template activate<false>(member.theta, input, jet.state + sigma);
+    activate(input);
     const int summed = call.formula ? kLanes : used;  // F must be finite at the spare lanes too
     if (channels.highest <= 2)
       neurons.template add_channels<2>(channels, weights, jet.state + sigma, sums, summed);
@@ -98,12 +97,19 @@ class OneLayer {
     return jet.alpha * moved;
   }
 
-  // Adds the rows of J there, times r. The first layer's totals lack the head as a factor.
-  PNC_INLINE void add_rows(const Slot& r, V* totals) const {
+  // Adds the rows of J there, times r, by the end of the next run() or of finish_rows(). The first
+  // layer's totals lack the head as a factor.
+  PNC_INLINE void add_rows(const Slot& r, V* totals) {
     const Shape& s = call.shape;
     for (int k = 0; k < (s.periodic() ? s.dim : 0); ++k)
       totals[s.shift() + k] += Wide::fold(r * jet.state[jet.at.others + k]);
-    neurons.add_rows(r * jet.alpha, jet.state + jet.at.input, jet.state + sigma, totals);
+    waiting.totals = totals, waiting.given[0] = r * jet.alpha;
+    for (int j = 0; j < neurons.inputs; ++j) waiting.given[1 + j] = jet.state[jet.at.input + j];
+  }
+
+  void finish_rows() {
+    if (waiting.totals) neurons.add_rows(waiting, jet.state + sigma);
+    waiting.totals = nullptr;
   }
 
   // Gives them that factor, once they are numbers.
@@ -123,6 +129,7 @@ class OneLayer {
   TaylorSlots series;
   int found, sigma;  // among the slots: the channels, and the tanh
   T *weights, *scaled;
+  typename Neurons<L>::Rows waiting;
 
   static Shape without_neurons(Shape s) { return s.width = 0, s; }
   Index layer_size() const { return Index(neurons.width) * (neurons.inputs + 1); }
@@ -157,6 +164,19 @@ class OneLayer {
     for (int j = 0; j < neurons.inputs; ++j) left -= input[j] * input[j];
     const V* const lanes = left.lanes;
     return L::all_positive(smaller(smaller(lanes[0], lanes[1]), smaller(lanes[2], lanes[3])));
+  }
+
+  PNC_INLINE void activate(const Slot* input) {
+    Slot* const values = jet.state + sigma;
+    if (!scales() || !within_reach(input)) {
+      finish_rows();
+      neurons.template activate<false>(member.theta, input, values);
+    } else if (waiting.totals) {
+      neurons.add_rows_and_activate(waiting, scaled, input, values);
+      waiting.totals = nullptr;
+    } else {
+      neurons.template activate<true>(scaled, input, values);
+    }
   }
 
   PNC_INLINE void sum_terms(const Slot* sums) const {
@@ -265,6 +285,7 @@ struct OneLayerResidual {
       totals[call.shape.parameters()] += Wide::fold(weighted * r);
       layer.add_rows(weighted, totals);
     }
+    layer.finish_rows();
     slope.reduce();
     layer.apply_head(reinterpret_cast<T*>(totals));
   }

@@ -62,6 +62,13 @@ def test_one_layer_of_fewer_neurons_than_tanh_has_stages(width):
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 
 
+@pytest.mark.parametrize("dim", range(1, 9))
+def test_one_layer_adds_a_blocks_rows_beside_the_next_blocks_tanh(dim):
+    model, pde = model_of("dirichlet", dim, 9, 1), pc.PDE("lap(u) + u")
+    inputs = kernel_inputs(model, 2, 200)[:3]
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
+
+
 @pytest.mark.parametrize("count", [1, 3, 21, 70])
 def test_one_layer_keeps_f_finite_past_the_last_point(count):
     model, pde = model_of("none", 2, 5, 1), pc.PDE("u_x1/u")
