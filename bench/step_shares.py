@@ -1,7 +1,8 @@
 """Where a step of an encoder's training spends its time: python bench/step_shares.py [NAME ...]
 
-The native calls are timed in a plain run. torch's matrix products are timed by its profiler in a
-second run, whose own overhead thus stays out of the step's time.
+The native calls are timed in plain rounds. torch's matrix products are timed by its profiler in
+other rounds, whose own overhead thus stays out of the step's time. The two kinds take turns, so
+that a change in the machine's speed reaches both.
 """
 
 import collections
@@ -31,14 +32,13 @@ PRODUCTS = (
     "aten::baddbmm",
     "aten::baddbmm_",
 )
-ROUNDS = 5
+ROUNDS = 12  # of each kind
 
 
 def measure(name: str) -> dict[str, float]:
     """Seconds for one step: all of it, and each part."""
     spent: dict[str, float] = collections.defaultdict(float)
     take_round = Loop._round
-    gc.collect()  # the last problem's profile, which would else be freed during a timed step
 
     def counted(part: str, work: Callable[..., Any], *arguments: Any) -> None:
         start = time.perf_counter()
@@ -48,12 +48,14 @@ def measure(name: str) -> dict[str, float]:
     def watched(loop: Loop, first: int, *rest: Any) -> float:
         if first == 0:  # it warms the caches
             return take_round(loop, first, *rest)
-        if first > ROUNDS * ROUND:
+        if first // ROUND % 2 == 0:
             with torch.profiler.profile() as profile:
                 loss = take_round(loop, first, *rest)
             events = (event for event in profile.key_averages() if event.key in PRODUCTS)
-            spent["Matrix products"] = sum(e.self_cpu_time_total for e in events) / 1e6 / ROUND
+            seconds = sum(event.self_cpu_time_total for event in events) / 1e6
+            spent["Matrix products"] += seconds / (ROUNDS * ROUND)
             return loss
+        gc.collect()  # the last profile, which would else be freed during a timed step
         module = _native.module()
         calls = {n: functools.partial(counted, p, getattr(module, n)) for n, p in NATIVE.items()}
         with mock.patch.multiple(module, **calls):
@@ -63,7 +65,7 @@ def measure(name: str) -> dict[str, float]:
 
     with mock.patch.object(Loop, "_round", watched):
         problem = references.CASES[name].problem()
-        pc.train(problem, chart="encoder", steps=(ROUNDS + 2) * ROUND, progress=False)
+        pc.train(problem, chart="encoder", steps=(2 * ROUNDS + 1) * ROUND, progress=False)
     return spent
 
 
