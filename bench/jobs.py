@@ -81,7 +81,7 @@ def kernels() -> dict[str, Any]:
     found = {}
     for work in WORKS:
         runs = {n: partial(ours(work, c), *c.inputs("cpu")) for n, c in CASES.items()}
-        times = race(runs, 3, 0.05)
+        times = race(runs, 1, 0.05)
         print(work, times, file=sys.stderr)
         mean = statistics.geometric_mean(times[n] / c.batch for n, c in CASES.items())
         found[f"`{work}`, geometric mean over the kernels' cases"] = mean, None

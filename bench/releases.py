@@ -12,7 +12,7 @@ from pathlib import Path
 from common import ROOT, figure, hardware, publish, remembered, table
 from jobs import JOBS
 
-TURNS = {"burgers": 2, "heat": 4, "kernels": 3}  # each release's best time counts
+TURNS = {"burgers": 2, "heat": 4, "kernels": 10}  # each release's best time counts
 
 
 def run(job: str, folder: Path) -> dict[str, list[float]]:

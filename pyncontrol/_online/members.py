@@ -1,7 +1,7 @@
 """An encoder's solve for members of its family, which need no fit.
 
 Their values say all, so nothing else is found until it is asked for. On the CPU the rollout, the
-checks and the read-out are native. Gradients and estimates take a `Batch`.
+checks, the read-out and its first derivatives are native. The rest takes a `Batch`.
 """
 
 import functools
