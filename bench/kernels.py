@@ -138,12 +138,15 @@ def measure(name: str, work: str, device: str) -> dict[str, Any]:
     if (name, work) == ("heat", "gram"):  # what a tuned library gets out of the machine just now
         square = torch.ones(2048, 2048, device=device)
         contenders["matmul"] = lambda: [square @ square for _ in range(2)]
-    times = race(contenders, 12 if name == "heat" or work == "residual" else 2)
+    times = race(contenders, rounds := 12 if name == "heat" or work == "residual" else 2)
     peak = burnt / times.pop("peak")
     extra = {"matmul": 4 * 2048**3 / times.pop("matmul") / peak} if "matmul" in times else {}
+    # The clock changes from second to second, so the share has a race of its own, in short turns.
+    own = race({who: contenders[who] for who in ("pyncontrol", "peak")}, 8 * rounds, 0.03)
+    share = case.flops(work) * case.batch / own["pyncontrol"] / (burnt / own["peak"])
     milliseconds = {who: 1e3 * time / case.batch for who, time in times.items()}
     print(name, work, milliseconds, flush=True)
-    return {"ms": milliseconds, "peak": peak, "flops": case.flops(work)} | extra
+    return {"ms": milliseconds, "peak": peak, "share": share} | extra
 
 
 def report(results: dict[str, Any], title: str, device: str) -> None:
@@ -154,7 +157,7 @@ def report(results: dict[str, Any], title: str, device: str) -> None:
                 entry = results.get(f"{name}: {work}", {"ms": {}})
                 if who in (ms := entry["ms"]):
                     ratios[work][label] = min(ms[peer] for peer in peers.PEERS) / ms[who]
-                    share = f"{1e5 * entry['flops'] / ms[who] / entry['peak']:.0f} %"
+                    share = f"{100 * entry['share'] * ms['pyncontrol'] / ms[who]:.0f} %"
                     times = [figure(ms[key]) for key in (who, *peers.PEERS)]
                     automatic = min(ms["torch autograd"], ms["JAX + folx"]) / ms[who]
                     both = [f"**{ratios[work][label]:.1f} ×**", f"{automatic:.1f} ×"]
