@@ -22,7 +22,7 @@ class Channels {
   bool has_value = false, has_gradient = false;  // N, and its derivatives in the inputs
   int first[kOrders + 1];                        // of each order, and then their number
   int highest;                                   // of the orders that have any
-  int head_rate, bias_rate;                      // J v's; one for each input follows the second
+  int head_rate, input_rates, bias_rate;         // J v's; the last follows one for each input
   int of_table[kOrders];                         // the first of each order that the table asks for
 
   explicit Channels(const Call& c)
@@ -48,7 +48,8 @@ class Channels {
     first[0] = 0;
     for (int n = 0; n < kOrders; ++n) first[n + 1] = (of_table[n] = first[n] + own[n]) + more[n];
     for (highest = kMostOrder; highest && first[highest] == count();) --highest;
-    head_rate = has_value, bias_rate = first[1] + has_gradient * s.inputs();
+    head_rate = has_value, input_rates = first[1] + has_gradient * s.inputs();
+    bias_rate = input_rates + s.inputs();
   }
 
   int count() const { return first[kOrders]; }
@@ -88,7 +89,7 @@ class Channels {
     if (v) {
       set(head_rate, [&](Index i) { return v[head - theta + i]; });
       set(bias_rate, [&](Index i) { return head[i] * v[w * inputs + i]; });
-      columns(bias_rate + 1, v);
+      columns(input_rates, v);
     }
     int next[kOrders];
     for (int n = 0; n < kOrders; ++n) next[n] = of_table[n];

@@ -27,6 +27,23 @@ bool reads(const Call& call, Operation operation) {
   return false;
 }
 
+// F's derivative in the call's one sum if that is a number, and else NaN. `slopes` has a place for
+// each step.
+template <class T>
+T factor_of_sum(const Call& call, T* slopes) {
+  const T* step = static_cast<const T*>(call.formula);
+  for (int n = 0; n < call.steps; ++n, step += 4) {
+    const auto operation = Operation(int(step[0]));
+    const int a = int(step[1]), b = int(step[2]);
+    slopes[n] = operation == Operation::second;
+    if (operation == Operation::scale) slopes[n] = step[3] * slopes[a];
+    if (operation == Operation::add) slopes[n] = slopes[a] + step[3] * slopes[b];
+    if (operation == Operation::multiply || operation == Operation::divide)
+      if (slopes[a] != 0 || slopes[b] != 0) slopes[n] = T(__builtin_nan(""));
+  }
+  return slopes[call.steps - 1];
+}
+
 // Lanes past the last point repeat it, so that they are finite if it is.
 template <class L>
 __attribute__((noinline, cold)) typename L::V load_last(const typename L::T* from, Index left) {

@@ -60,7 +60,9 @@ struct Neurons {
 
   // Adds tanh to the sums at the first `used` lanes, for channels whose orders are `Most` at most.
   // A block's functions of one order stay in registers, and beyond the second order so does tanh'.
-  template <int Most>
+  // If `Joined`, the one channel of the second order is added to the one before it. That saves a
+  // product.
+  template <int Most, bool Joined = false>
   __attribute__((noinline)) void add_channels(const Channels<T>& channels, const T* weights,
                                               const Slot* values, Slot* sums, int used) const {
     constexpr int block = Most > 2 ? kRegisters * 3 / 16 : kRegisters == 32 ? 8 : 6;
@@ -74,14 +76,14 @@ struct Neurons {
         V f[count], g[count], *const first = sums->lanes + lane, *sum = first;
         PNC_UNROLL
         for (int order = 0; order <= Most; ++order) {
-          if (order > highest) break;
+          if (!Joined && order > highest) break;
           PNC_UNROLL
           for (int n = 0; n < count; ++n) {
             const V s = order == 1 ? f[n] : own[n % 2 + n / 2 * kLanes];
             if (order == 1) g[n] = T(1) - s * s;
             f[n] = order ? tanh_factor<T>(order, g[n], order % 2 ? g[n] : s * g[n]) : s;
           }
-          for (V* const end = first + kLanes * ends[order]; sum < end;
+          for (V* const end = first + kLanes * (ends[order] - (Joined && order)); sum < end;
                sum += kLanes, row += row_step) {
             V total[2] = {sum[0], sum[1]};
             PNC_UNROLL
@@ -89,6 +91,15 @@ struct Neurons {
             sum[0] = total[0], sum[1] = total[1];
           }
           asm("" ::: "memory");  // else the compiler would keep all of s too, and spill
+        }
+        if constexpr (Joined) {
+          V total[2] = {sum[0], sum[1]};
+          PNC_UNROLL
+          for (int n = 0; n < count; ++n) {
+            const V both = row[n / 2] + row[row_step + n / 2] * own[n % 2 + n / 2 * kLanes];
+            L::accumulate(total[n % 2], both, f[n]);
+          }
+          sum[0] = total[0], sum[1] = total[1];
         }
       }
     });

@@ -62,6 +62,17 @@ class OneLayer {
     if (scales()) scale();
   }
 
+  // For the residual, after place(). If F is a number times the call's one sum of second
+  // derivatives, plus terms without it, the neurons' share of that sum moves from F to J v. Then
+  // only their difference is right. `work` has a place for each step of F.
+  void join(T* work, bool again) {
+    if (!member.formula || !member.velocity || call.sums != 1 || call.order) return;
+    const T factor = 2 * factor_of_sum(call, work);
+    joined = call.shape.linear_input() && factor - factor == 0;
+    T* const row = weights + channels.of_table[2] * channels.step();
+    for (int i = 0; i < (joined && !again ? neurons.width : 0); ++i) row[i] *= factor;
+  }
+
   // Brings `jet` and `seconds` to the points from `first`, and returns J v there.
   __attribute__((noinline)) Slot run(Index first) {
     const Shape& s = call.shape;
@@ -78,7 +89,9 @@ class OneLayer {
     for (int n = 0; n < channels.count(); ++n) Wide::clear(sums[n]);
     activate(input);
     const int summed = call.formula ? kLanes : used;  // F must be finite at the spare lanes too
-    if (channels.highest <= 2)
+    if (joined)
+      neurons.template add_channels<1, true>(channels, weights, jet.state + sigma, sums, summed);
+    else if (channels.highest <= 2)
       neurons.template add_channels<2>(channels, weights, jet.state + sigma, sums, summed);
     else
       neurons.template add_channels<kMostOrder>(channels, weights, jet.state + sigma, sums, summed);
@@ -91,7 +104,7 @@ class OneLayer {
       jet.pull_back_to_shifts(input, jet.state + jet.at.pulled, shifts);
     if (!member.velocity) return Slot{};
     Slot moved = sums[channels.head_rate] + sums[channels.bias_rate];
-    for (int j = 0; j < s.inputs(); ++j) moved += sums[channels.bias_rate + 1 + j] * input[j];
+    for (int j = 0; j < s.inputs(); ++j) moved += sums[channels.input_rates + j] * input[j];
     for (int k = 0; k < (s.periodic() ? s.dim : 0); ++k)
       moved += member.velocity[s.shift() + k] * shifts[k];
     return jet.alpha * moved;
@@ -129,6 +142,7 @@ class OneLayer {
   TaylorSlots series;
   int found, sigma;  // among the slots: the channels, and the tanh
   T *weights, *scaled;
+  bool joined = false;
   typename Neurons<L>::Rows waiting;
 
   static Shape without_neurons(Shape s) { return s.width = 0, s; }
@@ -274,6 +288,7 @@ struct OneLayerResidual {
     auto* const results = reinterpret_cast<typename Wide::V*>(totals + slope.size(call.shape));
     OneLayer<L> layer(call, segment.member);
     layer.place(results[call.steps].lanes, segment.again);
+    layer.join(reinterpret_cast<T*>(results), segment.again);
     const Member<T>& member = layer.member;
     slope.clear();
     for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {

@@ -69,6 +69,24 @@ def test_one_layer_adds_a_blocks_rows_beside_the_next_blocks_tanh(dim):
     check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "u^2 - 3*(u_x1x2 + u*u_x1)",
+        "sin(x1) - 0.3*u_x2x2",
+        "u*lap(u) + lap(u)",
+        "sin(x1)*lap(u)",
+        "lap(u)/(2 + u^2)",
+        "u/(1 + lap(u)^2)",
+    ],
+)
+def test_one_layer_joins_second_derivatives_to_jv_only_under_a_constant_factor(kind, text):
+    model, pde = model_of(kind, 2, 19, 1), pc.PDE(text)
+    inputs = kernel_inputs(model, 3, 1100)[:3]
+    check_on_every_level(lambda *given, **how: residual(model, pde, *given, **how), inputs)
+
+
 @pytest.mark.parametrize("count", [1, 3, 21, 70])
 def test_one_layer_keeps_f_finite_past_the_last_point(count):
     model, pde = model_of("none", 2, 5, 1), pc.PDE("u_x1/u")
