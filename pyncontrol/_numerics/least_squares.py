@@ -70,9 +70,9 @@ class RidgePath:
         return solver.T, self.points._replace(weights=self.points.weights / (1 - leverage) ** 2)
 
     def held_out(self, values: Tensor) -> tuple[Tensor, Tensor, Quadrature]:
-        """The best heads, and what they miss [B,N]. On the points that come last, those misses
-        weigh as much as they would had the fit seen only the other points. It is for features that
-        are well conditioned."""
+        """The best heads; what they miss [B,N]; and the points, with weights that magnify each miss
+        to what it would be had the fit not seen that point. It is for features that are well
+        conditioned."""
         solver, points = self._best
         heads = values.mm(solver)
         return heads, torch.addmm(values, heads, self.features, alpha=-1), points
