@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "cpu/dispatch.hpp"
+#include "cpu/threads.hpp"
 #include "cuda/plan.hpp"
 #if defined(PNC_CUDA_ARCHITECTURES)
 #include "cuda/launch.hpp"
@@ -117,7 +118,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 7;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("interface") = 8;  // raise it, here and in _native.py, when a call's form changes
   module.attr("flow_group") = pnc::cpu::Flow::kGroup;
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {
@@ -126,6 +127,7 @@ PYBIND11_MODULE(_pyncontrol, module) {
     return names;
   });
   module.def("simd_wanted", [] { return std::getenv("PYNCONTROL_SIMD"); });  // os.environ is slow
+  module.def("start_team", &pnc::cpu::start_team, Unlocked());
   module.def(
       "run_cpu",
       [](const Sizes& sizes, const Addresses& addresses, const std::string& simd, int threads) {

@@ -74,8 +74,19 @@ def instance(name: str, value: Any, kind: type, hint: str) -> None:
         raise TypeError(f"{name} must be {hint}, but is a {type(value).__name__}")
 
 
+def _holds_tensors(items: Sequence[Any]) -> bool:
+    nested = (item for item in items if isinstance(item, list | tuple))
+    return any(isinstance(item, Tensor) for item in items) or any(map(_holds_tensors, nested))
+
+
 def tensor(name: str, value: Any) -> Tensor:
-    """A dense, real tensor from a tensor, a NumPy array or nested lists."""
+    """Returns a dense, real tensor from a tensor, a NumPy array or nested lists of either."""
+    if isinstance(value, list | tuple) and _holds_tensors(value):
+        parts = [tensor(name, part) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"the entries of {name} have different shapes")
+        device = next((part.device for part in parts if not part.is_cpu), parts[0].device)
+        value = torch.stack([part.to(device) for part in parts])
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries; remove or fill them")

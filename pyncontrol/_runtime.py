@@ -16,6 +16,7 @@ import torch
 from tqdm.auto import tqdm
 
 from ._devices import on_cpu_by_default
+from ._limits import cpu_limit
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -54,7 +55,19 @@ _lent_threads: ContextVar[int | None] = ContextVar("lent_threads", default=None)
 
 
 def kernel_threads() -> int:
-    return 1 if _forked else _lent_threads.get() or torch.get_num_threads()
+    return 1 if _forked else _lent_threads.get() or int(min(torch.get_num_threads(), cpu_limit()))
+
+
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    if (before := torch.get_num_threads()) == count:
+        yield
+        return
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @contextlib.contextmanager
@@ -63,12 +76,11 @@ def serial_torch() -> Iterator[None]:
 
     torch's sums depend on its number of threads, and the kernels' do not.
     """
-    before, token = torch.get_num_threads(), _lent_threads.set(kernel_threads())
-    torch.set_num_threads(1)
+    token = _lent_threads.set(kernel_threads())
     try:
-        yield
+        with torch_threads(1):
+            yield
     finally:
-        torch.set_num_threads(before)
         _lent_threads.reset(token)
 
 
@@ -85,14 +97,32 @@ def worker_pool(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, initializer=start)
 
 
-def fork_safe(function: Callable[P, R]) -> Callable[P, R]:
-    """In a forked child OpenMP's threads are gone, and a parallel operation would wait for ever."""
+def refuse_jit_trace() -> None:
+    if torch._C._get_tracing_state():
+        raise RuntimeError(
+            "torch.jit.trace cannot record pyncontrol's native calls, and would keep their results "
+            "as constants; call it outside the traced function, or use torch.compile"
+        )
+
+
+def _is_ordinary() -> bool:
+    """Returns whether a call needs none of the guards of `isolated`."""
+    return not (_forked or torch._C._is_any_autocast_enabled())
+
+
+def isolated(function: Callable[P, R]) -> Callable[P, R]:
+    """Guards a call against the state of its caller.
+
+    Autocast would change the precisions that the library chooses. In a forked child OpenMP's
+    threads are gone, and a parallel operation would wait for ever.
+    """
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not _forked:
+        if torch.compiler.is_compiling() or _is_ordinary():
             return function(*args, **kwargs)
-        with serial_torch():
+        threads = serial_torch() if _forked else contextlib.nullcontext()
+        with threads, torch._C._DisableAutocast():
             return function(*args, **kwargs)
 
     return guarded
@@ -112,13 +142,14 @@ def no_gradients() -> contextlib.AbstractContextManager[None]:
 def differentiable_entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Marks a public call that is safe in a forked child, and under any default device. It is
     left out of torch.compile's graphs, which cannot hold its branches and native calls."""
-    safe = fork_safe(on_cpu_by_default(function))
+    safe = isolated(on_cpu_by_default(function))
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(safe)(*args, **kwargs)
-        if _forked or torch._C._len_torch_function_stack():
+        refuse_jit_trace()
+        if not _is_ordinary() or torch._C._len_torch_function_stack():
             return safe(*args, **kwargs)
         return function(*args, **kwargs)
 
@@ -151,7 +182,7 @@ def untraced(function: Callable[P, R]) -> Callable[P, R]:
 def derive_seed(seed: int, *path: int | str) -> int:
     """An independent seed for each path under `seed`."""
     key = [int.from_bytes(p.encode(), "little") if isinstance(p, str) else p for p in path]
-    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0]) >> 1
 
 
 def generator(seed: int, *path: int | str) -> torch.Generator:

@@ -7,6 +7,10 @@ from helpers import ROOT
 FOREIGN = {"_replace", "_asdict", "_getframe", "_parse_optional"}  # of the standard library
 FOREIGN |= {
     "_C",
+    "_DisableAutocast",
+    "_get_tracing_state",
+    "_is_any_autocast_enabled",
+    "_is_checkpoint_valid",
     "_are_functorch_transforms_active",
     "_len_torch_dispatch_stack",
     "_current_level",

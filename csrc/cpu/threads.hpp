@@ -23,6 +23,9 @@ struct Job {
 
 void run_job(const Job& job, int threads);
 
+// Starts so many of OpenMP's threads, which then sleep until the calling thread ends.
+void start_team(int threads);
+
 // Asks for huge pages behind a large, fresh output. Faulting it in costs more than filling it.
 void advise_huge_pages(void* start, std::size_t bytes);
 

@@ -14,6 +14,7 @@ from .._domains.base import slice_points
 from .._equations.pde import constants_of
 from .._offline import train as training
 from .._offline.sampling import job
+from .._offline.sampling.layout import files_of
 from .._online.marching import march
 from .._online.operator import load
 from .._online.results import check_result_path
@@ -21,7 +22,8 @@ from .._problem.data_files import read_points
 from .._problem.description import describe
 from .._problem.family import Expression
 from .._problem.problem import Problem, check_times
-from .._storage.container import check_writable
+from .._storage.container import check_apart, check_writable, remove_leftovers
+from .._storage.data import names_a_file
 from .problem_file import ProblemFile, read_problem
 from .references import CASES, JUDGING_POINTS, PAPER, Exact, unseen, unseen_parameters
 
@@ -82,7 +84,7 @@ def demo(arguments: Namespace) -> None:
 
 
 def train(arguments: Namespace) -> None:
-    problem, options, _ = _problem(arguments.problem, arguments.dim)
+    problem, options, _, inputs = _problem(arguments.problem, arguments.dim)
     out = arguments.out or Path(Path(arguments.problem).stem + ".safetensors")
     check_writable(out)
     flags = {name: getattr(arguments, name) for name in ("seed", "preset", "steps", "samples")}
@@ -91,13 +93,14 @@ def train(arguments: Namespace) -> None:
     )
     checkpoint = arguments.checkpoint or out.with_name(out.name + ".checkpoint")
     log = arguments.loss_log or out.with_name(out.stem + "-loss.csv")
-    if len({path.resolve() for path in (out, checkpoint, log)}) < 3:
-        raise ValueError("--out, --checkpoint and --loss-log must be three different files")
+    sets = [file for folder in arguments.samples or () for file in files_of(folder)]
+    check_apart({"--out": out, "--checkpoint": checkpoint, "--loss-log": log}, [*inputs, *sets])
     start = time.perf_counter()
     operator = training.train(
         problem, checkpoint=checkpoint, loss_log=log, **options, **_common(arguments)
     )
     if _leader():
+        remove_leftovers(out)
         operator.save(out)
         if not arguments.checkpoint:
             checkpoint.unlink()
@@ -110,14 +113,12 @@ def train(arguments: Namespace) -> None:
 def solve(arguments: Namespace) -> None:
     if arguments.out:
         check_result_path(arguments.out)
-    if arguments.plot:
-        check_writable(arguments.plot)
     source, operator = Path(arguments.source), None
     if source.suffix.lower() == ".toml" or not (source.suffix or source.is_file()):
-        problem = _problem(arguments.source, arguments.dim).problem
+        problem, _, _, inputs = _problem(arguments.source, arguments.dim)
     else:
         operator = load(source, device=arguments.device)
-        problem = operator.problem
+        problem, inputs = operator.problem, (source,)
     g = {}
     for text in arguments.initial:
         name, equals, rest = (part.strip() for part in text.partition("="))
@@ -127,6 +128,9 @@ def solve(arguments: Namespace) -> None:
         if name in g:
             raise ValueError(f"--initial gives {name} twice; a batch goes in one file")
         g[name] = value
+    data = [Path(value) for value in g.values() if names_a_file(value)]
+    outputs = {"--out": arguments.out, "--plot": arguments.plot}
+    check_apart(outputs, [*inputs, *data, *filter(None, [arguments.points])])
     box, times = problem.model.domain, check_times(problem.horizon, arguments.times)
     x = (
         read_points(arguments.points, box.dim)

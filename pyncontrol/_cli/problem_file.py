@@ -12,7 +12,7 @@ from .._domains.base import Domain
 from .._domains.box import Box
 from .._domains.region import Region
 from .._domains.space import Space
-from .._equations.pde import PDE
+from .._equations.pde import PDE, is_complex
 from .._expressions.build import check_constants, evaluate_number
 from .._models.base import Model
 from .._models.mixture import GaussianMixture
@@ -51,6 +51,7 @@ class ProblemFile(NamedTuple):
     problem: Problem
     training: dict[str, Any]  # arguments of `train`
     exact: str | None  # the first field's solution, for `pyncontrol evaluate` alone
+    files: tuple[Path, ...] = ()  # that were read
 
 
 def _known(table: Any, keys: Collection[str], where: str) -> dict[str, Any]:
@@ -149,6 +150,10 @@ def _model(domain: Any, boundary: str | None, table: dict[str, Any]) -> Model:
     return GaussianMixture(domain, table["components"])
 
 
+def _data_file(table: dict[str, Any], folder: Path) -> Path:
+    return folder / table["file"].replace("\\", "/")
+
+
 def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
     if not table:
         return None
@@ -156,7 +161,7 @@ def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
         if len(table) > 1 or len(pde.fields) > 1:
             raise ValueError("[initials] takes a file alone, and only for a PDE of one field")
         _checks.instance("file", table["file"], str, "a path in quotes")
-        return read_samples(folder / table["file"].replace("\\", "/"), dim, pde.fields[0])
+        return read_samples(_data_file(table, folder), dim, pde.fields[0], (), is_complex(pde))
     if "expression" not in table:
         raise ValueError("[initials] needs an expression or a file")
     return Family(table["expression"], **table.get("coefficients", {}))
@@ -181,4 +186,5 @@ def read_problem(path: Path) -> ProblemFile:
         )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
-    return ProblemFile(problem, top["train"], top.get("exact"))
+    data = [_data_file(top["initials"], path.parent)] if "file" in top["initials"] else []
+    return ProblemFile(problem, top["train"], top.get("exact"), (path, *data))

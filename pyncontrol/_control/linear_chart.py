@@ -118,8 +118,10 @@ class LinearChart(Chart):
     def retrace(
         self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
     ) -> Tensor:
-        initial = collocation.evaluate(request)
-        if self.takes(request) or not any(data.values.requires_grad for data in initial.fields):
+        if self.takes(request):
+            return fitted.s
+        initial = collocation.evaluate(request, mu=mu)
+        if not any(data.values.requires_grad for data in initial.fields):
             return fitted.s
         if not self.anchored:
             raise RuntimeError(

@@ -23,6 +23,7 @@ from .ranges import Columns, Ranges, leaves
 from .statements import split
 
 _PROBE_SHAPE = (2, 131)  # a batch and a number of points that no vector of a user is likely to have
+_PROBE_STRIDE, _PROBE_ROUNDING = 13, 1e-6  # between the points that stay; for an F in float32
 _RATE = graph.leaf("rate")
 
 
@@ -149,7 +150,9 @@ class PDE:
 
             return self._call(read_given, x, lambda: t, given[0, _forms.VALUE].shape)
 
-        return Equations(_with_values(len(self.fields), needs), bool(times), evaluate)
+        equations = Equations(_with_values(len(self.fields), needs), bool(times), evaluate)
+        _check_pointwise(equations, model)
+        return equations
 
     def _call(
         self,
@@ -172,6 +175,28 @@ class PDE:
         if len(parts) != len(self.fields):
             raise ValueError(f"the PDE's function gave {len(parts)} results for {self.fields}")
         return [check_result(part, x, shape) for part in parts]
+
+
+def _check_pointwise(equations: Equations, model: Model) -> None:
+    """Refuses an F whose value at some points changes when the other points and members do."""
+    rng, (batch, count) = torch.Generator().manual_seed(0), _PROBE_SHAPE
+    x = model.domain.measure(None).points(2 * count, 0).x.unflatten(0, (2, count))
+    values = torch.rand(2, len(equations.needs), batch, count, generator=rng, dtype=x.dtype) / 2
+    values[1] += 0.5
+    kept = slice(None, None, _PROBE_STRIDE)
+    x[1, kept], values[1, :, 0, kept] = x[0, kept], values[0, :, 0, kept]
+    results = []
+    for points, given in zip(x, values, strict=True):
+        jets, t = dict(zip(equations.needs, given, strict=True)), x.new_zeros(batch, 1)
+        parts = equations.evaluate(jets, points, t, {})
+        results.append(torch.stack([part.expand(_PROBE_SHAPE)[0, kept] for part in parts]).detach())
+    first, second = (result.nan_to_num(0, 0, 0) for result in results)
+    if ((first - second).norm(dim=1) > _PROBE_ROUNDING * first.norm(dim=1)).any():
+        raise ValueError(
+            "the PDE's function must treat each point on its own, but its result at a point "
+            "changes with the other points, as under a sum, a mean or a maximum over them. The "
+            "points differ from call to call and have weights, so they stand for no integral"
+        )
 
 
 def check_result(part: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -222,6 +247,10 @@ def describe_pde(pde: PDE) -> dict[str, Any]:
 def components_of(pde: PDE) -> tuple[str, ...]:
     """The real functions that are solved for: the fields, or the two parts of each complex one."""
     return pde._components
+
+
+def is_complex(pde: PDE) -> bool:
+    return pde._components != pde.fields
 
 
 def twins_of(pde: PDE) -> dict[int, int]:

@@ -156,6 +156,16 @@ def _one_plus(sign: float, a: Node) -> Node:
     return combine([(1.0, ONE), (sign, multiply(a, a))])
 
 
+def _at_kink(a: Node, slope: Node) -> Node:
+    """Returns the slope of a root of a, but 0 in place of its infinite value at a = 0. A field can
+    make a vanish on a whole region, as a flat one does with the norm of its gradient."""
+    return where(apply("step", a), slope, ZERO) if leaves([a], "field") else slope
+
+
+def _inverse_root(a: Node) -> Node:
+    return _at_kink(a, power(a, number(-0.5)))
+
+
 # Each function of one argument, with its derivative from the argument a and the result r.
 FUNCTIONS: dict[str, Callable[[Node, Node], Node]] = {
     "sin": lambda a, r: apply("cos", a),
@@ -163,12 +173,12 @@ FUNCTIONS: dict[str, Callable[[Node, Node], Node]] = {
     "tan": lambda a, r: _one_plus(1, r),
     "exp": lambda a, r: r,
     "log": lambda a, r: divide(ONE, a),
-    "sqrt": lambda a, r: divide(number(0.5), r),
+    "sqrt": lambda a, r: _at_kink(a, divide(number(0.5), r)),
     "sinh": lambda a, r: apply("cosh", a),
     "cosh": lambda a, r: apply("sinh", a),
     "tanh": lambda a, r: _one_plus(-1, r),
-    "asin": lambda a, r: power(_one_plus(-1, a), number(-0.5)),
-    "acos": lambda a, r: negate(power(_one_plus(-1, a), number(-0.5))),
+    "asin": lambda a, r: _inverse_root(_one_plus(-1, a)),
+    "acos": lambda a, r: negate(_inverse_root(_one_plus(-1, a))),
     "atan": lambda a, r: divide(ONE, _one_plus(1, a)),
     "erf": lambda a, r: combine([(2 / math.pi**0.5, apply("exp", negate(multiply(a, a))))]),
     "abs": lambda a, r: apply("sign", a),
@@ -265,7 +275,9 @@ def _differentiate(root: Node, of_leaf: Callable[[tuple[str, Any]], Node]) -> No
             elif node.op == "/":
                 slope = divide(add(d[0], negate(multiply(node, d[1]))), b)
             else:
-                slope = multiply(multiply(b, power(a, add(b, number(-1)))), d[0])
+                slope = multiply(b, power(a, add(b, number(-1))))
+                is_root = b.op == "number" and 0 < b.data < 1
+                slope = multiply(_at_kink(a, slope) if is_root else slope, d[0])
                 if not d[1].equals(0):
                     slope = add(slope, multiply(multiply(node, apply("log", a)), d[1]))
         slopes[node] = slope
@@ -306,6 +318,31 @@ def form_of(root: Node, form: Form) -> Node:
     return combine(terms)
 
 
+def _is_singular(node: Node) -> bool:
+    """Returns whether the operation's derivative can be infinite where its value is finite."""
+    if node.op == "**":
+        return node.args[1].op != "number" or 0 < node.args[1].data < 1
+    return node.op in ("sqrt", "asin", "acos", "angle")
+
+
+def _with_finite_slopes(node: Node, operate: Callable[..., Tensor], args: list[Tensor]) -> Tensor:
+    """Applies the operation so that no derivative passes through its kinks, nor through points
+    where it is not finite. Autograd would multiply an infinite slope by 0 there, and get NaN."""
+    fixed = [a.detach() for a in args]
+    value = operate(*fixed)
+    held = ~value.isfinite()
+    if _is_singular(node):
+        held = held | (fixed[0].abs() == 1 if node.op in ("asin", "acos") else value == 0)
+    moving = (torch.where(held, b, a) for a, b in zip(args, fixed, strict=True))
+    return torch.where(held, value, operate(*moving))
+
+
+def _operation(node: Node) -> Callable[..., Tensor]:
+    if node.op == "**" and node.args[1].op == "number":
+        return lambda a, _: a ** node.args[1].data
+    return _RULES[node.op]
+
+
 class Program:
     """Evaluates expressions on tensors. The results broadcast to [B,N] but may be smaller."""
 
@@ -317,11 +354,14 @@ class Program:
         ]
         self._reads_x = bool(leaves(self.roots, "x"))
         self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
+        branches = [a for node in every if node.op == "where" for a in node.args[1:]]
+        unsafe = [*filter(_is_singular, every), *nodes(branches)]
+        self._guarded = {node for node in unsafe if node.args and node.op != "sum"}
         # A product that only one sum reads is made as it is added, which saves a pass.
         uses = collections.Counter([*self.roots, *(a for node in every for a in node.args)])
         fused = {
             a for n in every if n.op == "sum" for a in n.args[1:] if a.op == "*" and uses[a] == 1
-        }
+        } - self._guarded
         steps = [
             (n, [a.args if a in fused else (a,) for a in n.args]) for n in every if n not in fused
         ]
@@ -357,10 +397,10 @@ class Program:
                         if other
                         else torch.add(value, term, alpha=weight)
                     )
-            elif node.op == "**" and node.args[1].op == "number":
-                value = args[0][0] ** node.args[1].data
+            elif node in self._guarded and any(term[0].requires_grad for term in args):
+                value = _with_finite_slopes(node, _operation(node), [term[0] for term in args])
             else:
-                value = _RULES[node.op](*(term[0] for term in args))
+                value = _operation(node)(*(term[0] for term in args))
             known[node] = value
             for used in done:
                 del known[used]

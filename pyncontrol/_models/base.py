@@ -98,6 +98,14 @@ class Model(abc.ABC):
             return self.mappings[0].rates
         return [RATES[self.boundary]] * self.domain.dim if self.boundary in RATES else None
 
+    @property
+    def allows_constants(self) -> bool:
+        """Tells whether adding a constant to the model keeps its boundary conditions."""
+        if self.variant:
+            rates = self.mappings[0].rates
+            return rates is not None and not any(rate for own in rates for rate in own or ())
+        return self.boundary != "dirichlet"
+
     def of_field(self, k: int) -> "Model":
         return self
 

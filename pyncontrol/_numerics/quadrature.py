@@ -36,6 +36,13 @@ class Quadrature(NamedTuple):
             return (values.square() * self.weights).mean(-1)
         return (values * values).matmul(self.weights).div_(float(self.weights.shape[0]))
 
+    def mean(self, values: Tensor) -> Tensor:
+        """Returns the weighted mean over the last axis, which it keeps."""
+        return (values @ self.weights / self.weights.sum())[..., None]
+
+    def variance(self, values: Tensor) -> Tensor:
+        return self.mean_square(values - self.mean(values))
+
     def cautious_norm(self, values: Tensor) -> Tensor:
         """The root mean square [B] of values [B,N], raised by its own sampling error."""
         terms = (values * values).mul_(self.weights)

@@ -17,7 +17,7 @@ from .._numerics.least_squares import pod
 from .._online.marching import marching_points, pilot_units
 from .._parallel import Team
 from .._problem.collocation import Collocation, InitialValues
-from .._problem.units import common_unit, expected_units
+from .._problem.units import common_unit, expected_offsets, expected_units
 from .._runtime import derive_seed, generator, say
 from .anchor import SMALL_MEMBER
 from .density import reduce_densities
@@ -96,7 +96,10 @@ def _members(collocation: Collocation) -> InitialValues:
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if isinstance(collocation.model, GaussianMixture):
         return reduce_densities(collocation, recipe)
-    members = _members(collocation := _in_own_units(collocation))
+    members = _members(collocation)
+    offsets = expected_offsets(collocation.dynamics, members)
+    if (own := _in_own_units(collocation.about(offsets))) is not collocation:
+        members = _members(collocation := own)
     if (common := common_unit(collocation.dynamics, members)) != 1:
         collocation = collocation.in_units(tuple(common * u for u in collocation.dynamics.units))
         members = _members(collocation)

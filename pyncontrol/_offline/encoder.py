@@ -16,7 +16,7 @@ from .._numerics.quadrature import Quadrature
 from .._online.reduced import ReducedModel
 from .._problem.collocation import FEW_POINTS, Collocation, InitialValues, power_of_two
 from .._problem.dynamics import Dynamics
-from .._problem.problem import dynamics_of, family_program
+from .._problem.problem import family_program
 from .._runtime import derive_seed, generator
 from .loop import Loss
 from .paths import Paths, trained_reach
@@ -86,7 +86,7 @@ def reduce_by_encoder(
     steps = _rollout_steps(collocation.dynamics, speeds / (norms + NOTHING))
     recipe = settle(recipe, **NETWORKS, rollout_steps=steps)
     assert recipe.width and recipe.depth and recipe.rollout_steps
-    dynamics = dynamics_of(problem, collocation.model.narrowed(), units=collocation.dynamics.units)
+    dynamics = collocation.dynamics.changed(model=collocation.model.narrowed())
     collocation = Collocation(problem, seed, device, dynamics=dynamics)
     model, points, rng = dynamics.model, collocation.points, generator(seed, "encoder")
     pairs = [model.typical(points.x, rng) for _ in members.fields]

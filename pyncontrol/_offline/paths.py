@@ -141,7 +141,8 @@ class Paths:
         dynamics, states = self._dynamics, self._blend.bmm(knots.flatten(1, 2))
 
         def read(n: int, x: Tensor) -> Values:
-            return dynamics.values(chart.theta(states[:, n]), x)
+            values = dynamics.values(chart.theta(states[:, n]), x)
+            return dynamics.with_data(values, x, self._edges[:, n], mu)
 
         found = _follow(dynamics, read, self._asked, mu, self._edges, self._starts, self._noise)
         return [*itertools.islice(found, self._each - 1, None, self._each)][::-1]
@@ -157,6 +158,7 @@ def trained_reach(reduced: ReducedModel, coefficients: Tensor, mu: Tensor) -> Ga
     def read(x: Tensor, t: Tensor) -> Values:
         places = field.grading.inverse(t.to(mu) / dynamics.horizon)[:, None]
         theta = chart.theta(hermite(places, steps).bmm(knots)[:, 0])
-        return {need: value.cpu() for need, value in dynamics.values(theta, x.to(mu)).items()}
+        values = dynamics.with_data(dynamics.values(theta, x.to(mu)), x.to(mu), t, mu)
+        return {need: value.cpu() for need, value in values.items()}
 
     return reach(dynamics, read, mu.cpu(), generator(0, "reach"))

@@ -1,6 +1,7 @@
 """The paper's losses on sample sets from disk."""
 
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from .._problem.problem import Problem
 from .._runtime import derive_seed, generator
 from .objectives import Batch, OnTheta
 from .sampling.dataset import shards_of
-from .sampling.layout import unpack_triangles
+from .sampling.layout import files_of, unpack_triangles
 from .setup import Setup, in_chart
 from .thetas import States, ThetaSet
 
@@ -60,6 +61,9 @@ class StoredSets:
                 f"the samples come from {self.samples.settings.sampler}; leave out sampler"
             )
         return options
+
+    def files(self) -> list[Path]:
+        return [file for item in self.sets for file in files_of(item.folder)]
 
     def identity(self) -> list[str]:
         return [item.identity for item in self.sets]

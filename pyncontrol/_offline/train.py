@@ -17,6 +17,7 @@ from .. import _checks
 from .._models.mixture import GaussianMixture
 from .._online.coverage import ELSEWHERE, strays
 from .._online.operator import Operator
+from .._online.posedness import check_diffusion
 from .._online.reduced import HOPELESS, SCREENED, ReducedModel
 from .._online.screening import screen
 from .._parallel import Team, under_torchrun
@@ -26,6 +27,7 @@ from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_o
 from .._problem.request import draw_request
 from .._runtime import AccuracyWarning, entry_point, generator, warn
 from .._storage import container
+from ..kernels._sharing import sharing_cores
 from . import checkpoint as checkpoints
 from .choice import reduce
 from .density import OnClouds
@@ -76,7 +78,7 @@ def train(
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
     density = isinstance(problem.model, GaussianMixture)
-    with under_torchrun(device) as here:
+    with under_torchrun(device) as here, sharing_cores():
         team = Team()
         identity = {
             "seed": seed,
@@ -87,11 +89,15 @@ def train(
         }
 
         def begin() -> container.Packed:
-            for path in filter(None, (checkpoint, loss_log)):
-                container.check_writable(Path(path))
+            outputs = {"checkpoint": checkpoint, "loss_log": loss_log}
+            paths = {name: Path(path) for name, path in outputs.items() if path is not None}
+            container.check_apart(paths, stored.files() if stored else ())
+            for path in paths.values():
+                container.remove_leftovers(path)
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
             dynamics = (dynamics_of if stored or recipe.paper else best_dynamics)(problem)
+            check_diffusion(dynamics)
             if (density or not dynamics.model.shared) and (
                 stored
                 or recipe.chart in ("head", "full")

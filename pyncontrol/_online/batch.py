@@ -29,6 +29,7 @@ POOR_FIT = 0.05  # the relative error at t = 0 above which a member is flagged
 DOUBTFUL = "the error estimate is large"
 # The estimate above which a member is flagged so. An indicator can be too low, and gets a margin.
 _DOUBTFUL_BOUND, _DOUBTFUL_INDICATOR = 0.2, 0.12
+_DOUBTFUL_VARIATION = 0.4  # the same, relative to the largest variation that the solution has
 _OUT_OF_RANGE = "a {} is outside its range"
 _RANGE_REMEDIES = {
     _OUT_OF_RANGE.format(role): "Check its value, or state a wider range."
@@ -182,10 +183,10 @@ class Batch:
     def faulty(self) -> list[int]:
         return sorted(set().union(*self.faults.values()))
 
-    def theta(self, t: float) -> Tensor:
+    def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         """[B,K,m], with a graph if one is wanted; for trajectories that have a θ at every time."""
         traced = self.retrace and torch.is_grad_enabled() and self.retrace(self.parts)[0]
-        rows = [each.theta(t) for each in traced or [part.trajectory for part in self.parts]]
+        rows = [each.theta(t, lapse) for each in traced or [part.trajectory for part in self.parts]]
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
 
     def worst_estimate(self) -> Tensor:
@@ -207,8 +208,12 @@ class Batch:
                 relative = estimate.relative(doubt_times(horizon))
                 if self.at_rest is not None:
                     relative[0, self.at_rest[members]] = 0
-                found[members] = relative.max(0) / self.limit
+                of_variation = estimate.over_variation(doubt_times(horizon)) / _DOUBTFUL_VARIATION
+                found[members] = np.fmax(relative.max(0) / self.limit, of_variation)
         return found
+
+    def flag_doubtful(self) -> None:
+        self.flag({DOUBTFUL: self.doubt() > 1})
 
     def euler_term(self, t: float, step: float | None) -> Tensor:
         domain = self.dynamics.model.domain

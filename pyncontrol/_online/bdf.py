@@ -36,9 +36,9 @@ _EARLY, _SMOOTH = 25, 0.7
 # a system pass their size back and forth, while one field alone may truly decay.
 _OF_SOURCES, _OF_SYSTEM, _OF_FIELD = 1e-2, 0.3, 1e-6
 _SOURCE_TIMES = 5
-# On a large offset, a step's error is relative to this multiple of the variation, but to no less
-# than the second's share of the whole.
-_OF_VARIATION, _FINEST = 4.0, 0.01
+# On a large offset, errors are relative to this multiple of the variation, but to no less than
+# these shares of what the model stands for, and of the whole.
+_OF_VARIATION, _OF_MODEL, _OF_WHOLE = 4.0, 1e-2, 1e-6
 # The accumulated misfit at which the trunk moves, as a share of the tolerance. It doubles, up to
 # the second, while moves leave more than the third's share of the misfit.
 _THRESHOLD, _MOST_THRESHOLD, _HELPED = 0.3, 2.4, 0.7
@@ -53,13 +53,19 @@ def magnification(growth: float, time: float) -> float:
     return math.exp(min(max(growth * time - 1, 0), math.log(_MOST_MAGNIFICATION)))
 
 
+def error_scale(whole: Tensor, variation: Tensor, modelled: Tensor) -> Tensor:
+    """Returns what the tolerance is relative to, from the norms of a solution, of its variation,
+    and of what is left of it without the boundary data."""
+    least = torch.maximum(_OF_MODEL * modelled, _OF_WHOLE * whole)
+    return torch.maximum(_OF_VARIATION * variation, least).minimum(whole)
+
+
 class _Result(NamedTuple):
     fit: Fit
     u: Tensor
     misfit: float
-    size: float  # the norm of the solution
-    heads: float  # and of the heads
-    variation: float  # and of the solution less its mean
+    size: float  # the solution's `error_scale`
+    heads: float  # the norm of the heads
     errors: dict[int, float]  # local ones, by order
 
 
@@ -95,7 +101,8 @@ class BDFStepper:
         self._floor = (
             _OF_SOURCES * dynamics.horizon * float(self._norm(sources.nan_to_num(0, 0, 0)))
         )
-        self._size, self._heads, self._variation = map(float, self._sizes(theta, u, 0.0))
+        self._first_mean = points.mean(dynamics.lifted(u, points.x, theta.new_zeros(1), mu))
+        self._size, self._heads = map(float, self._sizes(theta, u, 0.0))
         self._features: Values = {}  # of the last trunk, once they are needed
         self._moved = False  # whether the last step moved the trunk
         speed = float(self._norm(self._first_slope)) / self._scale()
@@ -110,12 +117,11 @@ class BDFStepper:
         return self._points.mean_square(values).sum().sqrt()
 
     def _sizes(self, theta: Tensor, u: Tensor, t: float) -> list[Tensor]:
-        """Of the solution, of the heads, and of the solution less its mean."""
+        """Returns the solution's `error_scale` and the norm of the heads."""
         dynamics, x = self._dynamics, self._points.x
         whole = dynamics.lifted(u, x, x.new_full((1,), t), self._mu)
-        weights = self._points.weights
-        variation = self._norm(whole - (whole @ weights / weights.sum())[..., None])
-        return [self._norm(whole), theta[..., dynamics.model.head].norm(), variation]
+        size = error_scale(*map(self._norm, (whole, whole - self._first_mean, u)))
+        return [size, theta[..., dynamics.model.head].norm()]
 
     def _scale(self) -> float:
         share = _OF_SYSTEM if self._dynamics.fields > 1 else _OF_FIELD
@@ -135,13 +141,11 @@ class BDFStepper:
         u, known = self._dynamics.backend.fields(fit.theta, self._points.x), len(self._history)
         orders = [k for k in self.orders if k == order or (abs(k - order) == 1 and k < known)]
         numbers = [fit.cost, fit.square, *self._sizes(fit.theta, u, t)]
-        cost, square, size, heads, variation, *errors = torch.stack(
+        cost, square, size, heads, *errors = torch.stack(
             numbers + [self._error(u, t, k) for k in orders]
         ).tolist()
         misfit = square**0.5 if math.isfinite(cost) else math.inf
-        return _Result(
-            fit, u, misfit, size, heads, variation, dict(zip(orders, errors, strict=True))
-        )
+        return _Result(fit, u, misfit, size, heads, dict(zip(orders, errors, strict=True)))
 
     def _results(self, t: float, order: int, allowed: float, scale: float) -> list[_Result]:
         """The step on the present trunk; and then on a moved one, if that is due."""
@@ -176,9 +180,7 @@ class BDFStepper:
         if not (scale < _BLOWN_UP and self.first_step > 0):
             return None
         h, whole = t - times[-1], self._tolerance * scale
-        varied = _OF_VARIATION * self._variation / (self._size + NOTHING)
-        finer = whole * min(1, max(varied, _FINEST))
-        by_length, least = finer * h / dynamics.horizon, finer * _LEAST_SHARE
+        by_length, least = whole * h / dynamics.horizon, whole * _LEAST_SHARE
         results = self._results(t, order, max(by_length, least), scale)
         errors, misfit = [result.errors[order] for result in results], results[-1].misfit
         # The first slope holds the part that the model cannot represent.
@@ -197,7 +199,7 @@ class BDFStepper:
 
     def accept(self) -> None:
         (t, order, results, scale, jolt), trajectory = self._last, self.trajectory
-        fit, u, misfit, self._size, self._heads, self._variation, _ = results[-1]
+        fit, u, misfit, self._size, self._heads, _ = results[-1]
         self._misfit, self._misfit_rate = misfit, misfit / (t - trajectory.times[-1])
         self._moved = len(results) > 1
         self._features = {} if self._moved else self._features

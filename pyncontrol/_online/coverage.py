@@ -37,7 +37,8 @@ def uncovered(
     def read(x: Tensor, t: Tensor) -> Values:
         pairs = zip(x.to(mu), t.clamp_max(until).tolist(), strict=True)
         rows = [trajectory.on(points, dynamics.needs)[0](time) for points, time in pairs]
-        return {need: torch.cat([row[need] for row in rows]).cpu() for need in dynamics.needs}
+        values = {need: torch.cat([row[need] for row in rows]).cpu() for need in dynamics.needs}
+        return dynamics.with_data(values, x, t, mu.cpu().expand(len(t), -1))
 
     own = reach(dynamics, read, mu.cpu().expand(_GROUPS, -1), generator(0, "reach"))
     return own.divergence(measure), own

@@ -67,6 +67,10 @@ class DensityEstimate:
         """[S,B]; infinite for a member that broke down."""
         return on_host(torch.stack([self._at(t) for t in times]))
 
+    def over_variation(self, times: Sequence[float]) -> float:
+        """Returns 0, since a density has no offset."""
+        return 0.0
+
     def _at(self, t: float) -> Tensor:
         place = float(np.interp(t, self._edges, range(len(self._edges)))) if t else 0.0
         ends = self._sums[math.floor(place)], self._sums[math.ceil(place)]

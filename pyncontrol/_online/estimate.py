@@ -20,9 +20,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._devices import on_host
+from .._forms import VALUE
 from .._numerics.least_squares import TINY
 from .._numerics.pieces import Pieces
 from .._problem.dynamics import Dynamics
@@ -35,6 +37,7 @@ _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _MOST_INTERVALS = 64
 _MARGIN = 1.05  # for the quadrature in time, and in the norm that the error is divided by
 _SHIFTS = 2.0 ** np.arange(-12, 3)  # that are tried for σ, times an interval's length
+_LEAST_VARIATION = 1e-4  # of the norm; a solution that varies less counts as a constant
 _LEAST_NORM = 0.01  # of the true solution, as a share of ours
 
 
@@ -90,6 +93,8 @@ class Estimate:
             norm.gaps,
             residuals_of(norm, trajectory, mu),
         )
+        self._points, self._trajectory, self._mu = norm.points, trajectory, mu
+        self._shares = norm.shares
         self._edges, nodes = intervals(trajectory.times, timeline_of(dynamics))
         self._bounds = [on_host(fit_error)]
         if not nodes:  # it broke down at once
@@ -145,3 +150,20 @@ class Estimate:
         # The true solution's norm is at least ours less the bound, unless that leaves nothing.
         relative = bound / np.maximum(size - bound, _LEAST_NORM * size).clip(TINY)
         return np.where(np.isnan(relative) | np.isinf(size), math.inf, relative)
+
+    @np.errstate(all="ignore")
+    def over_variation(self, times: Sequence[float]) -> np.ndarray:
+        """Returns the largest bound [B] at those times, over the solution's largest distance from
+        its first mean."""
+        dynamics, points, mu = self._dynamics, self._points.to(self._mu.dtype), self._mu
+        read = self._trajectory.on(points.x, [(k, VALUE) for k in range(dynamics.fields)])[0]
+        u = torch.stack(
+            [
+                dynamics.lifted(dynamics.plain(read(t)), points.x, mu.new_full((len(mu),), t), mu)
+                for t in times
+            ]
+        )
+        squares = points.mean_square(u - points.mean(u[0]))
+        squares = on_host(squares.maximum(_LEAST_VARIATION**2 * points.mean_square(u)))
+        bound = np.array([self._bound(t) for t in times]).max(0)
+        return bound / np.sqrt(squares @ self._shares).max(0)

@@ -90,8 +90,8 @@ class _Marched(Trajectory):
             source, "marching has none, so solve by an operator, without tol"
         )
 
-    def theta(self, t: float) -> Tensor:
-        return self.trajectory.theta(t) + self.zero
+    def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
+        return self.trajectory.theta(t, lapse) + self.zero
 
     def members(self, chosen: Tensor) -> Trajectory:
         return self

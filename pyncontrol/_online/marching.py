@@ -30,10 +30,11 @@ from .._problem.dynamics import Dynamics
 from .._problem.problem import Problem, best_dynamics, check_problem
 from .._problem.request import Request, read_request
 from .._problem.timeline import member_timeline
-from .._problem.units import expected_units, seed_growth
+from .._problem.units import expected_offsets, expected_units, seed_growth
 from .._runtime import differentiable_entry_point, no_gradients, progress_bar
+from ..kernels._sharing import sharing_cores
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
-from .bdf import BDFStepper, magnification
+from .bdf import BDFStepper, error_scale, magnification
 from .coverage import ELSEWHERE, STRAYED, uncovered
 from .density_estimate import DensityEstimate
 from .density_marching import DensityMotion
@@ -41,6 +42,7 @@ from .explicit import Motion, PlainMotion, RK4Stepper
 from .gradients import Retrace
 from .growth import growth_of
 from .outgrowth import outgrown
+from .posedness import check_diffusion
 from .screening import screen
 from .solution import Solution
 from .trajectory import ChartTrajectory, Trajectory
@@ -113,7 +115,12 @@ def _first_theta(
     dynamics, error = collocation.dynamics, torch.zeros_like(initial.norm)
     if initial.theta is not None:
         return initial.theta, error
-    goals = (_FIT_SHARE * tolerances * initial.norm) ** 2
+    scales = initial.norm
+    if not initial.densities:
+        spreads = torch.stack([data.points.variance(data.values) for data in initial.fields])
+        squares = torch.stack([data.points.mean_square(data.values) for data in initial.fields])
+        scales = error_scale(initial.norm, spreads.sum(0).sqrt(), squares.sum(0).sqrt())
+    goals = (_FIT_SHARE * tolerances * scales) ** 2
     if g := initial.densities:
         each = (slice(n, n + 1) for n in range(len(error)))
         fits = (
@@ -140,6 +147,7 @@ class _Marched(NamedTuple):
 
     trajectory: Trajectory
     place: Collocation
+    initial: InitialValues
     error: Tensor  # [1], of the fit
     poor: bool  # whether that error is too large
     broke: bool
@@ -168,7 +176,7 @@ def _march_each(
         trajectory = march_one(dynamics, theta[one], initial.mu[one], points, own, reached)
         last = trajectory.on(points.x[:FEW_POINTS], dynamics.needs)[0](horizon)
         broke = not all(value.isfinite().all() for value in last.values())
-        yield _Marched(trajectory, collocation, error[one], poor[n], broke)
+        yield _Marched(trajectory, collocation, initial.members(each[n]), error[one], poor[n], broke)
 
 
 def _uncovered(found: _Marched, mu: Tensor) -> tuple[float, Measure] | None:
@@ -183,15 +191,17 @@ def _uncovered(found: _Marched, mu: Tensor) -> tuple[float, Measure] | None:
 def _settled(
     found: _Marched, mu: Tensor, again: Callable[[Collocation], _Marched]
 ) -> tuple[_Marched, bool]:
-    """Marches again until the fields keep to their units, and the points are those that the
-    solution depends on. The second result is whether the points are still far from those."""
+    """Marches again until the fields keep to their units, the points are those that the solution
+    depends on, and any offset on those points is taken out. The second result is whether the points are still far from those."""
     while (units := outgrown(found.place, found.trajectory, mu)) != found.place.dynamics.units:
         found = again(found.place.in_units(units))  # they only rise, and end at 1
     left = _RETRIES
-    while gap := _uncovered(found, mu):
-        if gap[0] < _COVERED or not left:
-            return found, not gap[0] < STRAYED
+    while (gap := _uncovered(found, mu)) and left and not gap[0] < _COVERED:
         found, left = again(found.place.on(gap[1])), left - 1
+    if gap and not gap[0] < STRAYED:
+        return found, True
+    if any(offsets := expected_offsets(found.place.dynamics, found.initial)):
+        found = again(found.place.about(offsets))
     return found, False
 
 
@@ -279,8 +289,8 @@ def march(
         read_request(problem, g, theta, coefficients, parameters),
         _checks.device(device),
     )
-    with no_gradients():
-        dynamics = best_dynamics(problem)
+    with no_gradients(), sharing_cores():
+        check_diffusion(dynamics := best_dynamics(problem))
         collocation = Collocation(problem, seed, here, marching_points(dynamics.model), dynamics)
         initial = collocation.evaluate(request)
         batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
@@ -288,9 +298,15 @@ def march(
         march_into(batch, every, collocation, request, initial, chosen, progress)
         batch.flag_ranges(request, False)
         screen(batch, request, collocation.points, True)
-        if not robust:  # nothing else has watched its steps
-            batch.flag({DOUBTFUL: batch.doubt() > 1})
+        batch.flag_doubtful()
+        if dynamics.equations.roots is None:  # a function may have changed by a later estimate
+            batch.worst_estimate()
     if request.differentiable:
         batch.retrace = Retrace(batch.dynamics, request, batch.mu)
-    batch.warn(REMEDIES | {DOUBTFUL: "Take more steps, or use method='robust'."})
+    remedy = (
+        "Use a wider model or a smaller tol"
+        if robust
+        else "Take more steps, or use method='robust'"
+    )
+    batch.warn(REMEDIES | {DOUBTFUL: f"{remedy}; see error_estimate."})
     return Solution(problem, batch)

@@ -146,6 +146,7 @@ def _march_doubtful(
     initial = collocation.evaluate(request).members(members)
     marching.march_into(mended, members, collocation, request, initial, method, progress)
     mended.flag({marching.SHORT: mended.worst_estimate() > tol})
+    mended.flag_doubtful()
     return mended
 
 

@@ -21,6 +21,8 @@ from .._devices import on_host
 from .._domains.base import Side
 from .._models.module import ModuleModel
 from .._problem.dynamics import Dynamics
+from .._problem.reach import linearised_motion
+from .._runtime import generator, warn
 from .trajectory import Trajectory
 
 _POINTS, _TIMES = 16, (0.0, 0.3, 0.65, 1.0)  # on each side; shares of the horizon
@@ -30,6 +32,9 @@ _VANISHING, _NOISE = 1e-4, 0.02
 _WAVES = 1e4  # across the domain, at the frequency that λ stands for
 _IMAGINARY = 0.01  # the real part of such a root, over its size
 _BACKWARD_SHARE = 0.25  # of the points; fewer may be the solution's own error
+# On all of space: points that are tried, and the shares with a negative diffusion that get a
+# warning and an error. A solution can still be right with a few of them in the tails.
+_PROBES, _SOME_NEGATIVE, _MANY_NEGATIVE = 1024, 0.04, 0.1
 _MOST_FIELDS = 8  # the determinant takes 2^K minors
 BACKWARD = "the equation is ill-posed, as diffusion backwards in time is"
 
@@ -102,6 +107,35 @@ def _doubtful_sides(dynamics: Dynamics) -> tuple[Tensor, list[tuple[Side, float]
     inside = dynamics.model.domain.measure(None).points(_POINTS, 0).x
     sides = ((side, *_given(dynamics, side)) for side in dynamics.model.domain.sides(inside))
     return inside, [(side, given) for side, given, most in sides if given < most]
+
+
+def check_diffusion(dynamics: Dynamics) -> None:
+    """Refuses a problem on all of space whose diffusion is negative in a part of it, as it is where
+    a variance or a rate has the wrong sign."""
+    roots, domain = dynamics.equations.roots, dynamics.model.domain
+    if domain.bounded or not roots or dynamics.fields > 1 or not dynamics.measure.moves:
+        return
+    if max(_forms.order(form) for _, form in dynamics.needs) != 2:
+        return
+    x, mu = dynamics.measure.points(_PROBES, 0).x[None], dynamics.random_mu(1, generator(0, "sign"))
+    values = dict.fromkeys(dynamics.needs, torch.ones_like(x[..., 0]))
+    terms = linearised_motion(dynamics, values, x, mu.new_full((1,), dynamics.horizon / 2), mu)[1]
+    diagonals = sum(factor[0, :, None] * matrix.diagonal() for matrix, factor in terms)
+    assert isinstance(diagonals, Tensor)
+    shares = (diagonals < -_VANISHING * diagonals.abs().amax(0)).double().mean(0)
+    shares *= (diagonals > 0).any(0)  # else it runs backwards everywhere, which `faults` finds
+    if shares.max() > _SOME_NEGATIVE:
+        k = int(shares.argmax())
+        point = ", ".join(f"{value:.3g}" for value in x[0, diagonals[:, k].argmin()].tolist())
+        message = (
+            f"the diffusion along x{k + 1} is negative at {shares.max():.0%} of the points that "
+            f"matter on {domain}, such as x = [{point}], so the equation is ill-posed there. If a "
+            "coordinate must stay positive, as a variance must, state the problem on a pc.Box "
+            "that keeps it so, or in its logarithm"
+        )
+        if shares.max() > _MANY_NEGATIVE:
+            raise ValueError(message)
+        warn(message)
 
 
 def is_open(dynamics: Dynamics, thorough: bool) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -60,6 +60,12 @@ _GROUP = 1024  # members rolled out together
 _THETA_POINTS = 256  # at which a θ that needs no fit is checked
 
 
+class _Known(NamedTuple):
+    norm: Tensor
+    mu: Tensor
+    single: bool
+
+
 @dataclasses.dataclass(eq=False)
 class ReducedModel:
     collocation: Collocation
@@ -99,11 +105,21 @@ class ReducedModel:
         self.field.freeze()
         return self
 
+    def _fit(self, request: Request) -> tuple[Fitted, _Known]:
+        collocation = self.few_points if self.chart.takes(request) else self._for_fits
+        rows = []
+        for piece in request.pieces:
+            initial = collocation.evaluate(piece, self.chart.guess)
+            rows.append((*self.chart.fit(initial, self._for_fits), initial.norm, initial.mu))
+        *fitted, norm, mu = (
+            parts[0] if len(parts) == 1 or parts[0] is None else torch.cat(parts)
+            for parts in zip(*rows, strict=True)
+        )
+        return Fitted(*fitted), _Known(norm, mu, initial.single)
+
     def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        collocation = self.few_points if self.chart.takes(request) else self._for_fits
-        initial = collocation.evaluate(request, self.chart.guess)
-        fitted, dynamics = self.chart.fit(initial, self._for_fits), self.dynamics
+        (fitted, initial), dynamics = self._fit(request), self.dynamics
         batch, velocity = Batch(dynamics, [], initial.mu, initial.single, {}), self.field.velocity()
         error = fitted.error if fitted.by_band is None else fitted.by_band
         trusted = self.field.knows_its_steps and not steps and integrator == self.integrator
@@ -195,7 +211,7 @@ class ReducedModel:
         if has_equations(self.problem):
             screen(batch, request, self.collocation.points, self.doubt >= HOPELESS)
             if self.doubt > SCREENED or not self.is_uniform:
-                batch.flag({DOUBTFUL: batch.doubt() > 1})
+                batch.flag_doubtful()
         elif self.doubt > 1:
             batch.flag({DOUBTFUL: torch.ones(len(batch.mu))})
 
@@ -215,6 +231,7 @@ class ReducedModel:
             "width": self.dynamics.model.head_size,
             "layered": bool(self.dynamics.assembly.planes),
             "units": self.dynamics.units,
+            "offsets": self.dynamics.offsets,
             "seed": self.collocation.seed,
             "history": self.history,
         }
@@ -232,7 +249,9 @@ class ReducedModel:
         model = (best_dynamics if content.get("layered") else dynamics_of)(problem).model
         model = model.narrowed(content["width"]) if content.get("chart") == "encoder" else model
         measure = stored_measure(under("measure.", tensors))
-        dynamics = dynamics_of(problem, model, measure, content.get("units", (1,)))
+        dynamics = dynamics_of(
+            problem, model, measure, content.get("units", (1,)), content.get("offsets", ())
+        )
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
         kind = "frame" if isinstance(model, GaussianMixture) else content.get("chart", "head")
         chart, field = _KINDS[kind]

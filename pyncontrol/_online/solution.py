@@ -20,6 +20,7 @@ from ..kernels._operators import is_bare, tracked
 from .batch import Batch
 from .members import Members
 from .results import write_results
+from .time_gradient import lapse_of
 
 
 class Solution:
@@ -55,6 +56,12 @@ class Solution:
         time = check_time(self.problem.horizon, t)
         return self.problem.horizon - time if self.problem.terminal else time
 
+    def _lapse(self, t: Any) -> Tensor | None:
+        """Returns a zero that carries the gradient in the time since g, if one is wanted."""
+        if not (isinstance(t, Tensor) and tracked(t)):
+            return None
+        return -lapse_of(t) if self.problem.terminal else lapse_of(t)
+
     @differentiable_entry_point
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
         """The values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's dtype and
@@ -62,7 +69,7 @@ class Solution:
         one gives complex values, and "u.real" or "u.imag" a part of them.
 
         They have derivatives of any order in x, and in the coefficients and parameters that
-        `Operator.solve` was given; and a first derivative in t.
+        `Operator.solve` was given; and a first derivative in t, but no second one.
         """
         problem, found, names = self.problem, self._found, components_of(self.problem.pde)
         whole = problem.pde.fields[0]
@@ -71,7 +78,7 @@ class Solution:
         if whole not in names:
             return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
         k, points, time = names.index(whole), as_points(problem.model.domain, "x", x), self._time(t)
-        lapse = (t - t.detach()).reshape(()) if isinstance(t, Tensor) and tracked(t) else None
+        lapse = self._lapse(t)
         if isinstance(found, Members) and found.native and lapse is None and is_bare(points):
             points = points.contiguous()
             if not found.native.solver.covers(points):
@@ -83,7 +90,6 @@ class Solution:
         self._check_points(points, time)
         batch = found if isinstance(found, Batch) else found.unchecked
         if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
-            lapse = -lapse if lapse is not None and problem.terminal else lapse
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():
             return self._shaped(batch.values(points, time, k))
@@ -105,7 +111,7 @@ class Solution:
             raise TypeError(
                 f"this needs a density, whose model is a pc.GaussianMixture, not {model}"
             )
-        return model.gaussians(self._batch.theta(self._time(t))[:, 0])
+        return model.gaussians(self._batch.theta(self._time(t), self._lapse(t))[:, 0])
 
     @differentiable_entry_point
     def mass(self, t: Any) -> Tensor:

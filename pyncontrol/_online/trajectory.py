@@ -64,7 +64,7 @@ class Trajectory(abc.ABC):
                 _for_rows(x, len(values[needs[0]]) // len(times)),
             )
 
-    def theta(self, t: float) -> Tensor:
+    def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         """[B,K,m], if the solution is the model at some θ between the steps too."""
         raise NotImplementedError
 
@@ -76,8 +76,10 @@ class ChartTrajectory(Trajectory):
         self.dynamics, self.chart, self.rollout = dynamics, chart, rollout
         self.times, self.precision = rollout.times, chart.precision
 
-    def theta(self, t: float) -> Tensor:
-        return self.chart.theta(self.rollout.at(t)[0])
+    def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
+        s, slope = self.rollout.at(t)
+        theta = self.chart.theta(s)
+        return theta if lapse is None else theta + lapse.to(s) * self.chart.tangent(s, slope)
 
     def members(self, chosen: Tensor) -> "ChartTrajectory":
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))

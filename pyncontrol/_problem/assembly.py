@@ -53,6 +53,7 @@ class Assembly(NamedTuple):
     planes: Sequence[Plane] = ()  # where the model has the kinks that F calls for
     blur: float = 0.0  # the relative error of solving these equations for the stated ones
     units: tuple[float, ...] | None = None  # of the fields, unless they are the user's own
+    offsets: tuple[float, ...] | None = None  # constants that the boundary data has gained
 
 
 def _probes(stated: Stated) -> Probes:
@@ -126,6 +127,15 @@ def assemble(stated: Stated) -> Assembly:
         )
     except ArithmeticError as error:
         raise ValueError(f"the conditions cannot be imposed: {error}") from None
+
+
+def shifted(assembly: Assembly, pde: PDE, offsets: tuple[float, ...]) -> Assembly:
+    """Returns the assembly whose model stands for each field less its offset."""
+    if not any(offsets):
+        return assembly
+    data = assembly.boundary.roots if assembly.boundary else [graph.ZERO] * len(offsets)
+    roots = [graph.add(root, graph.number(c)) for root, c in zip(data, offsets, strict=True)]
+    return assembly._replace(boundary=BoundaryData(roots, pde), offsets=offsets)
 
 
 def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly:

@@ -116,12 +116,17 @@ class Collocation:
         return Collocation(self.problem, seed, self.device, count, self.dynamics, checked)
 
     def on(self, measure: Measure) -> "Collocation":
-        return self._with(dynamics_of(self.problem, self.model, measure, self.dynamics.units))
+        return self._with(self.dynamics.changed(measure=measure))
 
     def in_units(self, units: tuple[float, ...]) -> "Collocation":
         if units == self.dynamics.units:
             return self
-        return self._with(dynamics_of(self.problem, self.model, self.dynamics.measure, units))
+        return self._with(self.dynamics.changed(units=units))
+
+    def about(self, offsets: tuple[float, ...]) -> "Collocation":
+        if offsets == self.dynamics.offsets:
+            return self
+        return self._with(self.dynamics.changed(offsets=offsets))
 
     def _with(self, dynamics: Dynamics) -> "Collocation":
         return Collocation(self.problem, self.seed, self.device, len(self.points.x), dynamics)
@@ -137,8 +142,11 @@ class Collocation:
         _checks.finite("the norm of the family's members", initial.norm)
         return initial
 
-    def evaluate(self, request: Request, guess: Guess | None = None) -> InitialValues:
-        """`guess` spares the search for densities that are members of the family."""
+    def evaluate(
+        self, request: Request, guess: Guess | None = None, mu: Tensor | None = None
+    ) -> InitialValues:
+        """`guess` spares the search for densities that are members of the family, and `mu` that for
+        the coefficients of the boundary data."""
         units = self.dynamics.units
         parts = [self._field(*pair) for pair in zip(request.sources, units, strict=True)]
         batches = {len(data.values) for data, _, single in parts if not single}
@@ -153,16 +161,18 @@ class Collocation:
             )
         fields = [data.repeated(count) for data, _, _ in parts]
         norm = functools.reduce(torch.hypot, [norms(d.points, d.values) for d in fields])
-        if not np.isfinite(on_host(norm)).any():
+        if not (request.is_piece or np.isfinite(on_host(norm)).any()):
             data = next(d for d in fields if not d.points.mean_square(d.values).isfinite().any())
             point = data.points.x[data.values[0].nan_to_num(torch.inf).abs().argmax()].tolist()
             raise ValueError(
                 f"{'theta' if request.is_theta else 'g'} gives NaN or inf at x = {point}"
             )
 
-        mu = self._mu(request, [trace for _, trace, _ in parts], count).to(self.device)
+        if mu is None:
+            mu = self._mu(request, [trace for _, trace, _ in parts], count).to(self.device)
         stated = dynamics_of(self.problem)
         own_theta = request.is_theta and self.dynamics.assembly.model is stated.assembly.model
+        own_theta = own_theta and not any(self.dynamics.offsets)
         if (self.dynamics.boundary or stated.boundary) and not own_theta:
 
             def less(k: int, x: Tensor, values: Tensor) -> Tensor:
@@ -197,7 +207,8 @@ class Collocation:
             return initial
         space, place = self.model.box, (self.seed, self.device)
         if guess and initial.coefficients is not None:
-            g = around(source, guess(initial.coefficients, initial.mu), self.dynamics.start)
+            frame = guess(initial.coefficients, initial.mu)
+            g = around(source, frame, self.dynamics.start)
         else:
             g = locate(source, len(initial.mu), space, self.dynamics.start, *place)
         points, values = g.at(cloud(g.modes, normal_points(space.dim, _DENSITY_POINTS, *place)))

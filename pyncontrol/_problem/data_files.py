@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._storage.arrays import Arrays, open_data, real
+from .._storage.arrays import Arrays
+from .._storage.data import open_data
 from .._storage.tables import Column, Table, counts_rows
 from .samples import Samples
 
@@ -58,6 +59,12 @@ def _sound(path: Path, columns: Sequence[Column]) -> np.ndarray:
     return np.stack([column.values for column in columns if column.values is not None])
 
 
+def _real(path: Path, coordinates: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(coordinates) and coordinates.imag.any():
+        raise ValueError(f"{path}: the coordinates are complex, and not real numbers")
+    return coordinates.real
+
+
 def _without_header(path: Path, table: Table, dim: int) -> list[Column]:
     """The columns, without a first row that is pandas' header 0, 1, …"""
     columns = table.columns
@@ -85,13 +92,29 @@ def _split_table(path: Path, table: Table, dim: int) -> tuple[np.ndarray, list[C
         if len(columns) > 4 * len(x) and len(x) <= dim + 1:
             shape = len(x), len(columns)
             raise ValueError(f"{path} has shape {shape}; it needs a row per point, so transpose it")
-        return x, columns[dim:]
+        return _real(path, x), columns[dim:]
     names = [column.name for column in columns]
     if (axes := _axis_names(path, names, dim)) is None:
         wanted = "x" if dim == 1 else f"x1 to x{dim}"
         raise ValueError(f"{path} has the columns {names}; it needs {wanted}")
     x = _sound(path, [columns[names.index(name)] for name in axes]).T
-    return x, [column for column in columns if column.name not in axes]
+    return _real(path, x), [column for column in columns if column.name not in axes]
+
+
+def _parts_joined(columns: list[Column]) -> list[Column]:
+    """Makes one complex column u of each pair u.real and u.imag."""
+    by_name, joined = {column.name: column for column in columns}, []
+    for column in columns:
+        whole, _, part = column.name.rpartition(".")
+        real, imag = by_name.get(whole + ".real"), by_name.get(whole + ".imag")
+        if part not in ("real", "imag") or not (real and imag):
+            joined.append(column)
+        elif column is real:
+            values = None
+            if real.values is not None and imag.values is not None:
+                values = real.values + 1j * imag.values
+            joined.append(Column(whole, values, real.fault or imag.fault))
+    return joined
 
 
 def _table_values(
@@ -100,7 +123,9 @@ def _table_values(
     """[N] or [B,N]"""
     own = _value_name(path, [column.name for column in rest], field, others)
     numeric = [c for c in rest if c.values is not None and c.name not in (own, *others)]
-    if stray := [c.name for c in numeric if _COORDINATE.fullmatch(c.name)]:
+    stray = [c.name for c in numeric if _COORDINATE.fullmatch(c.name)]
+    candidates = {c.name for c in numeric if not (c.is_index or _ROW_NAMES.fullmatch(c.name))}
+    if stray and (own or {*stray, *candidates} != {"T"}):  # T alone is a temperature
         raise ValueError(
             f"{path} has a column {stray[0]}, but here g depends on {dim} coordinate(s) alone"
         )
@@ -113,7 +138,7 @@ def _table_values(
             if column.values is not None and np.isnan(column.values).all():
                 warnings.warn(f"{path}, {column.fault}; the column is not used", stacklevel=2)
         return _sound(path, [column for column in rest if column.name == own])[0]
-    chosen = [c for c in rest if c.values is not None or c.empty]
+    chosen = [c for c in rest if (c.values is not None or c.empty) and not c.is_index]
     chosen = [
         c
         for c in chosen
@@ -127,21 +152,34 @@ def _table_values(
     return values[0] if len(values) == 1 else values
 
 
-def _coordinates(path: Path, arrays: Arrays, dim: int) -> tuple[list[np.ndarray], Arrays]:
-    """An array for each axis, and the other arrays."""
+def _axis_arrays(path: Path, arrays: Arrays, dim: int) -> list[str]:
+    """Returns the names of the arrays that hold the coordinates, followed by any that repeat them.
+    It is empty if there are none."""
     if axes := _axis_names(path, list(arrays), dim):
         # Beside the vectors x and y, the meshgrid X and Y leaves no doubt about the order.
         upper = [name.upper() for name in axes]
-        full = all(name in arrays and arrays[name].squeeze().ndim == dim > 1 for name in upper)
-        rest = {name: array for name, array in arrays.items() if name not in axes + upper * full}
-        return [real(path, name, arrays[name]) for name in (upper if full else axes)], rest
-    if (name := _find(path, arrays, "x")) is None:
+        ranks = {sum(n > 1 for n in arrays[name].shape) if name in arrays else 0 for name in upper}
+        return upper + axes if ranks == {dim} != {1} else axes
+    return [name] if (name := _find(path, arrays, "x")) else []
+
+
+def _scopes(arrays: Arrays) -> tuple[Arrays, Arrays]:
+    """Returns where to look in turn: among a file's variables, and then in its structs too."""
+    return {name: entry for name, entry in arrays.items() if not entry.in_struct}, arrays
+
+
+def _coordinates(path: Path, arrays: Arrays, dim: int) -> tuple[list[np.ndarray], list[str]]:
+    """Returns an array for each axis, and the names of the file's arrays that gave them."""
+    names = next(filter(None, (_axis_arrays(path, some, dim) for some in _scopes(arrays))), None)
+    if not names:
         raise ValueError(f"{path} has the arrays {list(arrays)}, but no x for the points")
-    x = real(path, name, arrays[name])
+    axes = [_real(path, arrays[name].numbers(path, name)) for name in names[:dim]]
+    if len(axes) == dim:
+        return axes, names
+    (x,) = axes
     if x.ndim < 2 or dim not in (x.shape[-1], x.shape[0]):
         raise ValueError(f"{path}: x must have shape [N, {dim}], but has {list(x.shape)}")
-    parts = np.moveaxis(x, -1, 0) if x.shape[-1] == dim else x
-    return list(parts), {other: array for other, array in arrays.items() if other != name}
+    return list(np.moveaxis(x, -1, 0) if x.shape[-1] == dim else x), names
 
 
 def _grid(
@@ -200,27 +238,36 @@ def _mesh(
     return axes
 
 
+def _value_array(
+    path: Path, rest: Arrays, counts: Sequence[int], field: str, others: Collection[str]
+) -> str:
+    """Returns the name of the values: the field's, or that of the only array that fits."""
+    for scope in _scopes(rest):
+        fitting = {
+            entry.identity or name: name
+            for name, entry in scope.items()
+            if not entry.other and entry.size and any(entry.size % n == 0 for n in counts if n)
+        }
+        if name := _value_name(path, scope, field, others):
+            return name
+        if len(fitting) == 1 and not others:
+            return fitting.popitem()[1]
+    raise ValueError(f"{path} has {list(rest)} besides the points; it needs values named {field}")
+
+
 def _array_values(
     path: Path, arrays: Arrays, dim: int, field: str, others: Collection[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points [N,d], and the values [N] or [B,N]."""
-    axes, rest = _coordinates(path, arrays, dim)
-    name = _value_name(path, rest, field, others)
+    axes, names = _coordinates(path, arrays, dim)
+    taken = {arrays[name].identity or name for name in names}
+    rest = {name: entry for name, entry in arrays.items() if (entry.identity or name) not in taken}
     counts = axes[0].size, math.prod(axis.size for axis in axes)
-    fitting = [
-        n
-        for n, a in rest.items()
-        if a.dtype.kind in "fiubc"
-        and a.size
-        and any(a.size % count == 0 for count in counts if count)
-    ]
-    if not name and (others or len(fitting) != 1):
-        raise ValueError(
-            f"{path} has {list(rest)} besides the points; it needs values named {field}"
-        )
-    name = name or fitting[0]
-    values = real(path, name, rest[name])
-    apart = len(rest) < len(arrays) - 1  # the columns of one array x are points, and no grid
+    name = _value_array(path, rest, counts, field, others)
+    values = rest[name].numbers(path, name)
+    if not values.size:
+        raise ValueError(f"{path}: {name} is empty")
+    apart = len(names) > 1  # the columns of one array x are points, and no grid
     mesh = _mesh(path, axes, name, values if apart else None)
     x, grid, values = (
         np.stack([axis.ravel() for axis in mesh], 1),
@@ -248,15 +295,20 @@ def read_points(path: Path, dim: int) -> np.ndarray:
     return x
 
 
-def read_samples(path: Path, dim: int, field: str, others: Collection[str] = ()) -> Samples:
-    """One field's values. Unless `others` come from the same file, they need not bear its name."""
+def read_samples(
+    path: Path, dim: int, field: str, others: Collection[str] = (), is_complex: bool = False
+) -> Samples:
+    """Returns one field's values. Unless `others` come from the same file, they need not bear its
+    name."""
     found = open_data(path)
     if isinstance(found, Table):
         x, rest = _split_table(path, found, dim)
-        values = _table_values(path, rest, dim, field, others)
+        values = _table_values(path, _parts_joined(rest), dim, field, others)
     else:
         x, values = _array_values(path, found, dim, field, others)
+    if not is_complex and np.iscomplexobj(values) and values.imag.any():
+        raise ValueError(f"{path}: the values are complex, but the PDE's fields are real")
     try:
-        return Samples(x, values)
+        return Samples(x, values if is_complex else values.real)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

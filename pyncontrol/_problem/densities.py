@@ -59,8 +59,9 @@ def _values_of(source: Source, dim: int, t: float) -> Values:
 
 def _checked(x: Tensor, values: Tensor) -> Tensor:
     values = values.expand(x.shape[:2])
+    placed = x.isfinite().all(2).all(1, True)  # a member far outside its family may have no points
     largest = values.abs().nan_to_num(0, 0, 0).amax(1, True)
-    if (bad := ~(values >= -_ROUNDING * largest) | values.isinf()).any():
+    if (bad := placed & (~(values >= -_ROUNDING * largest) | values.isinf())).any():
         b, n = bad.nonzero()[0].tolist()
         value, point = float(values[b, n]), [float(f"{e:.4g}") for e in x[b, n].tolist()]
         reason = "is negative" if value < 0 else "has no finite mass" if value > 0 else "is NaN"

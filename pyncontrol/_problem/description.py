@@ -46,7 +46,7 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
         equation = PDE(
             pde["equation"], constants=pde["constants"], parameters=pde.get("parameters")
         )
-    return Problem(
+    problem = Problem(
         equation,
         rebuild_model(description),
         description["horizon"],
@@ -56,6 +56,9 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
         conditions=description.get("conditions"),
         terminal=description.get("terminal", False),
     )
+    if isinstance(absent := statement_of(equation), _Absent):
+        absent.probed = True
+    return problem
 
 
 def has_equations(problem: Problem) -> bool:
@@ -67,11 +70,10 @@ class _Absent:
     """Stands for a PDE's function after loading. A rollout needs no F; all else must say so."""
 
     def __init__(self, source: str) -> None:
-        self._source, self._probed = source, False
+        self._source, self.probed = source, False
 
     def __call__(self, *jets: Any) -> Any:
-        if not self._probed:  # the problem asks once what the function reads
-            self._probed = True
+        if not self.probed:  # making the problem asks what the function reads
             return [jet.value for jet in jets]
         raise ValueError(
             f"this needs the PDE, a Python function that {self._source} cannot hold; open it with "

@@ -41,6 +41,7 @@ class Dynamics:
     def __post_init__(self) -> None:
         self.equations, self.boundary = self.assembly.equations, self.assembly.boundary
         self.units = self.assembly.units or (1.0,) * self.fields  # see units.py
+        self.offsets = self.assembly.offsets or (0.0,) * self.fields
         self.start = self.horizon if self.terminal else 0.0  # the user's time at which g holds
         self.backend, self.needs, data = backend_of(self.model), self.equations.needs, self.boundary
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
@@ -54,7 +55,12 @@ class Dynamics:
         return self.find_measure(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.restore, (self.model, self.measure, self.units)
+        return self.restore, (self.model, self.measure, self.units, self.offsets)
+
+    def changed(self, **changes: Any) -> "Dynamics":
+        """Returns the same problem with another `model`, `measure`, `units` or `offsets`."""
+        own = {name: getattr(self, name) for name in ("model", "measure", "units", "offsets")}
+        return self.restore(**own | changes)
 
     def random_mu(self, count: int, generator: torch.Generator) -> Tensor:
         shape = count, self.mu_size

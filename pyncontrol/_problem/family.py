@@ -59,6 +59,12 @@ class Expression:
         self.is_complex = _parsed(*self._key).syntax.is_complex
         self._part: int | None = None
 
+    def copy(self, members: slice = slice(None)) -> "Expression":
+        """Returns those members, with their own copy of the coefficients."""
+        other, given = copy.copy(self), self.coefficients.items()
+        other.coefficients = {name: (c if len(c) == 1 else c[members]).clone() for name, c in given}
+        return other
+
     def part(self, n: int) -> "Expression":
         """The real part for 0, and the imaginary one for 1."""
         other = copy.copy(self)

@@ -11,11 +11,11 @@ import torch
 from .. import _checks
 from .._devices import on_cpu_by_default
 from .._domains.base import Measure
-from .._equations.pde import PDE, check_pde, components_of, parameters_of
+from .._equations.pde import PDE, check_pde, components_of, is_complex, parameters_of
 from .._forms import Need, order
 from .._models.base import Model, check_model
 from .._models.mixture import GaussianMixture
-from .assembly import Assembly, Stated, assemble, assemble_layered, rescaled
+from .assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
 from .reach import family_reach
@@ -125,13 +125,15 @@ def dynamics_of(
     model: Model | None = None,
     measure: Measure | None = None,
     units: Sequence[float] = (1,),
+    offsets: Sequence[float] = (),
 ) -> Dynamics:
     """As stated; or with another model that this module gave, or a part of one, a stored
-    measure, and the fields' units."""
+    measure, and the fields' units and offsets."""
     own = problem._dynamics
     if model and model.variant != own.model.variant:
         own = best_dynamics(problem)
-    assembly = rescaled(own.assembly, problem.pde, tuple(units))
+    assembly = shifted(own.assembly, problem.pde, tuple(offsets))
+    assembly = rescaled(assembly, problem.pde, tuple(units))
     if model in (None, own.model) and measure is None and assembly is own.assembly:
         return own
     return replace(
@@ -169,7 +171,7 @@ def family_program(
 ) -> FamilyProgram:
     """For a problem whose initials are a `Family`."""
     sources = in_field_order(problem.pde, problem.initials(1, torch.Generator()))
-    if components_of(problem.pde) != problem.pde.fields:
+    if is_complex(problem.pde):
         sources = [g.part(n) for g in sources for n in (0, 1)]
     dim, start = problem.model.domain.dim, problem._dynamics.start
     return FamilyProgram(problem.initials, sources, dim, needs, start, units)

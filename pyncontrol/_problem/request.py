@@ -3,7 +3,7 @@
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,19 +12,20 @@ from torch import Tensor
 
 from .. import _checks
 from .._devices import adapted
-from .._equations.pde import components_of, constants_of
+from .._equations.pde import constants_of, is_complex
 from .._equations.ranges import Columns, columns, common_count
-from .._storage.arrays import names_a_file
+from .._storage.data import names_a_file
 from .data_files import read_samples
 from .family import Expression, ModelFunction, coefficients_in, member
 from .problem import Problem, dynamics_of, in_field_order
 from .samples import Samples, as_rows
 
 Source = Callable[[Any], Any] | Samples
+_PIECE = 4096  # members
 
 
 class Request(NamedTuple):
-    """The initial values that a caller wants solved."""
+    """The initial values that a caller wants solved. It holds copies of all but functions."""
 
     sources: list[Source]  # one for each field
     stated: Columns  # the coefficients and parameters that are known
@@ -33,6 +34,43 @@ class Request(NamedTuple):
     is_theta: bool  # whether the sources are the model at some θ, with no boundary data in them
     is_member: bool  # whether they are the family's expression, with the stated coefficients
     differentiable: bool  # whether a gradient is wanted in anything stated
+    is_piece: bool = False  # whether it is only some of a caller's members
+
+    @property
+    def pieces(self) -> Iterator["Request"]:
+        """Yields runs of its members, so that their values at the points fit in memory. A
+        function gives all its members at once, so it is not divided."""
+        count = max([len(column) for column in self.stated.values()], default=1)
+        whole = not all(isinstance(source, Expression) for source in self.sources)
+        sizes = {len(c) for s in self.sources for c in getattr(s, "coefficients", {}).values()}
+        if whole or count <= _PIECE or not sizes <= {1, count}:
+            yield self
+            return
+        for first in range(0, count, _PIECE):
+            rows = slice(first, first + _PIECE)
+            stated = {name: c if len(c) == 1 else c[rows] for name, c in self.stated.items()}
+            sources: list[Source] = [
+                s.copy(rows) for s in self.sources if isinstance(s, Expression)
+            ]
+            size = min(_PIECE, count - first)
+            yield self._replace(sources=sources, stated=stated, batch=size, is_piece=True)
+
+    def remembering(self) -> "Request":
+        """Returns the request with each function's last values kept, for a later gradient. By then
+        the function itself may have changed."""
+        own = (Samples, Expression, ModelFunction)
+        sources = [s if isinstance(s, own) else _Remembered(s) for s in self.sources]
+        return self._replace(sources=sources)
+
+
+class _Remembered:
+    def __init__(self, g: Any) -> None:
+        self._g, self._last = g, tuple[Tensor, ...]()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not (self._last and torch.equal(self._last[0], x)):
+            self._last = x, call_anyhow(self._g, x).clone()
+        return self._last[1]
 
 
 def read_request(
@@ -68,7 +106,9 @@ def read_request(
     stated = columns(own | values)
     wanted = any(value.requires_grad for value in stated.values())
     alone = g is None and theta is None
-    return Request(sources, stated, count, alone, as_theta or theta is not None, is_member, wanted)
+    is_theta = as_theta or theta is not None
+    request = Request(sources, stated, count, alone, is_theta, is_member, wanted)
+    return request.remembering() if wanted else request
 
 
 def _is_model(problem: Problem, source: Source) -> bool:
@@ -81,19 +121,21 @@ def _by_field(problem: Problem, g: Any) -> dict[str, Source]:
 
 
 def _part(g: Source, n: int) -> Source:
-    """The real part for 0, and the imaginary one for 1. Samples are real."""
+    """The real part for 0, and the imaginary one for 1."""
     if isinstance(g, Samples):
-        return Samples(g.x, 0 * g.values) if n else g
+        return Samples(g.x, torch.view_as_real(g.values.to(torch.complex128))[..., n])
     if isinstance(g, Expression):
         return g.part(n)
     return lambda x: torch.view_as_real(torch.as_tensor(g(x)).to(torch.complex128))[..., n]
 
 
 def _components(problem: Problem, named: Mapping[str, Source]) -> list[Source]:
-    if components_of(problem.pde) != problem.pde.fields:
+    if is_complex(problem.pde):
         return [_part(g, n) for g in named.values() for n in (0, 1)]
     if any(isinstance(g, Expression) and g.is_complex for g in named.values()):
         raise ValueError("g has the imaginary unit i, but the PDE has none, so its fields are real")
+    if any(isinstance(g, Samples) and g.values.is_complex() for g in named.values()):
+        raise ValueError("g's values are complex, but the PDE has no imaginary unit i")
     return list(named.values())
 
 
@@ -101,12 +143,20 @@ def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
     g = given[name]
     if isinstance(g, os.PathLike) or (isinstance(g, str) and names_a_file(g)):
         others = [n for n, other in given.items() if n != name and str(other) == str(g)]
-        return read_samples(Path(g), problem.model.domain.dim, name, others)
+        return read_samples(
+            Path(g), problem.model.domain.dim, name, others, is_complex(problem.pde)
+        )
     if isinstance(g, numbers.Real):
         g = repr(_checks.real("g", g))
     if isinstance(g, str):
         return Expression(g, constants_of(problem.pde))
-    if not callable(g) and not isinstance(g, Samples):
+    if isinstance(g, Samples):
+        return Samples(g.x, g.values)
+    if isinstance(g, Expression):
+        return g.copy()
+    if isinstance(g, ModelFunction):
+        return ModelFunction(g.model, g.theta.clone())
+    if not callable(g):
         raise TypeError(
             "g must be a function of x, an expression, a data file or pc.Samples, but is a "
             f"{type(g).__name__}; parameters go in theta="
@@ -122,13 +172,15 @@ def _own(problem: Problem, theta: Any) -> list[Source]:
             f"theta must have shape [{size}] or [B, {size}] for this {model}, but has "
             f"{list(values.shape)}"
         )
-    parts = values.double().chunk(fields, -1)
+    parts = values.to(torch.float64, copy=True).chunk(fields, -1)
     return [ModelFunction(model.of_field(k), part) for k, part in enumerate(parts)]
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
     """g(x) as [N] or [B,N] in float64. g may be written for either precision, any device, or for
     NumPy."""
+    if isinstance(g, _Remembered):
+        return g(x)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*__array_wrap__", DeprecationWarning)
         try:
@@ -153,8 +205,8 @@ def draw_members(problem: Problem, count: int, generator: torch.Generator) -> An
         # Blends of two rows, mostly close to one of them, fill the gaps between the rows.
         rows = torch.atleast_2d(family.values).cpu()
         first, second = rows[torch.randint(len(rows), (2, count), generator=generator)]
-        angle = torch.rand(count, 1, generator=generator, dtype=rows.dtype) * torch.pi / 2
-        return Samples(family.x, torch.lerp(first, second, angle.sin() ** 2))
+        angle = torch.rand(count, 1, generator=generator, dtype=torch.float64) * torch.pi / 2
+        return Samples(family.x, torch.lerp(first, second, (angle.sin() ** 2).to(rows)))
     return family(count, generator)
 
 

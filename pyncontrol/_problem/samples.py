@@ -2,22 +2,33 @@
 
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .. import _checks
 
 
+def _is_complex_array(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.dtype.kind == "c"
+
+
 class Samples:
-    """The values [N], or [B,N] for B initial values, at the points x [N,d] (or [N] in 1-D)."""
+    """The values [N], or [B,N] for B initial values, at the points x [N,d] (or [N] in 1-D).
+    They may be complex if the PDE is."""
 
     def __init__(self, x: Any, values: Any) -> None:
         points = _checks.tensor("x", x).detach()
         if points.ndim not in (1, 2) or not points.numel():
             raise ValueError(f"x must have shape [N, d], but has {list(points.shape)}")
         self.x: Tensor = points.reshape(len(points), -1).clone()
-        self.values: Tensor = as_rows("values", values, len(points)).clone()
+        if values.is_complex() if isinstance(values, Tensor) else _is_complex_array(values):
+            parts = (as_rows("values", part, len(points)) for part in (values.real, values.imag))
+            self.values: Tensor = torch.complex(*parts)
+        else:
+            self.values = as_rows("values", values, len(points)).clone()
         _checks.finite("x", self.x)
-        _checks.finite("values", self.values)
+        _checks.finite("values", self.values.abs())
 
     def __repr__(self) -> str:
         return f"Samples(x {list(self.x.shape)}, values {list(self.values.shape)})"

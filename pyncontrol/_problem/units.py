@@ -1,8 +1,11 @@
-"""Units in which the fields of a system have like sizes.
+"""Units in which the fields of a system have like sizes, and offsets that leave their variations.
 
 Fits, steps, losses and estimates all take one norm over the fields. In a user's own units, such as
 pascals beside metres per second, that norm may not see a field at all. So the solvers work on each
 field over its unit. The largest field has the unit 1, and so has any that comes near it.
+
+Nor does that norm see a small variation on a large constant, such as 1 K on 300 K. So that constant
+joins the boundary data, and the model stands for the rest.
 """
 
 import math
@@ -13,9 +16,10 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._devices import sent
 from .._equations.pde import components_of
 from .._forms import Values
-from .collocation import Collocation, InitialValues
+from .collocation import Collocation, FieldValues, InitialValues
 from .dynamics import Dynamics
 
 OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
@@ -23,6 +27,7 @@ _ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
 _LEAST_UNIT = 2.0**-120  # so that a field that outgrows it does not overflow
 _EXTREME = 2.0**24  # a size of g, or its inverse
 _TIMES, _POINTS = 256, 512  # at which F is probed; enough for a pulse or a narrow source
+_SMALL_VARIATION = 0.05  # of a field's mean, below which that mean is an offset
 _MOST_GROWTH = 50.0  # as an exponent
 
 
@@ -46,6 +51,31 @@ def expected_units(collocation: Collocation, initial: InitialValues) -> tuple[fl
     with np.errstate(all="ignore"):
         sizes = _expected_sizes(dynamics, initial)
     return units_for(collocation, sizes) if np.isfinite(sizes).all() else dynamics.units
+
+
+def expected_offsets(dynamics: Dynamics, initial: InitialValues) -> tuple[float, ...]:
+    """Returns the mean of each field that stays close to it, and 0 for the others.
+
+    A condition on a field's value leaves no constant free; its data then carries any offset.
+    """
+    x, mu, model = initial.fields[0].points.x[:_POINTS], initial.mu, dynamics.model
+    if initial.theta is not None or initial.densities:
+        return dynamics.offsets
+    means, spreads = torch.stack([_mean_and_spread(data) for data in initial.fields]).T
+    free = [model.of_field(k).allows_constants for k in range(dynamics.fields)]
+    if not (flat := (spreads < _SMALL_VARIATION * means.abs()) & sent(free, means).bool()).any():
+        return dynamics.offsets
+    rows = torch.arange(_TIMES, device=x.device)
+    values = dict.fromkeys(dynamics.needs, x.new_zeros(_TIMES, len(x)))
+    values |= {(k, _forms.VALUE): values[0, _forms.VALUE] + c for k, c in enumerate(means)}
+    t = dynamics.horizon * (rows.to(x) + 0.5) / _TIMES
+    drive = dynamics.forcing(values, x, t, mu[rows % len(mu)]).square().mean(2).sqrt().mean(0)
+    flat &= spreads + dynamics.horizon * drive < _SMALL_VARIATION * means.abs()
+    return tuple((means * sent(dynamics.units, means)).where(flat, 0).tolist())
+
+
+def _mean_and_spread(data: FieldValues) -> Tensor:
+    return torch.stack(torch.std_mean(data.values, correction=0)[::-1])
 
 
 def common_unit(dynamics: Dynamics, initial: InitialValues) -> float:

@@ -1,182 +1,184 @@
-"""Opens a data file of any kind, as a table or as named arrays. Nothing is ever unpickled."""
+"""Named arrays in NumPy, HDF5 and MATLAB files. Each is read only when it is asked for, and nothing
+is ever unpickled."""
 
-import importlib
-import re
-import warnings
+import functools
+import math
 import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
-from .table_layout import column_name
-from .tables import Column, Table, read_cells, read_csv
+from .reading import UnusableFile, check_expansion, explained, optional_module
 
-Arrays = dict[str, np.ndarray]  # an entry that is not numbers has the dtype object
 _HDF5, _MATLAB_HEADER = b"\x89HDF", 512
-_ENDING = re.compile(r"\.(?![eE]\d+$)[A-Za-z][A-Za-z0-9]{0,11}$")  # but not that of 1.e5
+_MATLAB_NUMBERS = {"double", "single", "logical"}
+_MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _REAL = 1e-9  # an imaginary part under this share of an array is rounding
-_DAMAGED = (ValueError, TypeError, LookupError, OSError, EOFError, SyntaxError)
-_DAMAGED += (zipfile.BadZipFile, zlib.error)  # type: ignore[assignment]
 
 
-class _Understood(ValueError):
-    """A fault that is not damage to the file."""
+class Entry(NamedTuple):
+    """An array in a file, before it is read."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]
+    other: str = ""  # what it holds, if not numbers
+    identity: Hashable = None  # the same for all the names that link to it
+    in_struct: bool = False  # whether it is a field of a MATLAB struct
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def numbers(self, path: Path, name: str) -> np.ndarray:
+        """Returns its values in float64, or in complex128 if they are not real."""
+        if self.other:
+            raise UnusableFile(f"{path}: {name} holds {self.other} entries, not real numbers")
+        check_expansion(path, name, 8 * self.size)
+        with explained(path):
+            array = np.asarray(self.load())
+        if array.dtype.kind == "c":
+            largest = np.abs(array).max(initial=0)
+            array = array.real if np.abs(array.imag).max(initial=0) <= _REAL * largest else array
+        return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
-def names_a_file(text: str) -> bool:
-    """No expression ends as a file's name does."""
-    return bool(_ENDING.search(text.strip()))
+Arrays = dict[str, Entry]
 
 
-def real(path: Path, name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "c":
-        small = np.abs(array.imag).max(initial=0) <= _REAL * np.abs(array).max(initial=0)
-        array = array.real if small else array
-    if array.dtype.kind not in "fiub":
-        raise _Understood(f"{path}: {name} holds {array.dtype} entries, not real numbers")
-    return array.astype(float, copy=False)
+def _other(dtype: np.dtype) -> str:
+    return "" if dtype.kind in "fiubc" else str(dtype)
 
 
-def _optional(module: str, path: Path) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ImportError(
-            f"reading {path} needs {module.partition('.')[0]}, which the extra pyncontrol[files] "
-            'has: in a clone, run `pip install ".[files]"`'
-        ) from None
+def _loaded(array: np.ndarray) -> Entry:
+    return Entry(array.shape, lambda: array, _other(array.dtype))
 
 
-def _column(name: str, values: np.ndarray) -> Column:
-    if values.dtype.kind not in "fiu":
-        return Column(name, None, f"column {name} holds {values.dtype} entries, not real numbers")
-    bad = np.flatnonzero(~np.isfinite(values))
-    fault = f"row {bad[0] + 1}, column {name}: {values[bad[0]]} is not finite" if len(bad) else None
-    return Column(name, values.astype(float), fault)
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    return shape, dtype
 
 
-def _table(path: Path, array: np.ndarray) -> Table | Arrays:
-    if array.dtype.names:
-        return {name: array[name] for name in array.dtype.names}
-    if array.ndim not in (1, 2) or not array.size:
-        raise _Understood(
-            f"{path} must hold a table with a row per point, but has shape {array.shape}"
-        )
-    rows = real(path, "the array", array).reshape(len(array), -1)
-    return Table(False, [_column(str(k + 1), values) for k, values in enumerate(rows.T)])
+def _npz_member(path: Path, member: str) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        return npy.read_array(file, allow_pickle=False)
 
 
-def _numpy(path: Path) -> Table | Arrays:
+def read_numpy(path: Path) -> Entry | Arrays:
+    """Returns the one array of a .npy file, its named fields, or the arrays of an archive."""
     with path.open("rb") as file:
-        loaded = np.load(file, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return _table(path, loaded)
-        found = {}
-        for name in loaded:
-            try:
-                found[name] = np.asarray(loaded[name])
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                found[name] = np.empty(0, object)
-        return found
+        if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
+            file.seek(0)
+            shape, dtype = _npy_header(file)
+            check_expansion(path, "the array", math.prod(shape) * dtype.itemsize)
+            array = np.load(path, allow_pickle=False)
+            return {name: _loaded(array[name]) for name in dtype.names or ()} or _loaded(array)
+    found = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(member) as stream:
+                shape, dtype = _npy_header(stream)
+            load = functools.partial(_npz_member, path, member)
+            found[member.removesuffix(".npy")] = Entry(shape, load, _other(dtype))
+    return found
 
 
-def _hdf5(path: Path) -> Arrays:
-    """Each dataset goes by its own name, and by its whole path if another has that name too."""
-    h5py, found = _optional("h5py", path), {}
+def _by_short_names(found: Arrays) -> Arrays:
+    """Names each array without its groups, unless a different array has that name too."""
+    owners: dict[str, set[Hashable]] = {}
+    for name, entry in found.items():
+        owners.setdefault(name.rpartition("/")[2], set()).add(entry.identity or name)
+    return {
+        short if len(owners[short := name.rpartition("/")[2]]) == 1 else name: entry
+        for name, entry in found.items()
+    }
 
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            kind = item.attrs.get("MATLAB_class")
-            numbers = item.dtype.kind in "fiubc" and kind != b"char" and item.shape is not None
-            array = np.asarray(item[()]) if numbers else np.empty(0, object)
-            found[name] = array if kind is None else array.T  # MATLAB writes by columns
 
+def _matlab_class(item: Any) -> str:
+    return np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
+
+
+def _hdf5_values(path: Path, name: str) -> np.ndarray:
+    """Reads a dataset, and unpacks it by the conventions of MATLAB and of netCDF."""
+    with optional_module("h5py", path).File(path, "r") as file:
+        dataset = file[name]
+        check_expansion(path, name, 8 * math.prod(dataset.chunks or ()))
+        array, attributes = np.asarray(dataset[()]), dataset.attrs
+        if array.dtype.names:
+            array = array["real"] + 1j * array["imag"]
+        for mark in ("_FillValue", "missing_value"):
+            if mark in attributes:
+                array = np.where(np.isin(array, attributes[mark]), np.nan, array)
+        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        array = array * np.full(1, scale, float) + np.full(1, offset, float)
+        array = array.reshape(dataset.shape)
+        return array.T if _matlab_class(dataset) else array  # MATLAB writes by columns
+
+
+def _hdf5_entry(path: Path, name: str, dataset: Any) -> Entry:
+    kind, load = _matlab_class(dataset), functools.partial(_hdf5_values, path, name)
+    if dataset.shape is None or dataset.attrs.get("MATLAB_empty", 0):  # it holds its own shape
+        return _loaded(np.empty(0))
+    other = "" if dataset.dtype.names == ("real", "imag") else _other(dataset.dtype)
+    if kind and kind not in _MATLAB_NUMBERS:
+        other = kind
+    return Entry(dataset.shape[:: -1 if kind else 1], load, other, hash(dataset.id))
+
+
+def _broken_link(path: Path, name: str) -> np.ndarray:
+    raise UnusableFile(f"{path}: {name} is a link to something that cannot be found")
+
+
+def read_hdf5(path: Path) -> Arrays:
+    h5py, found = optional_module("h5py", path), {}
     with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    short = [name.rpartition("/")[2] for name in found]
-    pairs = zip(short, found.items(), strict=True)
-    return {own if short.count(own) == 1 else name: array for own, (name, array) in pairs}
+        groups, seen = [("", file)], {file["/"]}
+        for prefix, group in groups:
+            for key in (key for key in group if not key.startswith("#")):
+                name, item = prefix + key, group.get(key)
+                if item is None:
+                    found[name] = Entry((0,), functools.partial(_broken_link, path, name))
+                elif isinstance(item, h5py.Dataset):
+                    in_struct = _matlab_class(group) == "struct"
+                    found[name] = _hdf5_entry(path, name, item)._replace(in_struct=in_struct)
+                elif "MATLAB_sparse" in item.attrs:
+                    found[name] = Entry((), lambda: np.empty(0), "sparse")
+                elif isinstance(item, h5py.Group) and item not in seen:
+                    seen.add(item)
+                    groups.append((name + "/", item))
+    return _by_short_names(found)
 
 
-def _matlab(path: Path) -> Arrays:
+def _struct_fields(name: str, value: np.ndarray) -> Iterator[tuple[str, Entry]]:
+    """Yields the fields of one struct, and those of the structs inside it."""
+    for field in value.dtype.names or () if value.size == 1 else ():
+        part = np.asarray(value[field].item())
+        yield from _struct_fields(f"{name}/{field}", part)
+        if not part.dtype.names:
+            yield f"{name}/{field}", _loaded(part)._replace(in_struct=True)
+
+
+def read_matlab(path: Path) -> Arrays:
     with path.open("rb") as file:
         start = file.read(_MATLAB_HEADER + len(_HDF5))
-        if start.startswith((_HDF5, b"MATLAB 7.3")) or start.endswith(_HDF5):
-            return _hdf5(path)
-        from scipy import io
+    if start.startswith((_HDF5, b"MATLAB 7.3")) or start.endswith(_HDF5):
+        return read_hdf5(path)
+    from scipy import io  # it takes long to import
 
-        try:
-            loaded = io.loadmat(file)
-        except io.matlab.MatReadError as error:
-            raise ValueError(error) from None
-    return {name: np.asarray(value) for name, value in loaded.items() if not name.startswith("__")}
+    def load(name: str) -> np.ndarray:
+        return io.loadmat(path, variable_names=[name])[name]
 
-
-def _parquet(path: Path) -> Table:
-    table = _optional("pyarrow.parquet", path).read_table(path)
-    pairs = zip(map(column_name, table.column_names), table.columns, strict=True)
-    columns = [_column(name, values.to_numpy()) for name, values in pairs if name]
-    if not table.num_rows:
-        raise _Understood(f"{path} has no row of numbers")
-    return Table([c.name for c in columns] != [str(k) for k in range(len(columns))], columns)
-
-
-def _workbook(path: Path) -> Table:
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # about its styles
-        book = _optional("openpyxl", path).load_workbook(file, read_only=True, data_only=True)
-        tables = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs state them wrongly
-            try:
-                tables[sheet.title] = read_cells(path, sheet.iter_rows(values_only=True))
-            except ValueError as error:
-                raise _Understood(error) from None
-    found = {title: table for title, table in tables.items() if table}
-    with_x = {
-        title: t
-        for title, t in found.items()
-        if any(c.name[:1] in "xX" for c in t.columns if c.name)
-    }
-    if len(found := with_x or found) != 1:
-        which = f"numbers in the sheets {list(found)}; keep one" if found else "no row of numbers"
-        raise _Understood(f"{path} has {which}")
-    return next(iter(found.values()))
-
-
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
-_READERS: dict[str, Callable[[Path], Table | Arrays]] = {
-    ".npy": _numpy,
-    ".npz": _numpy,
-    ".mat": _matlab,
-    ".h5": _hdf5,
-    ".hdf5": _hdf5,
-    ".parquet": _parquet,
-    ".xlsx": _workbook,
-    ".xlsm": _workbook,
-}
-
-
-def open_data(path: Path) -> Table | Arrays:
-    suffix = path.suffix.lower()
-    if suffix in _TEXT:
-        return read_csv(path)
-    if suffix not in _READERS:
-        raise ValueError(
-            f"cannot read {path}: {suffix or 'such'} files are not read. Data files end in "
-            f"{', '.join([*_TEXT, *_READERS])}; or load the numbers yourself, into pc.Samples"
-        )
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
+    found: Arrays = {}
     try:
-        return _READERS[suffix](path)
-    except _Understood as error:
-        raise ValueError(str(error)) from None
-    except _DAMAGED as error:
-        raise ValueError(
-            f"{path} is damaged, or is not a {suffix} file of numbers: {error}"
-        ) from None
+        for name, shape, kind in io.whosmat(path):
+            if kind == "struct" and math.prod(shape) == 1:
+                found.update(_struct_fields(name, load(name)))
+            elif not name.startswith("__"):
+                other = "" if kind in _MATLAB_NUMBERS else kind
+                found[name] = Entry(shape, functools.partial(load, name), other)
+    except io.matlab.MatReadError as error:
+        raise ValueError(error) from None
+    return _by_short_names(found)

@@ -1,11 +1,12 @@
 """Versioned, checksummed safetensors files, written atomically. docs/formats.md has the layout."""
 
 import contextlib
+import glob
 import json
 import os
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSIONS = {"operator": 2, "checkpoint": 2, "samples": 2, "sample-shard": 1, "sample-base": 1}
+VERSIONS = {"operator": 3, "checkpoint": 3, "samples": 2, "sample-shard": 1, "sample-base": 1}
 TEMPORARY = ".partial"
 Packed = tuple[dict[str, Tensor], dict[str, Any]]  # what a file holds: tensors, and JSON
 
@@ -23,10 +24,40 @@ def check_writable(path: Path) -> None:
     """Fails before long work, and not after it."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
-    if not os.access(path.parent, os.W_OK):
+    folder = Path(os.path.realpath(path)).parent  # of what a link points to
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {folder}")
+    if not os.access(folder, os.W_OK):
         raise PermissionError(f"cannot write {path}: its folder is read-only")
+    if Path(os.path.realpath(path)).is_symlink():
+        raise OSError(f"cannot write {path}: its links form a loop")
+
+
+def check_apart(outputs: Mapping[str, Path | None], inputs: Iterable[Path] = ()) -> None:
+    """Checks that each named output can be written, and is neither an input nor another output."""
+    taken = [("an input", path) for path in inputs]
+    for name, path in outputs.items():
+        if path is not None:
+            check_writable(path)
+            for role, other in taken:
+                same = path.exists() and other.exists() and path.samefile(other)
+                if same or path.resolve() == other.resolve():
+                    raise ValueError(
+                        f"{name} is {path}, which is also {role} and would be overwritten; "
+                        "they must be different files"
+                    )
+            taken.append((name, path))
+
+
+def _prefix(path: Path) -> str:
+    return f".{path.name[:100]}."
+
+
+def remove_leftovers(path: Path) -> None:
+    """Removes what a killed process left of its attempts to write that file."""
+    path = path.resolve()
+    for leftover in path.parent.glob(f"{glob.escape(_prefix(path))}{'?' * 8}{TEMPORARY}"):
+        leftover.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -34,7 +65,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yields a file to write, which then takes the place of `path` whole, or not at all."""
     check_writable(path)
     path = path.resolve()  # keeps a link
-    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}{TEMPORARY}")
+    temporary = path.with_name(f"{_prefix(path)}{uuid.uuid4().hex[:8]}{TEMPORARY}")
     try:
         temporary.touch()
         mode = (path if path.exists() else temporary).stat().st_mode

@@ -1,11 +1,14 @@
 """What the first rows of a table show: its header, where its data start, its kinds of column."""
 
+import collections
 import re
 from typing import NamedTuple
 
 NUMBER = re.compile(
     r"[+-]?(\d([\d.,]*\d)?\.?|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A
 )
+_DIGITS = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+COMPLEX = re.compile(rf"\(?[+-]?({_DIGITS}\s*[+-]\s*)?{_DIGITS}[ij]\)?", re.I | re.A)
 # What stands in place of a number: a spreadsheet's error, a mark of missing data, or a number with
 # a unit or with groups of digits. A column of these is no column of text.
 _SPOILT = re.compile(
@@ -18,7 +21,7 @@ _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]?$|#+$)")  # but not a spreadsheet's #
 _UNIT = re.compile(r"\s*(\([^)]*\)|\[[^\]]*\]|@\s*[^\s=]+\s*=\s*\S+)")  # as in "u (K) @ t=0"
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__", re.I)  # by pandas
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
+Row = tuple[int, list[str]]  # the number of its last line, and its cells
 
 
 class Layout(NamedTuple):
@@ -37,17 +40,60 @@ def is_comment(cells: list[str]) -> bool:
     return bool(_COMMENT.match(cells[0]))
 
 
+def _numbers_at(cells: list[str]) -> tuple[int, ...]:
+    return tuple(k for k, cell in enumerate(cells) if _is_number(cell))
+
+
+def _is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or COMPLEX.fullmatch(cell))
+
+
 def count_numbers(cells: list[str]) -> int:
-    return 0 if is_comment(cells) else sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return 0 if is_comment(cells) else sum(map(_is_number, cells))
 
 
 def _is_entry(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or _SPOILT.fullmatch(cell))
+    return _is_number(cell) or bool(_SPOILT.fullmatch(cell))
+
+
+class Labels:
+    """Tells a label such as "#2" from a comment, by the usual shape of the given rows.
+
+    A row that starts with a comment mark is data if the first column holds no numbers, and the row
+    has its numbers where the others do. But it is commented out if it starts with "# " and then the
+    label of another row.
+    """
+
+    def __init__(self, rows: list[Row]) -> None:
+        plain = [cells for _, cells in rows if count_numbers(cells) > 1]
+        marked = [cells for _, cells in rows if is_comment(cells) and len(_numbers_at(cells)) > 1]
+        usual = plain or marked or [cells for _, cells in rows if count_numbers(cells)]
+        shapes = collections.Counter((_numbers_at(cells), len(cells)) for cells in reversed(usual))
+        self._labels = {cells[0] for cells in plain}
+        self._columns, self._width = shapes.most_common(1)[0][0] if shapes else ((0,), 0)
+
+    def resembles_data(self, cells: list[str]) -> bool:
+        own, others = set(_numbers_at(cells)), set(self._columns) - {0}
+        fits = own == others or (len(cells) == self._width and own & others)
+        return bool(own and fits and len(cells) <= self._width + (not cells[-1]))
+
+    def unmarked(self, row: Row) -> Row:
+        """Returns the row, with its first cell in quotes if that would pass for a comment."""
+        line, cells = row
+        if not is_comment(cells) or cells[0].removeprefix("# ") in self._labels:  # commented out
+            return row
+        if 0 not in self._columns and self.resembles_data(cells):
+            return line, [f'"{cells[0]}"', *cells[1:]]
+        return row
+
+
+def is_axis(name: str) -> bool:
+    return bool(_AXIS.fullmatch(name))
 
 
 def column_name(cell: str) -> str:
     """Without comment marks and units."""
-    name = _UNIT.sub("", cell.lstrip("#% ")).strip().strip('"')
+    name = _UNIT.sub("", " ".join(cell.lstrip("#% ").split())).strip().strip('"')
     return "" if _UNNAMED.fullmatch(name) else name
 
 
@@ -68,7 +114,7 @@ def _start(rows: list[Row], spaced: bool) -> tuple[int | None, int]:
     counts = [count_numbers(cells) for _, cells in rows]
     first = next(n for n, count in enumerate(counts) if count >= min(2, max(counts)))
     for n in reversed(range(first)):
-        if not counts[n] and any(map(_AXIS.fullmatch, _names(rows[n][1], spaced))):
+        if not counts[n] and any(map(is_axis, _names(rows[n][1], spaced))):
             return n, next(k for k in range(n + 1, first + 1) if counts[k] or _is_gap(rows[k][1]))
     # A title may hold a number. But in a row as wide as the data, it is a slip that must be named.
     while first and len(rows[first - 1][1]) == len(rows[first][1]):

@@ -4,25 +4,40 @@ The first lines show the dialect and the layout. The rest goes to NumPy's parser
 a piece that it refuses is read cell by cell, to skip what may be skipped and to name what may not.
 """
 
+import cmath
 import contextlib
 import csv
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .table_layout import NUMBER, Row, clean, count_numbers, find_layout, is_comment
+from .table_layout import (
+    COMPLEX,
+    NUMBER,
+    Labels,
+    Row,
+    clean,
+    count_numbers,
+    find_layout,
+    is_axis,
+    is_comment,
+)
 from .text import read_pieces
 
 _HEAD = 200  # rows with numbers that show the layout
 _HEAD_CHARACTERS = 1 << 16  # but no more than these, if there are a few such rows
 _DELIMITERS = ";\t| ,"  # a comma comes last, since it may be the decimal mark
+_STATED = re.compile(r'"?sep=(.)"?', re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"[+-]?\d+")
+_QUOTED = re.compile(r'"[^"\n]*"')
+UNCALCULATED = "#UNCALCULATED!"  # stands for a workbook's formula that has no result
 
 
 class Column(NamedTuple):
@@ -30,6 +45,7 @@ class Column(NamedTuple):
     values: np.ndarray | None  # None for text, or for nothing
     fault: str | None  # its first cell that is no finite number, by line and column
     empty: bool = False
+    is_index: bool = False  # whether the file says that it only names the rows
 
 
 class Table(NamedTuple):
@@ -40,14 +56,39 @@ class Table(NamedTuple):
     counting: tuple[int, bool] | None = None
 
 
+def _records(lines: Iterable[str], delimiter: str) -> Any:
+    """Returns a CSV reader of those lines, whose quoted cells may span several."""
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+
+
 def _split(lines: Iterable[str], delimiter: str, start: int = 1) -> Iterator[Row]:
-    for number, line in enumerate(lines, start):
-        if delimiter == " ":
-            cells = [cell.strip('"') for cell in line.split()]
-        else:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if any(cells := list(map(clean, cells))):
-            yield number, cells
+    reader = _records(lines, delimiter)
+    for record in reader:
+        if any(cells := list(map(clean, record))):
+            yield start - 1 + reader.line_num, cells
+
+
+def _may_span_lines(text: str) -> bool:
+    return '"' in text and '"' in _QUOTED.sub("", text)
+
+
+def _whole_records(pieces: Iterable[str], delimiter: str) -> Iterator[str]:
+    """Joins the pieces of a text wherever one ends inside quotes."""
+    text, line = "", 1
+    for piece in pieces:
+        text += piece
+        if _may_span_lines(text):
+            lines = [*text.split("\n"), ""]  # the last is a record of its own, unless it is quoted
+            reader = _records(lines, delimiter)
+            opened = [0, *(reader.line_num for _ in reader)][-2]
+            if opened < len(lines) - 1:
+                continue
+        yield text
+        text, line = "", line + text.count("\n")
+    if text:
+        raise csv.Error(f"the row in line {line + opened} opens a quote that is never closed")
 
 
 def _head(rows: Iterable[Row]) -> list[Row]:
@@ -61,35 +102,41 @@ def _head(rows: Iterable[Row]) -> list[Row]:
     return head
 
 
-def _dialect(lines: list[str]) -> tuple[str, list[Row]]:
-    """The delimiter that gives the most rows of several numbers, and the first rows."""
-    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I):
-        return stated[1], _head(_split(lines[1:], stated[1], 2))
+def _delimiter(lines: list[str]) -> str:
+    """Returns the delimiter that gives the most rows of several numbers."""
+    if stated := _STATED.fullmatch(lines[0].strip(" ")):
+        return stated[1]
     end = len(lines)
     options = []
     for delimiter in reversed(_DELIMITERS):
-        options.append((delimiter, head := _head(_split(lines[:end], delimiter))))
-        end = head[-1][0] if head else end
+        head = []
+        with contextlib.suppress(csv.Error):  # under a wrong delimiter, a quote may run on
+            head = _head(_split(lines[:end], delimiter))
+        options.append((delimiter, _head(map(Labels(head).unmarked, head))))
+        end = options[-1][1][-1][0] if head else end
 
     def score(option: tuple[str, list[Row]]) -> tuple[int, int, bool]:
         counts = [count_numbers(cells) for line, cells in option[1] if line <= end]
         parted = all(len(cells) > 1 for _, cells in option[1][-2:])
         return sum(count > 1 for count in counts), sum(count > 0 for count in counts), parted
 
-    return max(reversed(options), key=score)
+    return max(reversed(options), key=score)[0]
+
+
+class _NoNumbers(ValueError):
+    pass
 
 
 class _Numbers:
     """Gathers a table's numeric columns, and what is wrong with any column."""
 
     def __init__(self, path: Path, head: list[Row], delimiter: str) -> None:
+        self.path, self.delimiter, self.labels = path, delimiter, Labels(head)
+        head = list(map(self.labels.unmarked, head))
         if not any(count_numbers(cells) for _, cells in head):
-            raise ValueError(f"{path} has no row of numbers")
-        self.path, self.delimiter, self.layout = (
-            path,
-            delimiter,
-            find_layout(head, delimiter == " "),
-        )
+            raise _NoNumbers(f"{path} has no row of numbers")
+        self.layout = find_layout(head, delimiter == " ")
+        self.skipped: list[int] = []  # the lines of comments that may be rows with a label
         self.width = max(self.layout.width, len(self.layout.names or ()))
         self.blocks: list[np.ndarray] = []
         self.faults: dict[int, str] = {}
@@ -101,7 +148,9 @@ class _Numbers:
 
     def add_rows(self, rows: Iterable[Row]) -> None:
         layout, block = self.layout, []
-        for line, cells in rows:
+        for line, cells in map(self.labels.unmarked, rows):
+            if is_comment(cells) and self._may_be_labelled(cells):
+                self.skipped.append(line)
             # A header may come again, where files were joined.
             if (
                 line < layout.first
@@ -121,10 +170,16 @@ class _Numbers:
             self.first_row = self.first_row or (line, cells)
             self.filled.update(k for k, cell in enumerate(cells) if cell)
             block.append([self._number(line, k, cells[k]) for k in layout.numeric])
-        self.blocks.append(np.array(block, float).reshape(len(block), len(layout.numeric)))
+        self.blocks.append(np.array(block).reshape(len(block), len(layout.numeric)))
 
-    def _number(self, line: int, column: int, cell: str) -> float:
-        value, fault = math.nan, _not_a_number(cell)
+    def _may_be_labelled(self, cells: list[str]) -> bool:
+        """Returns whether a comment has the shape of the data, and no coordinate comes first."""
+        names = self.layout.names
+        return bool(names and not is_axis(names[0]) and self.labels.resembles_data(cells))
+
+    def _number(self, line: int, column: int, cell: str) -> complex:
+        value: complex = math.nan
+        fault = _not_a_number(cell)
         if NUMBER.fullmatch(cell):
             for mark in ".,":
                 if mark in cell:
@@ -133,7 +188,9 @@ class _Numbers:
             with contextlib.suppress(ValueError):
                 value = float(cell.replace(",", ".").lower().replace("d", "e"))
                 fault = f"{cell} is not finite"
-        if not math.isfinite(value):
+        elif COMPLEX.fullmatch(cell):
+            value = complex("".join(cell.strip("()").lower().replace("i", "j").split()))
+        if not cmath.isfinite(value):
             self.faults.setdefault(column, f"line {line}, column {column + 1}: {fault}")
         return value
 
@@ -152,6 +209,8 @@ class _Numbers:
         """None unless it is all plain rows, with a decimal mark that is already certain."""
         delimiter, layout, commas = self.delimiter, self.layout, "," in self.marks
         if (self.marks and not self.ungrouped and (commas or delimiter == ";")) or not text.strip():
+            return None
+        if _may_span_lines(text):
             return None
         if commas:
             if "." in text or delimiter == ",":
@@ -174,7 +233,7 @@ class _Numbers:
         # With some columns left out, the parser would pass over a longer row, or a comment.
         regular = every or (
             text.count(delimiter) == len(block) * (layout.width - 1)
-            and (layout.numeric[0] == 0 or not re.search("^[#%]", text, re.M))
+            and (layout.numeric[0] == 0 or not re.search('^[ "]*[#%]', text, re.M))
         )
         return (
             block
@@ -198,6 +257,12 @@ class _Numbers:
 
     def table(self) -> Table:
         self._check_marks()
+        if self.skipped:
+            warnings.warn(
+                f"{self.path}, line {self.skipped[0]}: this row starts with # or %, so it is read "
+                "as a comment; if it is data, remove that mark",
+                stacklevel=2,
+            )
         layout, values = self.layout, np.concatenate(self.blocks)
         assert self.first_row
         (line, cells), numbers = self.first_row, dict(zip(layout.numeric, values.T, strict=True))
@@ -231,6 +296,8 @@ class _Numbers:
 
 
 def _not_a_number(cell: str) -> str:
+    if cell == UNCALCULATED:
+        return "its formula was never calculated; open the workbook in a spreadsheet and save it"
     return f"{cell!r} is not a number" if cell else "the cell is empty"
 
 
@@ -241,9 +308,14 @@ def counts_rows(values: np.ndarray) -> bool:
 def read_csv(path: Path) -> Table:
     """Skips titles, comments and empty rows."""
     pieces = read_pieces(path)
-    lines = next(pieces, "").split("\n")
+    first = next(pieces, "")
+    delimiter = _delimiter(first.split("\n"))
+    pieces = _whole_records(itertools.chain([first], pieces), delimiter)
     try:
-        delimiter, head = _dialect(lines)
+        lines = next(pieces).split("\n")
+        if _STATED.fullmatch(lines[0].strip(" ")):
+            lines[0] = ""
+        head = _head(_split(lines, delimiter))
         numbers = _Numbers(path, head, delimiter)
         numbers.add_rows(head)
         done = head[-1][0]
@@ -251,7 +323,7 @@ def read_csv(path: Path) -> Table:
             numbers.add_text(text, done + 1)
             done += text.count("\n")
     except csv.Error as error:
-        raise ValueError(f"{path} is not a CSV file: {error}") from None
+        raise ValueError(f"{path} is not a CSV file: {error}; check its quotes") from None
     return numbers.table()
 
 
@@ -260,9 +332,10 @@ def read_cells(path: Path, cells: Iterable[Iterable[object]]) -> Table | None:
     texts = ([("" if cell is None else clean(str(cell))) for cell in row] for row in cells)
     rows = ((line, row) for line, row in enumerate(texts, 1) if any(row))
     head = _head(rows)
-    if not any(count_numbers(row) for _, row in head):
+    try:
+        numbers = _Numbers(path, head, "")
+    except _NoNumbers:
         return None
-    numbers = _Numbers(path, head, "")
     numbers.add_rows(head)
     while block := list(itertools.islice(rows, _HEAD)):
         numbers.add_rows(block)

@@ -4,12 +4,13 @@ import collections
 import contextlib
 import math
 import mmap
-import os
 import weakref
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._limits import memory_limit
 
 _LEAST_KEPT, _MOST_HELD = 4 << 20, 256 << 20  # bytes
 _spare: collections.deque[mmap.mmap] = collections.deque(maxlen=1)
@@ -24,10 +25,10 @@ np.empty(31 << 20, np.uint8)
 def check_memory(name: str, like: Tensor, *shape: int) -> None:
     """Refuses a result that cannot fit, before the system would end the process for it."""
     size = torch.Size(shape).numel() * like.element_size()
-    if like.is_cpu and size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2:
+    if like.is_cpu and size > memory_limit() / 2:
         raise MemoryError(
             f"{name} of shape {list(shape)} would take {size / 1e9:.0f} GB, over half of this "
-            "machine's memory; use a smaller batch or model, or `residual`, which forms no matrix"
+            "process's memory; use a smaller batch or model, or `residual`, which forms no matrix"
         )
 
 

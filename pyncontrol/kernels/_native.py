@@ -15,7 +15,7 @@ from .._expressions.graph import MOST_ORDER
 from .._forms import Form, order
 from .._models.kinds import Native, rebuild_model
 from .._models.resnet import ACTIVATIONS, ResNet
-from .._runtime import kernel_threads, untraced
+from .._runtime import kernel_threads, refuse_jit_trace, untraced
 from ._directions import beyond_jet, taylor_rows
 from ._formula import Step, check_steps, given_rows
 from ._memory import new_result
@@ -33,7 +33,7 @@ KERNELS = (
     "squares",
 )
 INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
-_INTERFACE = 7
+_INTERFACE = 8
 
 
 def _tuples(value: Any) -> Any:
@@ -218,6 +218,7 @@ def _run(
     cotangents: Sequence[Tensor | None] = (),
     groups: int = 0,
 ) -> None:
+    refuse_jit_trace()
     dtype, device, batch, points = theta.dtype, theta.device, theta.shape[0], x.shape
     if not batch or not points[-2]:
         return

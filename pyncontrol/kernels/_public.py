@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from .. import _checks, _forms
 from .._equations.pde import PDE
 from .._models.base import Model
-from .._runtime import fork_safe
+from .._runtime import isolated
 from . import _compiled, _native, _operators, _repeats
 from ._arguments import Arguments, fields_of
 from ._compiled import traced
@@ -29,7 +29,7 @@ class JetValues(NamedTuple):
     laplacian: Tensor  # [B,N]
 
 
-@fork_safe
+@isolated
 def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues:
     """u, ∇u and Δu at the points, differentiable in θ and x. For a ReLU model they are the values
     between its kinks."""
@@ -46,7 +46,7 @@ def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues
     return JetValues(*call.finish(value, torch.stack(firsts, -1), second))
 
 
-@fork_safe
+@isolated
 def jacobian(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> Tensor:
     """J = ∇_θu, of shape [B,N,m]. It need not be contiguous."""
     if _compiled.is_compiling(model):
@@ -59,7 +59,7 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts), 1)
 
 
-@fork_safe
+@isolated
 def gram(
     model: Model,
     pde: PDE,
@@ -107,7 +107,7 @@ def gram(
     return matrix, p, q
 
 
-@fork_safe
+@isolated
 def residual(
     model: Model,
     pde: PDE,

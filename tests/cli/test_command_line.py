@@ -107,3 +107,29 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
 def test_a_cpu_only_build_says_how_to_rebuild(monkeypatch):
     monkeypatch.setattr(_native.module(), "cuda_architectures", "")
     assert "PYNCONTROL_CUDA=on pip install" in _cuda.trouble.__wrapped__(torch.device("cuda", 0))
+
+
+def test_no_output_may_overwrite_an_input(problem_file, capsys, tmp_path):
+    text, data = problem_file.read_text("utf-8"), "x,u\n0,0\n0.5,1\n1,0\n"
+    (tmp_path / "p.toml").write_text(text, "utf-8")
+    (tmp_path / "in.csv").write_text(data)
+    (tmp_path / "link.csv").hardlink_to("in.csv")
+    for arguments in (
+        ["train", "p.toml", "--out", "p.toml"],
+        ["train", "p.toml", "--loss-log", "./p.toml"],
+        ["solve", "p.toml", "--initial", "in.csv", "--out", "in.csv"],
+        ["solve", "p.toml", "--initial", "1", "--points", "in.csv", "--out", "link.csv"],
+    ):
+        assert run(*arguments) == 2 and "also an input" in capsys.readouterr().err
+    assert (tmp_path / "p.toml").read_text("utf-8") == text
+    assert (tmp_path / "in.csv").read_text() == data
+
+
+def test_dangling_links_and_leftovers(problem_file, capsys, tmp_path):
+    (tmp_path / "link").symlink_to("missing/op")
+    assert run("train", problem_file, "--out", "link") == 2
+    assert "there is no folder" in capsys.readouterr().err and len([*tmp_path.iterdir()]) == 1
+    for name in ("op", "op.checkpoint", "op-loss.csv", "other"):
+        (tmp_path / f".{name}.0123abcd.partial").touch()
+    assert run("train", problem_file, "--out", "op", "--quiet") == 0
+    assert [path.name for path in tmp_path.glob(".*")] == [".other.0123abcd.partial"]

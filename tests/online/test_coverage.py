@@ -80,7 +80,7 @@ def test_a_linear_head_may_serve_a_wide_range_of_drifts():
     assert operator.chart == "head" and relative(solution(x, 1.0), x[:, 0] / 2 + 4) < 5e-3
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*the error estimate is large")
 def test_a_march_that_breaks_down_where_the_flow_enters_its_points_starts_again():
     problem, g = pc.Problem(BURGERS, SPACE, 1.5), "-4 - 2*tanh(2*(x - 6))"
     solution = pc.march(problem, g, seed=1, progress=False)

@@ -192,3 +192,14 @@ def test_a_problem_file_states_a_mixture(tmp_path, capsys):
     (tmp_path / "p.toml").write_text(text)
     assert main(["solve", str(tmp_path / "p.toml"), "--initial", "exp(-x^2)", "--quiet"]) == 0
     assert "over all of R^1" in capsys.readouterr().out
+
+
+def test_a_member_far_outside_its_range_is_flagged_alone():
+    family = pc.Family("exp(-dot(x - c, x - c)/s)", c=(-1, 1, 2), s=(0.3, 0.6))
+    model = pc.GaussianMixture(pc.Space(2), 1)
+    problem = pc.Problem(pc.PDE("div(x*u) + 0.2*lap(u)"), model, 0.5, family)
+    operator = pc.train(problem, steps=0, progress=False)
+    with pytest.warns(pc.AccuracyWarning):
+        solution = operator.solve(coefficients={"c": [[0.5, 0], [1e3, 0]], "s": 0.4})
+    assert list(solution.flagged) == [1] and solution.error_estimate(0.5)[1] > 1
+    assert solution.mean(0.5)[0].tolist() == pytest.approx([0.5 * math.exp(-0.5), 0], abs=5e-3)

@@ -42,7 +42,7 @@ def test_bad_files_are_refused_by_name(heat_operator, tmp_path):
         "empty": (b"", "truncated"),
         "flipped": (data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         "foreign": (safetensors.torch.save({"w": torch.ones(2)}), "another program"),
-        "newer": (data.replace(b'"format_version":"2"', b'"format_version":"3"'), "newer"),
+        "newer": (data.replace(b'"format_version":"3"', b'"format_version":"4"'), "newer"),
         "checkpoint": (
             (DATA / "checkpoint-v1.safetensors").read_bytes(),
             "it is a pyncontrol-checkpoint",
@@ -158,6 +158,17 @@ def test_checkpoint_version_2(tmp_path):
     resumed = pc.train(stored.problem, checkpoint=path, **options)
     assert resumed.history[:2] == stored.history[:2]
     assert resumed.history[2]["validation"] < 0.6 * stored.history[1]["validation"]
+
+
+def test_operator_and_checkpoint_version_3(tmp_path):
+    """The model stands for the difference from 300. The checkpoint is of a finished run."""
+    stored = pc.load(DATA / "operator-v3.safetensors")
+    path = shutil.copy(DATA / "checkpoint-v3.safetensors", tmp_path)
+    resumed = pc.train(stored.problem, checkpoint=path, steps=0, width=2, depth=1, progress=False)
+    released = [0.4951250510130194, 0.16085376775379245, -0.5205640527664741]
+    for operator in (stored, resumed):
+        rise = operator.solve(coefficients={"a": 0.7})([0.1, 0.4, 1], 0.3) - 300
+        assert rise.tolist() == pytest.approx(released, rel=1e-6)
 
 
 def test_samples_version_2():

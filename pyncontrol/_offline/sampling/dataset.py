@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._models.base import Model
 from ..._problem.description import rebuild
 from ..._problem.problem import dynamics_of
-from ..._runtime import entry_point, fork_safe
+from ..._runtime import entry_point, isolated
 from .layout import Shards
 
 
@@ -29,14 +29,14 @@ class SampleSet(torch.utils.data.Dataset):
     def __repr__(self) -> str:
         return f"SampleSet({str(self._folder)!r}, {len(self)} of {list(self._settings.shapes())})"
 
-    @fork_safe
+    @isolated
     def __getitem__(self, index: Any) -> dict[str, Tensor]:
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no sample {index} among {len(self)}")
         shard, row = divmod(operator.index(index) % len(self), self._settings.shard_size)
         return {name: values[row].clone() for name, values in self._shards[shard].items()}
 
-    @fork_safe
+    @isolated
     def _column(self, name: str) -> Tensor:
         settings = self._settings
         result = torch.empty(len(self), *settings.shapes()[name], dtype=torch.float32)

@@ -25,6 +25,7 @@ from ..._problem.dynamics import Dynamics
 from ..._problem.problem import Problem, check_problem, dynamics_of
 from ..._runtime import entry_point, generator, progress_bar, serial_torch
 from ..._storage import container
+from ...kernels._sharing import sharing_cores
 from ..thetas import ThetaSet, balls, cube
 from . import layout
 from .compute import ShardComputer, shard_memory
@@ -88,6 +89,7 @@ def sample(
         len(dynamics_of(problem).parameters.labels) or None,
     )
     with under_torchrun(device) as here, contextlib.ExitStack() as stack:
+        stack.enter_context(sharing_cores())
         stack.enter_context(serial_torch())  # so that no bit depends on the number of threads
         _Job(problem, settings, Path(out), here, progress).run(stack)
     return SampleSet(out)

@@ -25,6 +25,10 @@ _BLOCK, _LARGE_BLOCK, _LARGE_GRAM = 16, 2, 1 << 20  # samples that share their p
 _SHARD_TRAJECTORIES = 4
 
 
+def files_of(folder: Path) -> list[Path]:
+    return [folder / MANIFEST, folder / BASE, *folder.glob("shard-*.safetensors")]
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     count: int
