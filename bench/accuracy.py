@@ -15,11 +15,11 @@ import held_out
 import numpy as np
 import sine_heat
 import torch
-from common import figure, hardware, publish, published_rows, remembered, table, timed
+from common import figure, hardware, publish, published_rows, remembered, slopes, table, timed
 
 import pyncontrol as pc
 from pyncontrol._cli import references
-from pyncontrol._offline.galerkin import Galerkin
+from pyncontrol._offline.head.galerkin import Galerkin
 
 SEEDS = (0, 1, 2)
 CASES = references.CASES | held_out.CASES
@@ -96,6 +96,8 @@ PUBLISHED = {  # a member, its value at x = 0 and the horizon, and Deep BSDE's e
 }
 COLUMNS = {  # each figure's heading, its factor, and whether all seeds are shown
     "final": ("Error at T, %", 100, True),
+    "variation": ("Of variation, %", 100, True),
+    "gradient": ("Of the gradient, %", 100, True),
     "error": ("At the worst time, %", 100, True),
     "still": ("Returning g, %", 100, False),
     "estimate": ("Estimate, %", 100, False),
@@ -160,6 +162,20 @@ def coverage(operator: pc.Operator) -> dict[str, float]:
     return found
 
 
+def sharper_errors(points: Any, solution: Any, exact: Any, t: float) -> dict[str, float]:
+    """Returns the mean errors of the variation and of the gradient, and that of the best
+    constant."""
+    truth = exact(points.x, t)
+    variance = points.mean_and_variance(truth)[1]
+    ours, theirs = (slopes(lambda x, u=u: u(x, t), points.x) for u in (solution, exact))
+    squares = {
+        "variation": points.mean_square(solution(points.x, t) - truth) / variance,
+        "gradient": points.mean_square(ours - theirs) / points.mean_square(theirs),
+        "constant": variance / points.mean_square(truth),
+    }
+    return {name: float(square.sqrt().mean()) for name, square in squares.items()}
+
+
 def measure(row: Row, seed: int) -> dict[str, Any]:
     problem, (g, mu, exact), found = row.problem(), test_set(row.case, row.dim, row.count), {}
     if row.method == MARCH:
@@ -189,6 +205,8 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
         still = (points.mean_square(g(points.x) - last) / points.mean_square(last)).sqrt()
         wrong = set((errors.amax(0) > 0.2).nonzero()[:, 0].tolist())
         found |= {"error": float(means.max()), "final": float(means[-1])}
+        if not problem.model.domain.bounded:
+            found |= sharper_errors(points, solution, exact, problem.horizon)
         found |= {"still": float(still.mean()), "unflagged": len(wrong - set(solution.flagged))}
     return found | {
         "estimate": float(solution.error_estimate(times[-1]).median()),
@@ -216,7 +234,9 @@ def convergence() -> list[list[str]]:
 
 def report_table(name: str, results: dict[str, Any]) -> None:
     rows, before = [], published_rows("accuracy.md", name)
-    header = ["Problem and method", "Model", "Chart, size", *(c[0] for c in COLUMNS.values())]
+    on_space = any(not row.problem().model.domain.bounded for row in TABLES[name])
+    columns = {k: c for k, c in COLUMNS.items() if on_space or k not in ("variation", "gradient")}
+    header = ["Problem and method", "Model", "Chart, size", *(c[0] for c in columns.values())]
     if not any(row.name in results for row in TABLES[name]):
         return
     for row in TABLES[name]:
@@ -227,7 +247,7 @@ def report_table(name: str, results: dict[str, Any]) -> None:
             continue
         runs = [run for _, run in sorted(results[row.name].items())]
         rows.append([row.name, runs[0]["model"], runs[0]["chart"]])
-        for key, (_, factor, every) in COLUMNS.items():
+        for key, (_, factor, every) in columns.items():
             shown = [figure(factor * run[key], 2) for run in runs if key in run]
             rows[-1].append(", ".join(shown if every else shown[:1]) or "–")
     publish("accuracy.md", name, f"{results['hardware']}.\n\n{table(header, rows)}")

@@ -45,6 +45,14 @@ def race(
     return best
 
 
+def slopes(u: Callable[[torch.Tensor], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+    """Returns u's derivative at each point along a random direction of its own, by differences.
+    Their mean square estimates that of the gradient."""
+    rng, step = torch.Generator().manual_seed(0), 1e-3 * x.std(-2, keepdim=True).mean()
+    moves = step * torch.randn(x.shape, generator=rng, dtype=x.dtype) / x.shape[-1] ** 0.5
+    return (u(x + moves) - u(x - moves)) * x.shape[-1] ** 0.5 / (2 * step)
+
+
 def peak_megabytes() -> float:
     status = Path("/proc/self/status")  # Linux's getrusage would include the parent process's peak
     if status.exists():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from common import slopes
 from scipy import integrate, interpolate, sparse
 from torch import Tensor
 from torch.distributions import MultivariateNormal
@@ -146,6 +147,12 @@ def error(found: Callable[[Tensor], Tensor], truth: Truth) -> float:
     x, weights = _points(truth)
     values = truth.density(x)
     return float(((found(x) - values).square() @ weights / (values.square() @ weights)).sqrt())
+
+
+def gradient_error(found: Callable[[Tensor], Tensor], truth: Truth) -> float:
+    x, weights = _points(truth)
+    ours, theirs = slopes(found, x), slopes(truth.density, x)
+    return float(((ours - theirs).square() @ weights / (theirs.square() @ weights)).sqrt())
 
 
 def distance(other: Truth, truth: Truth) -> float:

@@ -17,7 +17,7 @@ from common import ROOT, figure, hardware, publish, race, remembered, table
 from matplotlib.figure import Figure
 
 import pyncontrol as pc
-from pyncontrol.kernels import _native
+from pyncontrol._backend import native
 
 WORKS = ("residual", "jet+jacobian", "gram")
 
@@ -106,8 +106,8 @@ def peak_work(case: Case, device: str) -> tuple[Callable[[], object], float]:
     if device != "cpu":
         matrix = torch.ones(8192, 8192, device=device, dtype=case.dtype)
         return lambda: matrix @ matrix, 2 * 8192**3
-    options = _native.simd_level(), case.dtype == torch.float64, 5_000_000, torch.get_num_threads()
-    return lambda: _native.module().burn(*options), _native.module().burn(*options)
+    options = native.simd_level(), case.dtype == torch.float64, 5_000_000, torch.get_num_threads()
+    return lambda: native.module().burn(*options), native.module().burn(*options)
 
 
 def on_avx2(work: Callable[[], object]) -> Callable[[], object]:

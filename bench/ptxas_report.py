@@ -17,9 +17,9 @@ import torch
 from common import ROOT, publish, table
 
 import pyncontrol as pc
+from pyncontrol._backend import cuda, native
 from pyncontrol._devices import CPU
 from pyncontrol._forms import derivative, laplacian
-from pyncontrol.kernels import _cuda, _native
 
 Registers = dict[
     tuple[str, int, bool], dict[str, int]
@@ -62,8 +62,8 @@ def warps(model: pc.ResNet, kernel: str, registers: Registers, architecture: str
     sums = (laplacian(model.box.dim),) * (kernel in ("jet", "pullback"))
     sums = (derivative(0, 0, 0, 0),) if kernel == "taylor" else sums
     points = torch.Size((4096, model.box.dim))
-    sizes = _native._plan(kernel, _native.Spec(model, sums), 64, points, 0, torch.float32, CPU)[0]
-    plan = _cuda.plan(sizes, limits := ARCHITECTURES[architecture])
+    sizes = native._plan(kernel, native.Spec(model, sums), 64, points, 0, torch.float32, CPU)[0]
+    plan = cuda.plan(sizes, limits := ARCHITECTURES[architecture])
     name = "jacobian" if kernel in ("gram", "tangent") else kernel
     if isinstance(model, pc.GaussianMixture):
         name = "mixture_pullback" if kernel == "pullback" else "mixture"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from common import figure, hardware, publish, race, table
 
-from pyncontrol._problem.data_files import read_samples
+from pyncontrol._problem.initial.data_files import read_samples
 
 ROWS = 1_000_000
 

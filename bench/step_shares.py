@@ -18,9 +18,9 @@ import torch
 from common import figure, hardware, publish, remembered, table, timed
 
 import pyncontrol as pc
+from pyncontrol._backend import native
 from pyncontrol._cli import references
 from pyncontrol._offline.loop import ROUND, Loop
-from pyncontrol.kernels import _native
 
 NAMES = ("fronts", "basket", "hjb")
 NATIVE = {"run_cpu": "Residual", "run_flow": "Rollout", "run_soap": "Optimiser"}
@@ -56,7 +56,7 @@ def measure(name: str) -> dict[str, float]:
             spent["Matrix products"] += seconds / (ROUNDS * ROUND)
             return loss
         gc.collect()  # the last profile, which would else be freed during a timed step
-        module = _native.module()
+        module = native.module()
         calls = {n: functools.partial(counted, p, getattr(module, n)) for n, p in NATIVE.items()}
         with mock.patch.multiple(module, **calls):
             loss, seconds = timed(lambda: take_round(loop, first, *rest))

@@ -16,7 +16,7 @@ from common import figure, hardware, publish, race, remembered, seconds, table
 
 import pyncontrol as pc
 from pyncontrol._cli import references
-from pyncontrol._problem.request import read_request
+from pyncontrol._problem.initial.request import read_request
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde

@@ -2,11 +2,11 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <algorithm>
 #include <array>
 #include <cstdlib>
 #include <stdexcept>
 #include <string>
+#include <tuple>
 #include <utility>
 #include <vector>
 
@@ -46,17 +46,15 @@ T* at(std::uintptr_t address) {
   return reinterpret_cast<T*>(address);
 }
 
-// Sizes and addresses: of a Call, of a Flow, and of Expressions.
+// Sizes and addresses: of a Call, and of a Flow.
 using FlatCall = std::pair<Sizes, Addresses>;
 using FlatFlow = std::pair<FlowSizes, FlowAddresses>;
-using FlatExpressions = std::pair<std::array<int, 5>, std::array<std::uintptr_t, 2>>;
+using FlatBlend = std::array<double, 5>;
+using FlatProbe = std::tuple<FlatCall, double, std::vector<FlatBlend>>;
 
-pnc::cpu::Expressions make_expressions(const FlatExpressions& flat) {
-  const auto& [n, p] = flat;
-  return {n[0], n[1], n[2], n[3], n[4], at<double>(p[0]), at<double>(p[1])};
-}
+pnc::cpu::Blend make_blend(const FlatBlend& w) { return {w[0], {w[1], w[2], w[3], w[4]}}; }
 
-// These take the fields in their order.
+// It takes the fields in their order.
 pnc::cpu::Encoded make_encoded(const FlatFlow& encoder, const FlatFlow& field, const FlatCall& jet,
                                int values, int fields, std::uintptr_t inputs,
                                std::uintptr_t chart) {
@@ -70,28 +68,19 @@ pnc::cpu::Encoded make_encoded(const FlatFlow& encoder, const FlatFlow& field, c
           nullptr};
 }
 
-pnc::cpu::Triage make_triage(const std::array<FlatCall, 3>& calls, const FlatExpressions& initial,
-                             const FlatExpressions& given, const std::array<int, 3>& n,
-                             double standard_errors, double growth_rate,
-                             const std::array<double, 3>& limits,
-                             const std::array<std::uintptr_t, 4>& p) {
-  const auto call = [&](int i) { return make_call(calls[i].first, calls[i].second); };
-  return {call(0),
-          call(1),
-          call(2),
-          make_expressions(initial),
-          make_expressions(given),
-          n[0],
-          n[1],
-          n[2],
-          standard_errors,
-          growth_rate,
-          {limits[0], limits[1], limits[2]},
-          at<pnc::cpu::Blend>(p[0]),
-          at<double>(p[1]),
-          at<double>(p[2]),
-          at<double>(p[3])};
-}
+struct OwnedSurvey {
+  std::vector<pnc::cpu::Probe> probes;
+  pnc::cpu::Survey call;
+
+  OwnedSurvey(const std::vector<FlatProbe>& flat, pnc::Index results, int steps,
+              std::uintptr_t initial, std::uintptr_t axes) {
+    for (const auto& [moments, time, blends] : flat)
+      probes.push_back({make_call(moments.first, moments.second), time, make_blend(blends.front()),
+                        make_blend(blends.back()), blends.size() > 1});
+    call = {probes.data(), pnc::Index(probes.size()), results,
+            steps,         at<double>(initial),       at<double>(axes)};
+  }
+};
 
 // A solve alone takes microseconds, so its arrays are NumPy's, which are the quickest to make. They
 // are contiguous, and outlive the call.
@@ -139,7 +128,9 @@ PYBIND11_MODULE(_pyncontrol, module) {
       [](const FlowSizes& sizes, const FlowAddresses& addresses, const std::string& simd,
          int threads) { find_level(simd).flow(make_flow(sizes, addresses), threads); },
       Unlocked());
-  py::class_<pnc::cpu::Triage>(module, "Triage", py::module_local()).def(py::init(&make_triage));
+  py::class_<OwnedSurvey>(module, "Survey", py::module_local())
+      .def(py::init<const std::vector<FlatProbe>&, pnc::Index, int, std::uintptr_t,
+                    std::uintptr_t>());
   py::class_<pnc::cpu::Encoded>(module, "Encoded", py::module_local())
       .def(py::init(&make_encoded))
       .def("pack",
@@ -154,43 +145,24 @@ PYBIND11_MODULE(_pyncontrol, module) {
              const py::gil_scoped_release unlocked;
              find_level(simd).roll_out(call, members, threads);
            })
-      .def("triage",
-           [](const pnc::cpu::Encoded& call, const pnc::cpu::Triage& triage,
-              const py::buffer& values, const py::buffer& knots, const py::buffer& figures,
-              const std::string& simd, int threads) {
+      .def("survey",
+           [](const pnc::cpu::Encoded& call, const OwnedSurvey& survey, const py::buffer& values,
+              const py::buffer& knots, const py::buffer& results, const std::string& simd,
+              int threads) {
              const auto members = make_members(values, knots);
-             double* const out = at<double>(figures);
+             float* const out = at<float>(results);
              const py::gil_scoped_release unlocked;
-             find_level(simd).triage(call, triage, members, out, threads);
-             return std::all_of(out, out + members.batch * triage.kFigures,
-                                [](double share) { return share < 1; });
+             find_level(simd).survey(call, survey.call, members, out, threads);
            })
       .def("read", [](const pnc::cpu::Encoded& call, const py::buffer& values,
-                      const py::buffer& knots, const std::array<double, 5>& w, int field,
-                      pnc::Index points, std::uintptr_t x, const py::buffer& theta,
-                      const py::buffer& out, const std::string& simd, int threads) {
+                      const py::buffer& knots, const FlatBlend& w, int field, pnc::Index points,
+                      std::uintptr_t x, const py::buffer& theta, const py::buffer& out,
+                      const std::string& simd, int threads) {
         const auto members = make_members(values, knots);
-        const pnc::cpu::Reading reading{
-            {w[0], {w[1], w[2], w[3], w[4]}}, field, points, at(x), at(theta), at(out)};
+        const pnc::cpu::Reading reading{make_blend(w), field, points, at(x), at(theta), at(out)};
         const py::gil_scoped_release unlocked;
         find_level(simd).read(call, members, reading, threads);
       });
-  module.def(
-      "enclosed",
-      [](bool float64, int dim, pnc::Index points, std::uintptr_t x, std::uintptr_t frame,
-         const std::string& simd) {
-        return find_level(simd).enclosed({float64, dim, points, at(x), at(frame)});
-      },
-      Unlocked());
-  module.def(
-      "run_norms",
-      [](const std::array<pnc::Index, 3>& n, double standard_errors,
-         const std::array<std::uintptr_t, 3>& p, const std::string& simd, int threads) {
-        find_level(simd).norms({n[0], n[1], n[2], standard_errors, at<double>(p[0]),
-                                at<double>(p[1]), at<double>(p[2])},
-                               threads);
-      },
-      Unlocked());
   module.def(
       "run_soap",
       [](const std::vector<std::array<std::uintptr_t, 8>>& table, const std::array<float, 5>& n,

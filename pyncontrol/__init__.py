@@ -18,7 +18,7 @@ from ._models.resnet import ResNet
 from ._offline.sampling.dataset import load_samples
 from ._offline.sampling.job import sample
 from ._offline.train import train
-from ._online.marching import march
+from ._online.marching.march import march
 from ._online.operator import Operator, load
 from ._online.solution import Solution
 from ._problem.family import Family

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .kernels import _native
+from ._backend import build_facts
 
 try:
     VERSION = importlib.metadata.version("pyncontrol")
@@ -15,13 +15,9 @@ except importlib.metadata.PackageNotFoundError:
 
 def build_info() -> dict[str, Any]:
     """The version, the SIMD level in use and those on offer, the CUDA architectures, and more."""
-    module = _native.module()
     return {
         "version": VERSION,
-        "compiler": module.compiler,
-        "simd": _native.simd_level(),
-        "simd_levels": list(_native.simd_levels()),
-        "cuda_architectures": module.cuda_architectures.replace(",", " ").split(),
+        **build_facts(),
         "threads": torch.get_num_threads(),
         "torch": str(torch.__version__),
     }

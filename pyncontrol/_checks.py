@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,9 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names)}." if names else "None is defined."
 
 
-def choice(name: str, value: Any, known: Iterable[str]) -> str:
-    options = list(known)
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, known)}")
     return value
 
 

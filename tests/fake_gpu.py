@@ -14,7 +14,8 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from pyncontrol.kernels import _cuda, _native
+from pyncontrol._backend import cuda as _cuda
+from pyncontrol._backend import native
 
 CPU = torch.device("cpu")
 OURS = re.compile(r"pyncontrol\.(?!_devices)")
@@ -151,11 +152,11 @@ class FakeGPUs(TorchFunctionMode):
 
     def launch(self, call, device):
         assert {self.place(t) for t in tensors_in(call.inputs, call.outputs)} == {device}
-        assert _native.KERNELS[call.sizes[0]] not in ("loss", "squares") and not call.sizes[12], (
+        assert native.KERNELS[call.sizes[0]] not in ("loss", "moments") and not call.sizes[12], (
             "only a CPU has those"
         )
         self.launches += 1
-        _native.module().run_cpu(call.sizes, call.addresses(), _native.simd_level(), 1)
+        native.module().run_cpu(call.sizes, call.addresses(), native.simd_level(), 1)
 
 
 @contextlib.contextmanager
@@ -170,5 +171,6 @@ def fake_gpus():
     }
     ours = {"run": mode.launch, "limits": lambda device: (108, 163 << 10, 2**31 - 1)}
     ours |= {"trouble": lambda device: None, "_checked": set()}
-    with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(_cuda, **ours), mode:
+    doctor = mock.patch("pyncontrol._cli.doctor.cuda_trouble", lambda gpu: _cuda.trouble(gpu))
+    with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(_cuda, **ours), doctor, mode:
         yield mode

@@ -113,12 +113,21 @@ def assert_agree(found, expected, dtype):
         assert relative(found[name], value) <= TOLERANCE[dtype], name
 
 
-def rich_pde(model, rational=False):
-    """Reads every kind of derivative that the kernels give for this model. The CPU kernels
-    evaluate a rational F themselves."""
-    last = f"x{model.box.dim}"
-    text = f"u*u_x1 - {'u^3/(2 + u^2) + 0.3' if rational else 'sin(u)'} + x1*u_{last}"
-    return pc.PDE(text + f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * model.smooth)
+def rich_pde(model, fused=False):
+    """Reads every kind of derivative that the kernels give for this model. The CPU kernels evaluate
+    an expression themselves, and are given the values of a function."""
+    last, k = f"x{model.box.dim}", model.box.dim - 1
+    text = f"u*u_x1 - u^3/(2 + u^2) + 0.3*sin(u) + x1*u_{last}"
+
+    def function(u):
+        x1 = u.x[..., 0]
+        first = u.value * u.derivative(0) - u.value.sin() + x1 * u.derivative(k)
+        if not model.smooth:
+            return first
+        return first + 0.1 * u.laplacian + 0.2 * u.derivative(0, k) + x1 * u.derivative(k, k)
+
+    text += f" + 0.1*lap(u) + 0.2*u_x1{last} + x1*u_{last}{last}" * model.smooth
+    return pc.PDE(text if fused else function)
 
 
 def line_problem(equation="0.1*u_xx", width=12, horizon=0.5, **options):

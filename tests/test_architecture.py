@@ -1,6 +1,7 @@
 """What import-linter cannot see: no module reads another's private attribute."""
 
 import ast
+import graphlib
 
 from helpers import ROOT
 
@@ -38,3 +39,24 @@ def test_a_trespass_is_seen():
 def test_private_attributes_stay_in_their_module():
     found = {p.name: trespasses(p.read_text("utf-8")) for p in (ROOT / "pyncontrol").rglob("*.py")}
     assert "operator.py" in found and not {name: n for name, n in found.items() if n}
+
+
+def imports(path):
+    """Yields each of the package's files that this one imports."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            every = base, *(base / alias.name for alias in node.names)
+            yield from (file for part in every if (file := part.with_suffix(".py")).is_file())
+
+
+IMPORTS = {path: set(imports(path)) for path in (ROOT / "pyncontrol").rglob("*.py")}
+
+
+def test_no_files_import_each_other():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) > 100
+
+
+def test_solvers_see_only_the_back_ends_interface():
+    users = {p.parent.name for p, used in IMPORTS.items() for f in used if "_backend" in f.parts}
+    assert users == {"_backend", "kernels"}

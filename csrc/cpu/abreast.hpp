@@ -52,6 +52,7 @@ struct Abreast {
   };
 
   using State = V*;
+  using Base = L;
 
   // Lane g of the result is lane(g).
   template <class Lane>
@@ -60,6 +61,11 @@ struct Abreast {
     PNC_UNROLL
     for (int g = 0; g < N; ++g) v.lanes[g] = lane(g);
     return v;
+  }
+
+  template <class Function, class... Values>
+  static PNC_INLINE V map(Function function, const Values&... values) {
+    return each([&](int g) PNC_LAMBDA { return function(values.lanes[g]...); });
   }
 
   static PNC_INLINE V splat(T value) {

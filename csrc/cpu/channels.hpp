@@ -31,10 +31,11 @@ class Channels {
         waves(c.shape.periodic() || c.shape.boundary == Boundary::neumann) {
     const Shape& s = c.shape;
     const bool jet = c.kernel == Kernel::jet, moves = c.velocity;
-    has_gradient = (jet && c.out[1]) || reads<T>(c, Operation::first) ||
+    has_gradient = (jet && c.out[1]) || formula_of<Lanes<T>>(c).reads(Operation::first) ||
                    (c.terms && !c.order && s.boundary != Boundary::none) ||
                    (s.periodic() && (moves || c.kernel == Kernel::residual));
-    has_value = jet || reads<T>(c, Operation::value) || (has_gradient && s.enveloped());
+    has_value =
+        jet || formula_of<Lanes<T>>(c).reads(Operation::value) || (has_gradient && s.enveloped());
     const int own[kOrders] = {has_value + moves,
                               has_gradient * s.inputs() + moves * (s.inputs() + 1)};
     int more[kOrders] = {};

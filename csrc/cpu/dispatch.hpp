@@ -2,7 +2,6 @@
 #pragma once
 
 #include "cpu/members_call.hpp"
-#include "cpu/norms_call.hpp"
 #include "cpu/soap_call.hpp"
 #include "model/call.hpp"
 
@@ -15,10 +14,8 @@ struct Level {
   Index (*pack)(const Encoded& call);  // returns the bytes of `packed`, and fills any that is there
   void (*roll_out)(const Encoded& call, const Members& members, int threads);
   void (*read)(const Encoded& call, const Members& members, const Reading& reading, int threads);
-  void (*triage)(const Encoded& encoded, const Triage& call, const Members& members,
-                 double* figures, int threads);
-  bool (*enclosed)(const Enclosure& call);
-  void (*norms)(const Norms& call, int threads);
+  void (*survey)(const Encoded& encoded, const Survey& call, const Members& members, float* results,
+                 int threads);
   void (*soap)(const Soap& call, int threads);
   // Runs multiply-adds at the processor's peak rate, and returns how many flops they were.
   double (*burn)(bool float64, Index rounds, int threads);

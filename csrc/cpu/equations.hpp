@@ -106,7 +106,7 @@ class Assembler {
     keep_factors(jet, factors);
     jets.run(first, true);
     complete_factors(jet, factors);
-    return {jet.alpha, evaluate_formula<L>(call, member, first, jet, jets.seconds, results)};
+    return {jet.alpha, evaluate_formula<L>(call, jet, jets.seconds, results)};
   }
 };
 

@@ -4,16 +4,15 @@
 #include "cpu/gram.hpp"
 #include "cpu/loss.hpp"
 #include "cpu/mixture.hpp"
-#include "cpu/norms.hpp"
+#include "cpu/moments.hpp"
 #include "cpu/one_layer.hpp"
 #include "cpu/pointwise.hpp"
 #include "cpu/pullback.hpp"
 #include "cpu/residual.hpp"
 #include "cpu/shallow_pullback.hpp"
 #include "cpu/soap.hpp"
-#include "cpu/squares.hpp"
+#include "cpu/survey.hpp"
 #include "cpu/taylor.hpp"
-#include "cpu/triage.hpp"
 
 namespace pnc::PNC_ISA {
 namespace {
@@ -25,7 +24,7 @@ constexpr bool kFixesWidths = false;
 constexpr bool kFixesWidths = true;
 #endif
 
-// The squares kernel has no way back to keep its lanes for.
+// The moments kernel has no way back to keep its lanes for.
 template <class L>
 using ShallowForward = ShallowLoss<L, kRegisters / 4>;
 
@@ -55,8 +54,8 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
       return TaylorKernel<L>{call}.run(threads);
     case Kernel::loss:
       return run_on_body<LossKernel, ShallowLoss<L>>(call, passes, threads);
-    case Kernel::squares:
-      return run_on_body<SquaresKernel, ShallowForward<L>>(call, passes, threads);
+    case Kernel::moments:
+      return run_on_body<MomentsKernel, ShallowForward<L>>(call, passes, threads);
   }
 }
 
@@ -149,21 +148,17 @@ void read(const cpu::Encoded& call, const cpu::Members& members, const cpu::Read
                    : read_members<Lanes<float>>(call, members, reading, threads);
 }
 
-void triage(const cpu::Encoded& encoded, const cpu::Triage& call, const cpu::Members& members,
-            double* figures, int threads) {
+void survey(const cpu::Encoded& encoded, const cpu::Survey& call, const cpu::Members& members,
+            float* results, int threads) {
   using L = Lanes<float>;
-  if (ShallowForward<L>::suits(call.residual))
-    return TriageKernel<ShallowForward<L>>(encoded, call, members, nullptr, figures).run(threads);
-  with_passes<L>(call.residual.shape.width, [&](const Passes<L>& passes) {
-    TriageKernel<NetworkLoss<L>>(encoded, call, members, &passes, figures).run(threads);
+  bool shallow = true;
+  for (Index k = 0; k < call.count; ++k) shallow &= ShallowForward<L>::suits(call.probes[k].call);
+  if (shallow)
+    return SurveyKernel<ShallowForward<L>>(encoded, call, members, nullptr, results).run(threads);
+  with_passes<L>(encoded.jet.shape.width, [&](const Passes<L>& passes) {
+    SurveyKernel<NetworkLoss<L>>(encoded, call, members, &passes, results).run(threads);
   });
 }
-
-bool enclosed(const cpu::Enclosure& call) {
-  return call.float64 ? encloses<Lanes<double>>(call) : encloses<Lanes<float>>(call);
-}
-
-void norms(const cpu::Norms& call, int threads) { NormsKernel::run(call, threads); }
 
 void soap(const cpu::Soap& call, int threads) { SoapKernel::run(call, threads); }
 
@@ -176,7 +171,7 @@ double burn(bool float64, Index rounds, int threads) {
 
 #define PNC_TEXT(isa) #isa
 #define PNC_NAME(isa) PNC_TEXT(isa)
-extern const cpu::Level level{PNC_NAME(PNC_ISA), run,   flow, pack, roll_out, read, triage,
-                              enclosed,          norms, soap, burn};
+extern const cpu::Level level{
+    PNC_NAME(PNC_ISA), run, flow, pack, roll_out, read, survey, soap, burn};
 
 }  // namespace pnc::PNC_ISA

@@ -40,6 +40,7 @@ struct Lanes {
   typedef T V __attribute__((vector_size(kVectorBytes)));
   typedef Integer Bits __attribute__((vector_size(kVectorBytes)));
   using State = V*;
+  using Base = Lanes;
 
   static constexpr int kCount = kVectorBytes / sizeof(T);
   static constexpr int kSums = kRegisters * 3 / 4;
@@ -49,6 +50,17 @@ struct Lanes {
   static constexpr T kRound = T(1.5) * T(Integer(1) << kMantissa);
 
   static PNC_INLINE V splat(T value) { return value - V{}; }
+
+  template <class Function, class... Values>
+  static PNC_INLINE V map(Function function, const Values&... values) {
+    return function(values...);
+  }
+
+  template <class Function>
+  static PNC_INLINE V by_point(Function function, V a, V b) {
+    for (int i = 0; i < kCount; ++i) a[i] = function(a[i], b[i]);
+    return a;
+  }
 
   // In a short loop. The compiler would turn `v = V{}` into a call of memset.
   static PNC_INLINE void clear(V& v) { *static_cast<volatile V*>(&v) = V{}; }

@@ -1,55 +1,22 @@
-// The loss kernel: the mean of w (Jv - F)^2 and half its gradients in theta and v, in one pass.
-//
-// F is a formula, and the weights of the pullback come from running that backward. A Body is the
-// model's share of the work. It has
-//   Wide, the lanes that it takes at a time: L, or several Abreast
-//   scratch(call), and a constructor from (call, passes, segment, scratch, lane)
-//   forward(n): J v - F at the points from n, through lane.evaluate()
-//   backward(in_theta, in_v): adds the gradients for lane.seeds to those totals
-//   finish(in_theta, in_v): adds whatever it has held back
+// The loss kernel: the mean of w |R|^2 and half its gradients in theta and v, in one pass. The
+// weights of the pullback come from running R's program backward.
 #pragma once
 
 #include "cpu/mixture.hpp"
 #include "cpu/pullback.hpp"
+#include "cpu/residual_sweep.hpp"
 
 namespace pnc::PNC_ISA {
 
-// F at the lane in hand, and the weights that it gives the jet's entries.
-template <class L>
-struct LossLane {
-  using T = typename L::T;
-  using V = typename L::V;
-  const Call& call;
-  const Member<T> member;
-  V* const results;  // of the formula's steps; their adjoints follow
-  Seeds<L> seeds;
-  const T* axes = nullptr;  // the points again, as [d,N], if they fill their runs of lanes
-
-  static Index scratch(const Call& c) {
-    return Index(sizeof(V) / kVectorBytes) * (2 * c.steps + c.shape.dim + c.sums);
-  }
-
-  LossLane(const Call& c, Index b, void* scratch)
-      : call(c),
-        member(c, b),
-        results(static_cast<V*>(scratch)),
-        seeds{{}, {}, results + 2 * c.steps, results + 2 * c.steps + c.shape.dim} {
-    for (int k = 0; k < c.shape.dim; ++k) L::clear(seeds.of_first[k]);
-  }
-
-  template <class Jet>
-  PNC_INLINE V evaluate(const Jet& jet, const V* seconds, Index n) const {
-    return evaluate_formula<L>(call, member, n, jet, seconds, results);
-  }
-};
-
-// Any ResNet. Scratch, in vectors: the factors of kGroups lanes; the call's sums; the pass's.
+// The body of any ResNet. Scratch, in vectors: the factors of kGroups lanes; the call's sums; the
+// pass's.
 template <class L>
 class NetworkLoss {
   using V = typename L::V;
   static constexpr int kGroups = 8;
   const Call& call;
-  const LossLane<L>& lane;
+  const Seeds<L>& seeds;
+  V moved;
   Run<V> run;
   V* const seconds;
   NetworkPullback<L> pass;
@@ -62,23 +29,28 @@ class NetworkLoss {
   }
 
   NetworkLoss(const Call& c, const Passes<L>* p, const Segment& segment, V* scratch,
-              const LossLane<L>& own)
+              const Seeds<L>& own)
       : call(c),
-        lane(own),
+        seeds(own),
         run{scratch, scratch, Run<V>::step_for(c.shape)},
         seconds(scratch + kGroups * run.step),
         pass(c, *p, segment, seconds + c.sums) {}
 
-  V forward(Index n) {
-    const V moved = pass.forward(n, run.end);
+  void forward(Index n) {
+    moved = pass.forward(n, run.end);
     pass.sum_terms(seconds);
-    return moved - lane.evaluate(pass.jet, seconds, n);
   }
 
+  PNC_INLINE V whole() const { return pass.jet.whole(); }
+  PNC_INLINE V rate() const { return moved; }
+  PNC_INLINE V first(int k) const { return pass.jet.first(k); }
+  PNC_INLINE V second(int sum) const { return seconds[sum]; }
+  PNC_INLINE V coordinate(int k) const { return pass.jet.coordinate(k); }
+
   void backward(V* in_theta, V* in_v) {
-    pass.backward(lane.seeds, in_theta, false);
+    pass.backward(seeds, in_theta, false);
     if (!call.velocity) return;
-    Slope<L>{call, in_v}.weigh(run.end, pass.jet.alpha, L::splat(1), lane.seeds.of_tangent);
+    Slope<L>{call, in_v}.weigh(run.end, pass.jet.alpha, L::splat(1), seeds.of_tangent);
     if ((run.end += run.step) == seconds) finish(in_theta, in_v);
   }
 
@@ -91,7 +63,9 @@ class NetworkLoss {
 template <class L>
 class MixtureLoss {
   using V = typename L::V;
-  const LossLane<L>& lane;
+  const Call& call;
+  const Member<typename L::T> member;
+  const Seeds<L>& seeds;
   MixturePass<L> pass;
 
  public:
@@ -102,63 +76,75 @@ class MixtureLoss {
            ceil_div(Index(c.shape.width) * c.sums, L::kCount);
   }
 
-  MixtureLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const LossLane<L>& own)
-      : lane(own), pass(mixture_pass<L>(c, own.member, scratch, true)) {
+  MixtureLoss(const Call& c, const Passes<L>*, const Segment&, V* scratch, const Seeds<L>& own)
+      : call(c), member(c, 0), seeds(own), pass(mixture_pass<L>(c, member, scratch, true)) {
     pass.keep_traces(reinterpret_cast<typename L::T*>(scratch + pass.at.count), c.sums);
   }
 
-  V forward(Index n) {
-    load_points<L>(pass.state + pass.at.x, lane.member.x, pass.shape.dim, n, lane.call.points);
+  void forward(Index n) {
+    load_points<L>(pass.state + pass.at.x, member.x, pass.shape.dim, n, call.points);
     pass.run(true);
-    return pass.moved - lane.evaluate(pass, pass.state + pass.at.seconds, n);
   }
 
+  PNC_INLINE V whole() const { return pass.whole(); }
+  PNC_INLINE V rate() const { return pass.moved; }
+  PNC_INLINE V first(int k) const { return pass.first(k); }
+  PNC_INLINE V second(int sum) const { return pass.state[pass.at.seconds + sum]; }
+  PNC_INLINE V coordinate(int k) const { return pass.coordinate(k); }
+
   void backward(V* in_theta, V* in_v) {
-    pass.pull_back(lane.seeds, adding_to(in_theta, pass.shape));
-    if (pass.velocity) pass.row(lane.seeds.of_tangent, adding_to(in_v, pass.shape));
+    pass.pull_back(seeds, adding_to(in_theta, pass.shape));
+    if (pass.velocity) pass.row(seeds.of_tangent, adding_to(in_v, pass.shape));
   }
 
   void finish(V* in_theta, V*) { pass.add_traces(in_theta); }
 };
 
-// Scratch, in vectors: the totals in theta and in v, as Slope keeps them; the lane's; the body's.
+// Scratch, in vectors: each field's totals in theta and in v, as Slope keeps them; the sweep's.
 template <class L, class Body>
 struct LossKernel {
   using T = typename L::T;
   using V = typename L::V;
   using Wide = typename Body::Wide;
+  using Sweep = ResidualSweep<L, Body>;
   static constexpr bool kCommits = true;
   const Call& call;
   const Passes<L>* passes;
 
   void run(int threads) const {
-    const std::size_t totals = Slope<L>::size(call.shape);
-    const std::size_t scratch = 2 * totals + LossLane<Wide>::scratch(call) + Body::scratch(call);
-    run_segments(*this, call.batch, 1024, scratch, threads, totals * (kVectorBytes + sizeof(T)));
+    const std::size_t totals = 2 * call.fields * size();
+    run_segments(*this, call.batch, 1024, totals + Sweep::scratch(call), threads,
+                 (totals - size()) * kVectorBytes + size() * sizeof(T));
   }
 
-  void compute(const Segment& segment, V* scratch) const {
-    const int size = Slope<L>::size(call.shape);
-    const Slope<L> in_theta{call, scratch}, in_v{call, scratch + size};
-    LossLane<Wide> lane(call, segment.member, scratch + 2 * size);
-    Body body(call, passes, segment, scratch + 2 * size + lane.scratch(call), lane);
-    const T* weights = Member<T>::at(call.weights, segment.member * call.points);
-    in_theta.clear(), in_v.clear();
+  void compute(const Segment& segment, V* totals) const {
+    const Index each = size(), parts = 2 * call.fields;
+    const T* const weights = Member<T>::at(call.weights, segment.member * call.points);
+    Sweep sweep(call, passes, segment, totals + parts * each);
+    for (Index part = 0; part < parts; ++part) Slope<L>{call, totals + part * each}.clear();
     for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
-      const auto r = body.forward(n), weighted = load_weights<Wide>(weights, n, segment.end) * r;
-      scratch[call.shape.parameters()] += Wide::fold(weighted * r);
-      lane.seeds.of_tangent = weighted;
-      pull_back_formula<Wide>(call, lane.member.formula, lane.results, -weighted, lane.seeds);
-      body.backward(in_theta.totals, in_v.totals);
+      const auto weight = load_weights<Wide>(weights, n, segment.end);
+      totals[call.shape.parameters()] += Wide::fold(weight * sweep.forward(n));
+      sweep.seed(T(0.5) * weight);
+      for (int k = 0; k < call.fields; ++k)
+        sweep.field(k).body.backward(totals + 2 * k * each, totals + (2 * k + 1) * each);
     }
-    body.finish(in_theta.totals, in_v.totals);
-    in_theta.reduce(), in_v.reduce();
+    for (int k = 0; k < call.fields; ++k)
+      sweep.field(k).body.finish(totals + 2 * k * each, totals + (2 * k + 1) * each);
+    for (Index part = 0; part < parts; ++part) Slope<L>{call, totals + part * each}.reduce();
   }
 
-  void commit(Index b, bool first, V* scratch) const {
-    Slope<L>{call, scratch}.commit(b, first, call.out[1], call.out[0]);
-    Slope<L>{call, scratch + Slope<L>::size(call.shape)}.commit(b, first, call.out[2], nullptr);
+  void commit(Index b, bool first, V* totals) const {
+    for (int part = 0; part < 2 * call.fields; ++part) {
+      const Index row = (b * call.fields + part / 2) * call.shape.parameters();
+      Slope<L>{call, totals + part * size()}.commit(
+          0, first, static_cast<T*>(call.out[1 + part % 2]) + row,
+          part ? nullptr : static_cast<T*>(call.out[0]) + b);
+    }
   }
+
+ private:
+  Index size() const { return Slope<L>::size(call.shape); }
 };
 
 }  // namespace pnc::PNC_ISA

@@ -3,7 +3,6 @@
 
 #include "cpu/flow.hpp"
 #include "cpu/members_call.hpp"
-#include "cpu/passes.hpp"
 
 namespace pnc::PNC_ISA {
 
@@ -93,11 +92,11 @@ struct MembersRollout {
     encoder.knots = encoded, field.start = start;
     field.knots = static_cast<T*>(members.knots) + first * (field.steps + 1) * 2 * n;
 
-    scale(values, count, call.inputs, encoder.inputs, context);
+    scale(values, count, 0, encoder.inputs - 1, context);
     FlowKernel<L>(encoder, matrices.encoder(), scratch).compute(0, count);
     for (int b = 0; b < count; ++b)
       __builtin_memcpy(start + b * n, encoded + (2 * b + 1) * n, n * sizeof(T));
-    scale(values, count, call.inputs + 3 * (encoder.inputs - 1), field.inputs - n - 1, context);
+    scale(values, count, encoder.inputs - 1, call.values, context);
     FlowKernel<L>(field, matrices.field(), scratch).compute(0, count);
   }
 
@@ -107,10 +106,10 @@ struct MembersRollout {
     return greater(FlowKernel<L>::rest(call.encoder), FlowKernel<L>::rest(call.field));
   }
 
-  void scale(const double* values, int count, const double* inputs, int size, T* context) const {
+  void scale(const double* values, int count, int from, int to, T* context) const {
     for (int b = 0; b < count; ++b, values += call.values) {
-      for (const double *input = inputs, *end = inputs + 3 * (size - 1); input < end; input += 3)
-        *context++ = T((values[int(input[0])] - input[1]) * input[2]);
+      for (int k = from; k < to; ++k)
+        *context++ = T((values[k] - call.inputs[2 * k]) * call.inputs[2 * k + 1]);
       *context++ = 1;
     }
   }
@@ -142,24 +141,5 @@ struct MembersTheta {
     matrix.multiply(count, states, n + 1, static_cast<T*>(reading.theta) + first * m, m, false);
   }
 };
-
-constexpr int kMostDim = 128;  // of a ResNet
-
-template <class L>
-bool encloses(const cpu::Enclosure& call) {
-  using T = typename L::T;
-  typename L::V x[kMostDim];
-  const T* const centre = static_cast<const T*>(call.frame);
-  for (Index n = 0; n < call.points; n += L::kCount) {
-    load_points<L>(x, static_cast<const T*>(call.x), call.dim, n, call.points);
-    auto room = L::splat(1);
-    for (int k = 0; k < call.dim; ++k) {
-      const auto z = (x[k] - centre[k]) * centre[call.dim + k];
-      room -= z * z;
-    }
-    if (!L::all_positive(room)) return false;
-  }
-  return true;
-}
 
 }  // namespace pnc::PNC_ISA

@@ -2,7 +2,6 @@
 // allocated everything.
 #pragma once
 
-#include "cpu/expression_call.hpp"
 #include "cpu/flow_call.hpp"
 #include "model/call.hpp"
 
@@ -14,8 +13,7 @@ struct Encoded {
   Flow encoder, field;
   Call jet;
   int values, fields;    // of a member: its coefficients, and then the PDE's parameters; and K
-  const double* inputs;  // [.,3]: (value, centre, factor) for each entry of the encoder's context
-                         // but the last, and then of the field's
+  const double* inputs;  // [values,2]: the centre and the factor that scale each
   const void* chart;     // [n+1,Km]: P, with the anchor as its last row
   void* packed;          // its matrices as one instruction set wants them, aligned to 64
 };
@@ -41,36 +39,22 @@ struct Reading {
   void* out;
 };
 
-// Whether all the points x [N,d] lie in an ellipsoid: `frame` [2,d] is its centre, and the inverses
-// of its radii.
-struct Enclosure {
-  bool float64;
-  int dim;
-  Index points;
-  const void *x, *frame;
+// One call of the moments kernel, for one member at one time. It lacks all that is the member's.
+struct Probe {
+  Call call;
+  double time;
+  Blend state, rate;
+  bool moves;  // whether it reads the rate
 };
 
-// What a solve must know of each member to flag it, in float32, on all of space and for one field.
-// Its figures are: the misfit of g over g's norm; how far the trajectory gets out of the trained
-// region, where 1 is on the surface; and the largest bound on the error over the solution's norm.
-// They are NaN if anything is not finite.
-//
-// The rollout has I intervals, each with two nodes at which the residual is measured. The bound is
-// found at S times, of which the first is 0.
-struct Triage {
-  static constexpr int kFigures = 3;
-  // Squares calls for one member, without theta, velocity or target. After each set of points
-  // [N,d] comes its transpose. The residual has a set for each node.
-  Call misfit, residual, size;
-  Expressions initial, given;  // g; and the parts of F that its formula is given
-  int intervals, times, mu;    // I; S; and how many of the last values are the PDE's parameters
-  double standard_errors;      // that a norm is raised by
-  double growth_rate;          // or NaN, to find it along the trajectory
-  double limits[kFigures];     // that the figures are divided by
-  const Blend* blends;         // [S+4I]: at those times, and then each node's state and rate
-  const double* spans;   // [S,I+1,2]: (length, band) of the misfit and of each interval up to then
-  const double* counts;  // [2,bands]: of the misfit's points, and of the residual's
-  const double* region;  // [2,n+mu]: the centre, and the inverses of the radii
+// For one field, in float32. A member's results are the sum of g^2 at the first probe's points,
+// which are a multiple of 32, and then each probe's moments. Each probe is given g as its target.
+struct Survey {
+  const Probe* probes;
+  Index count, results;
+  int steps;
+  const double* initial;  // [steps,5]: g's bytecode
+  const double* axes;     // [d,N]: the first probe's points
 };
 
 }  // namespace pnc::cpu

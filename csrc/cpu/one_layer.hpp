@@ -67,7 +67,7 @@ class OneLayer {
   // only their difference is right. `work` has a place for each step of F.
   void join(T* work, bool again) {
     if (!member.formula || !member.velocity || call.sums != 1 || call.order) return;
-    const T factor = 2 * factor_of_sum(call, work);
+    const T factor = 2 * formula_of<L>(call).factor_of_sum(work);
     joined = call.shape.linear_input() && factor - factor == 0;
     T* const row = weights + channels.of_table[2] * channels.step();
     for (int i = 0; i < (joined && !again ? neurons.width : 0); ++i) row[i] *= factor;
@@ -293,9 +293,8 @@ struct OneLayerResidual {
     slope.clear();
     for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
       auto r = layer.run(n);
-      r -= member.formula
-               ? evaluate_formula<Wide>(call, member, n, layer.jet, layer.seconds, results)
-               : Wide::load(member.target + n, call.points - n);
+      r -= member.formula ? evaluate_formula<Wide>(call, layer.jet, layer.seconds, results)
+                          : Wide::load(member.target + n, call.points - n);
       const auto weighted = r * load_weights<Wide>(member.weights, n, segment.end);
       totals[call.shape.parameters()] += Wide::fold(weighted * r);
       layer.add_rows(weighted, totals);

@@ -170,15 +170,15 @@ struct PullbackKernel {
   void compute(const Segment& segment, V* scratch) const {
     const Slope<L> slope{call, scratch};
     const int dim = call.shape.dim;
-    V *const first = scratch + slope.size(call.shape), *const second = first + dim;
-    Body body(call, passes, segment, second + call.sums);
+    Seeds<L> seeds(call, scratch + slope.size(call.shape));
+    Body body(call, passes, segment, seeds.of_second + call.sums);
     T* const in_x = static_cast<T*>(call.out[2]);
     slope.clear();
     for (Index n = segment.begin; n < segment.end; n += L::kCount) {
       const Cotangents<T, V, LoadSome<L>> given(call, segment.member, n, {segment.end - n});
-      for (int k = 0; k < dim; ++k) first[k] = given.first(k);
-      for (int sum = 0; sum < call.sums; ++sum) second[sum] = given.second(sum);
-      const Seeds<L> seeds{given.value(), given.tangent(), first, second};
+      for (int k = 0; k < dim; ++k) seeds.of_first[k] = given.first(k);
+      for (int sum = 0; sum < call.sums; ++sum) seeds.of_second[sum] = given.second(sum);
+      seeds.of_value = given.value(), seeds.of_tangent = given.tangent();
       const V* const pulled = body.pull_back(n, seeds, scratch, in_x);
       for (int k = 0; k < (in_x ? dim : 0); ++k)
         L::store(in_x + (segment.member * dim + k) * call.points + n, pulled[k], segment.end - n);

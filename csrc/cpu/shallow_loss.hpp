@@ -46,14 +46,13 @@ class ShallowLoss {
   };
 
   const Call& call;
-  const LossLane<Wide>& lane;
+  const Member<T> member;
+  const Seeds<Wide>& seeds;
   const Index d, w, last;  // the last is where the segment's points end
   const T *const theta, *const velocity, *const box;
   Slots at;
   Run<V> run;
-  V* own = nullptr;           // the slots of the first lane in hand
-  const T* points = nullptr;  // and its points
-  Index axis_step = 0, lane_step = 0;
+  V* own = nullptr;                              // the slots of the first lane in hand
   V* const of_squares;                           // by neuron, the total weight of Q
   T *const rates, *const kappa, *const lengths;  // by axis; by neuron, A and then omega * mixing
   const T share;                                 // of each input in the mean square
@@ -76,15 +75,16 @@ class ShallowLoss {
   }
 
   ShallowLoss(const Call& c, const Passes<L>*, const Segment& segment, V* scratch,
-              const LossLane<Wide>& given)
+              const Seeds<Wide>& given)
       : call(c),
-        lane(given),
+        member(c, segment.member),
+        seeds(given),
         d(c.shape.dim),
         w(c.shape.width),
         last(segment.end),
-        theta(given.member.theta),
-        velocity(given.member.velocity),
-        box(given.member.box),
+        theta(member.theta),
+        velocity(member.velocity),
+        box(member.box),
         at(c.shape),
         run{scratch, scratch, at.step},
         of_squares(scratch + kLanes * run.step),
@@ -92,9 +92,9 @@ class ShallowLoss {
         kappa(rates + d),
         lengths(kappa + d),
         share(T(1) / T(d)),
-        reads_first(reads<T>(c, Operation::first) || c.cotangents[1]) {
+        reads_first(formula_of<L>(c).reads(Operation::first) || c.cotangents[1]) {
     for (Index k = 0; k < d; ++k) kappa[k] = 0, rates[k] = 2 * box[2 * d + k];
-    for (const T *term = given.member.table, *end = term + 4 * c.terms; term < end; term += 4) {
+    for (const T *term = member.table, *end = term + 4 * c.terms; term < end; term += 4) {
       const int k = int(term[1]);
       kappa[k] += term[3] * rates[k] * rates[k];
       trace += term[3] * rates[k] * rates[k] * 2 * share;
@@ -118,27 +118,20 @@ class ShallowLoss {
     for (Index i = 0; i < w; ++i) lengths[w + i] = mixing * weight(i, d), L::clear(of_squares[i]);
   }
 
-  PNC_INLINE auto coordinate(int k) const {
-    return Wide::each([&](int g)
-                          PNC_LAMBDA { return L::load(points + k * axis_step + g * lane_step); });
-  }
+  PNC_INLINE auto coordinate(int k) const { return gather(at.x + k); }
   PNC_INLINE auto whole() const { return gather(at.value); }
+  PNC_INLINE auto rate() const { return gather(at.rate); }
+  PNC_INLINE auto second(int) const { return gather(at.second); }
   PNC_INLINE auto first(int k) const {
     return rates[k] *
            (gather(at.pulled + k) + (2 * share) * gather(at.radial) * gather(at.input + k));
   }
 
-  PNC_INLINE auto forward(Index n) {
-    if (!own || (own += kAbreast * run.step) == run.end)
-      start_run(n);
-    else
-      points += kAbreast * lane_step;
-    const auto second = gather(at.second);
-    return gather(at.rate) - lane.evaluate(*this, &second, n);
+  PNC_INLINE void forward(Index n) {
+    if (!own || (own += kAbreast * run.step) == run.end) start_run(n);
   }
 
   PNC_INLINE void backward(V* in_theta, V* in_v) {
-    const auto& seeds = lane.seeds;
     const auto e = call.sums ? seeds.of_second[0] : Wide::splat(0);
     auto radial = Wide::splat(0);
     for (int k = 0; k < (reads_first ? d : 0); ++k) {
@@ -196,12 +189,9 @@ class ShallowLoss {
   __attribute__((noinline)) void start_run(Index n) {
     const Index lanes = lesser(kLanes, kAbreast * ceil_div(last - n, Wide::kCount));
     own = run.first, run.end = run.first + lanes * run.step;
-    for (Index g = 0; g < (lane.axes ? 0 : lanes); ++g)
-      load_points<L>(own + g * run.step + at.x, lane.member.x, d, n + g * L::kCount, call.points);
-    if (lane.axes)
-      enter(lane.axes + n, call.points, L::kCount);
-    else
-      enter(reinterpret_cast<T*>(own + at.x), L::kCount, run.step * L::kCount);
+    for (Index g = 0; g < lanes; ++g)
+      load_points<L>(own + g * run.step + at.x, member.x, d, n + g * L::kCount, call.points);
+    enter();
     multiply<false>(theta, d + 1, at.input, at.inner);
     activate();
     if (!isotropic) multiply<false>(theta, d + 1, at.eta, at.across);
@@ -215,21 +205,19 @@ class ShallowLoss {
                             run.step, own + at.pulled, run.step, false);
   }
 
-  // Writes xi and eta, from points whose axes and whose lanes lie so far apart.
-  __attribute__((noinline)) void enter(const T* x, Index by_axis, Index by_lane) {
-    points = x, axis_step = by_axis, lane_step = by_lane;
-    const Index d = this->d, step = run.step, input = at.input, eta = at.eta;
+  // Writes xi and eta.
+  __attribute__((noinline)) void enter() const {
+    const Index d = this->d, step = run.step, x = at.x, input = at.input, eta = at.eta;
     const T *const low = box, *const rates = this->rates, *const kappa = this->kappa;
     const bool weighs = !isotropic;
-    for (V *slots = run.first, *const end = run.end; slots < end;
-         slots += 2 * step, x += 2 * by_lane) {
+    for (V *slots = run.first, *const end = run.end; slots < end; slots += 2 * step) {
       V square[2] = {}, weighted[2] = {};
       for (Index k = 0; k < d; ++k) {
         const T from = low[k], rate = rates[k];
         PNC_UNROLL
         for (int g = 0; g < 2; ++g) {
           V* const axis = slots + g * step + k;
-          const V xi = axis[input] = (L::load(x + k * by_axis + g * by_lane) - from) * rate - T(1);
+          const V xi = axis[input] = (axis[x] - from) * rate - T(1);
           square[g] += xi * xi;
           if (weighs) weighted[g] += xi * (axis[eta] = kappa[k] * xi);
         }

@@ -1,12 +1,12 @@
 // The pullback kernel in theta alone, through the loss kernel's body for one tanh layer on all of
-// space. That takes no sweep for an axis. An encoder of a system trains by it.
+// space. That takes no sweep for an axis.
 #pragma once
 
 #include "cpu/shallow_loss.hpp"
 
 namespace pnc::PNC_ISA {
 
-// Scratch, in vectors: the totals in theta; those in v, which are not wanted; the lane's; the
+// Scratch, in vectors: the totals in theta; those in v, which are not wanted; the seeds'; the
 // body's.
 template <class L>
 struct ShallowPullback {
@@ -21,16 +21,15 @@ struct ShallowPullback {
 
   void run(int threads) const {
     const std::size_t totals = Slope<L>::size(call.shape);
-    const std::size_t scratch = 2 * totals + LossLane<Wide>::scratch(call) + Body::scratch(call);
+    const std::size_t scratch = 2 * totals + Seeds<Wide>::scratch(call) + Body::scratch(call);
     run_segments(*this, call.batch, 1024, scratch, threads, totals * sizeof(T));
   }
 
   void compute(const Segment& segment, V* scratch) const {
     const int size = Slope<L>::size(call.shape);
     const Slope<L> in_theta{call, scratch}, in_v{call, scratch + size};
-    LossLane<Wide> lane(call, segment.member, scratch + 2 * size);
-    Body body(call, nullptr, segment, scratch + 2 * size + lane.scratch(call), lane);
-    Seeds<Wide>& seeds = lane.seeds;
+    Seeds<Wide> seeds(call, scratch + 2 * size);
+    Body body(call, nullptr, segment, scratch + 2 * size + seeds.scratch(call), seeds);
     in_theta.clear(), in_v.clear();
     for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
       const Cotangents<T, typename Wide::V, LoadSome<Wide>> given(call, segment.member, n,

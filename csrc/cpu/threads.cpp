@@ -113,7 +113,9 @@ void run_job(const Job& job, int threads) {
   }
 }
 
-void start_team(int threads) { run_team([](void*) {}, nullptr, threads); }
+void start_team(int threads) {
+  run_team([](void*) {}, nullptr, threads);
+}
 
 void advise_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] std::size_t bytes) {
 #if defined(MADV_HUGEPAGE)

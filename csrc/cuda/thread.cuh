@@ -14,6 +14,7 @@ template <class Scalar>
 struct Thread {
   using T = Scalar;
   using V = Scalar;
+  using Base = Thread;
   struct State {
     T* base;
     int stride;
@@ -24,6 +25,19 @@ struct Thread {
   static constexpr bool kByColumn = false;
 
   static PNC_INLINE V splat(T value) { return value; }
+
+  static PNC_INLINE void clear(V& v) { v = 0; }
+  static PNC_INLINE V sqrt(V x) { return ::sqrt(x); }
+
+  template <class Function, class... Values>
+  static PNC_INLINE V map(Function function, const Values&... values) {
+    return function(values...);
+  }
+
+  template <class Function>
+  static PNC_INLINE V by_point(Function function, V a, V b) {
+    return function(a, b);
+  }
 
   template <int N>
   static PNC_INLINE void tanh(V (&x)[N]) {

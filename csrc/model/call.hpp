@@ -5,7 +5,7 @@
 
 namespace pnc {
 
-enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss, squares };
+enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss, moments };
 
 // All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
 //
@@ -17,11 +17,11 @@ enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, tayl
 //   tangent    J v [B,N]
 //   pullback   null            in theta [B,m]              in x [B,d,N] or null
 //   taylor     [B,sums,N], or   [B,sums,width,N]
-//   loss       loss [B]        half its gradient [B,m]     slope [B,m]
-//   squares    [B,2 groups+1]
+//   loss       loss [B]        half its gradient [B,Km]    slope [B,Km]
+//   moments    [B,2 groups+1]
 //
-// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss and squares. There,
-// a jet that is given a velocity also puts J v in out[3].
+// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss and moments, whose
+// theta and velocity hold K fields. There, a jet that is given a velocity also puts J v in out[3].
 struct Call {
   Kernel kernel;
   bool float64;
@@ -29,55 +29,47 @@ struct Call {
   Index batch, points;
   bool shared_points;
   int terms, sums, steps;
-  int rows, order;   // of the target; and the highest in a Taylor table, or 0 for the other kind
-  int sets, groups;  // for squares: of points, each for a run of the batch; and of weights
+  int rows, order;      // of the target; and the highest in a Taylor table, or 0 for the other kind
+  int sets, groups;     // of points, each for a run of the batch; and for moments, of weights
+  int fields, columns;  // K; and of the scalars
 
   const void* box;       // [3,d]: lower, upper, 1 / (upper - lower)
   const void* theta;     // [B,m]
-  const void* x;         // [N,d] if shared_points, else [B,N,d]; [sets,N,d] for squares
+  const void* x;         // [N,d] if shared_points, else [B,N,d]; [sets,N,d] for moments
   const void* table;     // [terms,4]: (sum, i, j, c) adds c * u_ij to a sum; ordered by sum.
                          // A Taylor table is [terms,3+d], as model/taylor.hpp reads it. It serves
                          // taylor, and on a CPU the formula of gram and residual
   const void* target;    // [B,rows,N]: the values of F; or with a formula, those that it is given
-  const void* weights;   // [N], or [B,N] for loss, or [groups,N] for squares; or null
+  const void* weights;   // [N], or [B,N] for loss, or [groups,N] for moments; or null
   const void* velocity;  // [B,m]
-  const void* formula;   // [steps,4]: F from the jet, as cpu/formula.hpp reads it; or null
+  const void* formula;   // [steps,5]: the bytecode of F, or of |R|^2 for loss and moments; or null
   // The pullback's weights of the jet's three results and of J v, each in that result's shape.
   const void* cotangents[4];  // null stands for 0
+  const void* scalars;        // [B,columns]: the numbers that the formula reads; or null
   void* out[4];
 
   // What a sum over the points is divided by.
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 17, kCallPointers = 16;
+constexpr int kCallSizes = 19, kCallPointers = 17;
 
 // The flat form in which a call leaves Python: the fields above, in their order.
 inline Call unpack_call(const Index* n, void* const* p) {
   const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
-  return Call{Kernel(n[0]),
-              n[1] != 0,
-              shape,
-              n[7],
-              n[8],
-              n[9] != 0,
-              int(n[10]),
-              int(n[11]),
-              int(n[12]),
-              int(n[13]),
-              int(n[14]),
-              int(n[15]),
-              int(n[16]),
-              p[0],
-              p[1],
-              p[2],
-              p[3],
-              p[4],
-              p[5],
-              p[6],
-              p[7],
-              {p[8], p[9], p[10], p[11]},
-              {p[12], p[13], p[14], p[15]}};
+  return Call{Kernel(n[0]), n[1] != 0,
+              shape,        n[7],
+              n[8],         n[9] != 0,
+              int(n[10]),   int(n[11]),
+              int(n[12]),   int(n[13]),
+              int(n[14]),   int(n[15]),
+              int(n[16]),   int(n[17]),
+              int(n[18]),   p[0],
+              p[1],         p[2],
+              p[3],         p[4],
+              p[5],         p[6],
+              p[7],         {p[8], p[9], p[10], p[11]},
+              p[12],        {p[13], p[14], p[15], p[16]}};
 }
 
 // A call's arrays with their types, moved to member `b` of the batch.

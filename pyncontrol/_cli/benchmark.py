@@ -16,7 +16,7 @@ from .._models.kinds import Native
 from .._models.mixture import GaussianMixture
 from .._models.resnet import ResNet
 from .._offline.train import train
-from .._online.marching import march
+from .._online.marching.march import march
 from .._problem.problem import Problem
 from .._runtime import AccuracyWarning, generator
 from . import references

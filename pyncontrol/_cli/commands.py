@@ -15,12 +15,12 @@ from .._equations.pde import constants_of
 from .._offline import train as training
 from .._offline.sampling import job
 from .._offline.sampling.layout import files_of
-from .._online.marching import march
+from .._online.marching.march import march
 from .._online.operator import load
-from .._online.results import check_result_path
-from .._problem.data_files import read_points
+from .._online.output.results import check_result_path
 from .._problem.description import describe
 from .._problem.family import Expression
+from .._problem.initial.data_files import read_points
 from .._problem.problem import Problem, check_times
 from .._storage.container import check_apart, check_writable, remove_leftovers
 from .._storage.data import names_a_file

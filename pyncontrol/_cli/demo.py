@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 
 from .._offline.train import train
-from .._online.plots import draw_errors, draw_solution, save_figure
+from .._online.output.plots import draw_errors, draw_solution, save_figure
 from .._online.solution import Solution
 from .._storage.container import check_writable
 from .references import CASES, Exact, judging_points, relative_errors, unseen, unseen_parameters

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from .._backend import cuda_trouble
 from .._build_info import build_info
 from .._domains.box import Box
 from .._domains.space import Space
@@ -16,7 +17,6 @@ from .._equations.pde import PDE
 from .._models.kinds import Native
 from .._models.mixture import GaussianMixture
 from .._models.resnet import ResNet
-from ..kernels import _cuda
 from .benchmark import benchmark
 
 Expected = dict[Native, list[Tensor]]
@@ -66,7 +66,7 @@ def _check(label: str, backend: str, device: str, expected: Expected) -> bool:
 
 
 def _check_gpu(gpu: str, expected: Expected) -> bool:
-    if reason := _cuda.trouble(torch.device(gpu)):
+    if reason := cuda_trouble(torch.device(gpu)):
         print(f"cuda back end, {gpu}: FAILED, so the slower torch back end is used: {reason}")
         return False
     return _check(f"cuda back end, {gpu}", "cuda", gpu, expected)

@@ -18,8 +18,8 @@ from .._models.base import Model
 from .._models.mixture import GaussianMixture
 from .._models.resnet import ResNet
 from .._offline.recipe import CHOICES, OPTIONS
-from .._problem.data_files import read_samples
 from .._problem.family import Family
+from .._problem.initial.data_files import read_samples
 from .._problem.problem import Problem
 from .._storage.text import read_text
 

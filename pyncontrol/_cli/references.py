@@ -13,8 +13,8 @@ from torch import Tensor
 from .. import problems
 from .._equations.pde import parameters_of
 from .._numerics.quadrature import Quadrature
+from .._problem.initial.request import draw_members
 from .._problem.problem import Problem
-from .._problem.request import draw_members
 from .._runtime import derive_seed, generator
 from . import nonlinear_cases
 from .nonlinear_cases import Exact

@@ -9,16 +9,17 @@ from torch import Tensor
 from .._forms import Form
 from .._models.base import Model
 from .._numerics.integrators import Rollout, Velocity, roll_out
-from .._problem.collocation import Collocation, Guess, InitialValues
-from .._problem.request import Request
+from .._problem.initial.collocation import Collocation, Guess, InitialValues
+from .._problem.initial.request import Request
 from .._storage.container import Packed
 
 
 class Fitted(NamedTuple):
     s: Tensor  # [B,size]
-    error: Tensor  # [B]: absolute, on points that the fit did not see
+    # [B,1]: absolute, on points that the fit did not see. If those move, each band's follows.
+    error: Tensor
+    norm: Tensor  # [B]: of g
     coefficients: Tensor | None = None  # [B,C]: the family's, if s follows from them
-    by_band: Tensor | None = None  # [B,bands]: the error on each band of a measure that moves
 
 
 class Coordinates(abc.ABC):
@@ -63,7 +64,11 @@ class Chart(Coordinates):
 
     @abc.abstractmethod
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
-        """The states at t = 0."""
+        """Returns the states at t = 0 with their errors."""
+
+    def encodes(self, request: Request) -> bool:
+        """Returns whether the states follow from the request's coefficients alone."""
+        return False
 
     @abc.abstractmethod
     def takes(self, request: Request) -> bool:
@@ -71,15 +76,16 @@ class Chart(Coordinates):
 
     @abc.abstractmethod
     def retrace(
-        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted | None
     ) -> Tensor:
-        """`fitted.s` again, as a differentiable function of μ and of what the request states."""
+        """Returns the first states again, as a differentiable function of μ and of what the request
+        states. There is no fit if it `encodes` the request."""
 
     @abc.abstractmethod
     def pack(self) -> Packed: ...
 
 
-class Field(torch.nn.Module, abc.ABC):
+class ControlField(torch.nn.Module, abc.ABC):
     """The control field V. Its parameters are what training moves."""
 
     knows_its_steps = False  # whether its training covered the error of the rollout's own steps

@@ -18,7 +18,7 @@ def iterations(flops: float, points: int, unknowns: int, least: int, most: int) 
     return max(least, min(most, int(flops / ((points + unknowns) * unknowns**2))))
 
 
-def trunk_is_dear(model: Model) -> bool:
+def gauss_newton_too_costly(model: Model) -> bool:
     return model.num_parameters > _DEAR
 
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._backend import Backend
 from .._numerics.gaussians import Gaussians, diagonal
-from .._problem.clouds import mixture_kernels
 from .._problem.dynamics import Dynamics
+from .._problem.initial.clouds import mixture_kernels
 from .._runtime import generator
-from ..kernels._backend import Backend
 
 _NODES = 5  # of the Gauss–Hermite rule along an axis
 _ELEMENTS = 1 << 16  # values of one form in flight
@@ -46,7 +46,9 @@ def _relative_forcing(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tenso
     for rows in (slice(b, b + size) for b in range(0, len(t), size)):
         x = (own := bumps.take(rows)).place(z)
         values = kernels.values(own.flat()[:, None], x, dynamics.needs)
-        parts.append(dynamics.forcing(values, x, t[rows], mu[rows])[:, 0] / values[0, _forms.VALUE])
+        parts.append(
+            dynamics.right_side(values, x, t[rows], mu[rows])[:, 0] / values[0, _forms.VALUE]
+        )
     return torch.cat(parts)
 
 
@@ -91,7 +93,7 @@ def keeps_mass(dynamics: Dynamics) -> bool:
     with torch.enable_grad():
         x = model.measure.points(_PROBES**2, 0).x.unflatten(0, (_PROBES, -1)).requires_grad_()
         values = Backend(model, False).values(theta, x, dynamics.needs)
-        total = dynamics.right_side(values, x, t, mu).sum() + 0 * sum(
+        total = dynamics.stated_right_side(values, x, t, mu).sum() + 0 * sum(
             map(torch.sum, values.values())
         )
         slopes, terms = torch.autograd.grad(total, [*values.values()], create_graph=True), []
@@ -104,6 +106,6 @@ def keeps_mass(dynamics: Dynamics) -> bool:
                     ][..., k]
                 terms.append(term.detach())
         zeros = {need: torch.zeros_like(value) for need, value in values.items()}
-    source = dynamics.right_side(zeros, x.detach(), t, mu).nan_to_num(0)
+    source = dynamics.stated_right_side(zeros, x.detach(), t, mu).nan_to_num(0)
     parts = torch.stack(terms).nan_to_num(0)
     return not source.any() and bool((parts.sum(0).abs() <= _ROUNDING * parts.abs().sum(0)).all())

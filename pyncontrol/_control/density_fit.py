@@ -11,10 +11,10 @@ from .._models.mixture import GaussianMixture
 from .._numerics.gaussians import Gaussians, whitener
 from .._numerics.least_squares import TINY
 from .._numerics.quadrature import Quadrature
-from .._problem.clouds import cloud, normal_points, summed
-from .._problem.collocation import power_of_two
-from .._problem.densities import Densities, matched
 from .._problem.dynamics import Dynamics
+from .._problem.initial.clouds import cloud, normal_points, summed
+from .._problem.initial.collocation import power_of_two
+from .._problem.initial.densities import Densities, matched
 from .._runtime import derive_seed
 from .closure import closure_directions, misfit_directions, sparse_rule
 from .fitting import refine
@@ -85,7 +85,7 @@ def misfit(bumps: Gaussians, g: Densities, z: Tensor) -> Tensor:
     norms = []
     for around in (bumps, g.modes):
         points, values = g.at(cloud(around, z))
-        norms.append(points.cautious_norm(summed(bumps, points.x) - values))
+        norms.append(points.rms_upper_limit(summed(bumps, points.x) - values))
     return torch.maximum(*norms)
 
 

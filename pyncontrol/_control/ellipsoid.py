@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
+from .._devices import on_host
 from .fitting import NOTHING
 
 _MARGIN = 1.5  # beyond the farthest state seen
@@ -26,8 +27,8 @@ class Ellipsoid(NamedTuple):
         farthest = ((states - centre) / spread).norm(dim=1).max()
         return cls(centre, _MARGIN * farthest.clamp_min(1) * spread)
 
-    def farthest(self, states: Tensor, mu: Tensor) -> Tensor:
-        """For states [T,B,n]: how far out each member [B] gets, where 1 is on the surface."""
-        if mu.shape[1]:
-            states = torch.cat([states, mu.expand(states.shape[0], -1, -1)], 2)
-        return torch.linalg.vector_norm((states - self.centre) / self.spread, dim=2).amax(0)
+    def farthest(self, states: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        """Returns how far out each member's states [T,B,n] get, where 1 is on the surface."""
+        (centre, spread), n = map(on_host, self), states.shape[2]
+        moving, fixed = (states - centre[:n]) / spread[:n], (mu - centre[n:]) / spread[n:]
+        return np.sqrt(np.einsum("tbn,tbn->tb", moving, moving).max(0) + (fixed * fixed).sum(1))

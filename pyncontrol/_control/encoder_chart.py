@@ -4,19 +4,15 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._equations.ranges import stack
 from .._numerics.levenberg import COLD, Differences, Iterate, minimise
-from .._problem.band_norms import band_sums, in_kernel
-from .._problem.collocation import Collocation, FieldValues, InitialValues
 from .._problem.dynamics import Dynamics
-from .._problem.request import Request
+from .._problem.initial.collocation import Collocation, FieldValues, InitialValues
+from .._problem.initial.request import Request
 from .._runtime import generator
 from .._storage.container import Packed
-from ..kernels._formula import MISFIT
 from .base import Chart, Fitted
 from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
@@ -76,12 +72,13 @@ class EncoderChart(Chart, torch.nn.Module):
     def push(self, s: Tensor) -> Tensor:
         return s.mm(self.affine(s.dtype)[1]).unflatten(1, (self.fields, -1))
 
-    def placed(self, rows: Tensor, count: int) -> Tensor:
-        """`theta` of the first so many rows and `push` of the rest, in one product."""
-        scale, start = self.scale.to(rows).flatten(), self.start.to(rows).flatten()
-        matrix = torch.cat([self.basis, (self.offset + start / scale)[None]]) * scale
-        ones = torch.arange(len(rows), device=rows.device)[:, None] < count
-        return (torch.cat([rows, ones], 1) @ matrix).unflatten(1, self.scale.shape)
+    def blended(self, knots: Tensor, *blends: Tensor) -> list[Tensor]:
+        """Returns `theta` of each of the blends [B,S,R] of the knots [B,R,n], as [B·S,K,m]; but
+        `push` of the last."""
+        start, scale = (part.flatten().to(knots) for part in (self.start, self.scale))
+        anchor, moves = start.addcmul(self.offset, scale), knots @ (self.basis * scale)
+        found = [*(anchor.baddbmm(blend, moves) for blend in blends[:-1]), blends[-1].bmm(moves)]
+        return [rows.view(-1, *self.scale.shape) for rows in found]
 
     def encode(self, coefficients: Tensor, mu: Tensor) -> Tensor:
         return self.inner_start(coefficients, mu)
@@ -100,6 +97,9 @@ class EncoderChart(Chart, torch.nn.Module):
     def takes(self, request: Request) -> bool:
         return request.is_member
 
+    def encodes(self, request: Request) -> bool:
+        return request.is_member
+
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         c, unknowns = initial.coefficients, 0
         if c is None:
@@ -111,25 +111,20 @@ class EncoderChart(Chart, torch.nn.Module):
         s = self.encode(c, initial.mu)
         pairs = zip(self.theta(s).unbind(1), initial.fields, strict=True)
         errors = [self._error(k, *pair, unknowns) for k, pair in enumerate(pairs)]
-        found = functools.reduce(torch.hypot, errors)
-        return Fitted(s, found[:, 0], c, found[:, 1:] if found.shape[1] > 1 else None)
+        return Fitted(s, functools.reduce(torch.hypot, errors), initial.norm, c)
 
     def _error(self, k: int, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
         """[B,1] over all the points; followed by that on each band, if they have any."""
         points, values, measure = data.points, data.values, self._dynamics.measure
         if data.check_points is not None and data.check_values is not None:
             points, values, unknowns = data.check_points, data.check_values, 0
-        if not unknowns and in_kernel(self._dynamics, theta):
-            sums = band_sums(self._dynamics, MISFIT, theta, None, points.x, values[:, None])
-            with np.errstate(all="ignore"):
-                return torch.from_numpy(np.column_stack([sums.whole(), sums.by_band()]))
         misses = self._dynamics.backend.of_field(k).value(theta, points.x) - values
-        whole = points.cautious_norm(misses)[:, None]
-        if unknowns:  # generalised cross-validation: the fit has used up that many of the samples
-            return whole / max(0.0, 1 - unknowns / (self.fields * len(points.x)))
-        if not measure.moves:
-            return whole
-        return torch.cat([whole, points.cautious_norms(misses, measure.bands(points.x))], 1)
+        groups = measure.bands(points.x, True) if measure.moves and not unknowns else None
+        limits = points.rms_upper_limit(misses, groups).view(len(misses), -1)
+        # Generalised cross-validation: the fit has used up that many of the samples.
+        return (
+            limits / max(0.0, 1 - unknowns / (self.fields * len(points.x))) if unknowns else limits
+        )
 
     def _search(self, initial: InitialValues, seed: int) -> Tensor:
         """The coefficients whose encoded members come closest to these initial values."""
@@ -164,11 +159,11 @@ class EncoderChart(Chart, torch.nn.Module):
         return scaling.inverse(found.unknowns[best])
 
     def retrace(
-        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted | None
     ) -> Tensor:
-        c = fitted.coefficients
+        c = fitted and fitted.coefficients
         if request.is_member:
-            c = stack(self._dynamics.family.labels, request.stated, len(mu)).to(mu)
+            c = request.stated.select(self._dynamics.family.labels, len(mu)).to(mu)
         assert c is not None
         return self.encode(c, mu)
 

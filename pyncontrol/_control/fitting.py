@@ -7,14 +7,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .._backend import backend_of
 from .._models.base import Model
 from .._numerics.least_squares import NormalEquations, RidgePath
 from .._numerics.levenberg import WARM, Iterate, minimise
 from .._numerics.quadrature import Quadrature
-from .._problem.collocation import FieldValues
 from .._problem.dynamics import Dynamics
+from .._problem.initial.collocation import FieldValues
 from .._runtime import generator
-from ..kernels._mapped import backend_of
 from . import budget
 
 Score = Callable[[Tensor], Tensor]
@@ -40,7 +40,9 @@ def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> RidgePath:
     return RidgePath(model.features(theta, points.x), points)
 
 
-def drift(dynamics: Dynamics, points: Quadrature, theta: Tensor, mu: Tensor) -> Tensor:
+def projection_residual(
+    dynamics: Dynamics, points: Quadrature, theta: Tensor, mu: Tensor
+) -> Tensor:
     """How far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features' span."""
     now = torch.full_like(theta[:, 0, 0], dynamics.horizon / 2)
     forcing, model = dynamics.at(theta, points.x, now, mu)[1], dynamics.model
@@ -54,7 +56,7 @@ def best_starts(
 ) -> Tensor:
     """θ [B,K,m]: for each member, the model's start that suits its fields best, with fitted heads.
 
-    `extra` is added to a start's error, and is usually its `drift`.
+    `extra` is added to a start's error, and is usually its `projection_residual`.
     """
     starts = [start.to(goal) for start in model.starts(generator(seed, "starts"))]
     best = starts[0].repeat(len(goal), len(fields), 1)
@@ -92,7 +94,7 @@ def unit_size(model: Model, points: Quadrature) -> Tensor:
 
 class _Refinement:
     """The least-squares problem of some members, with a ridge [B] on their heads. Moving a trunk
-    from its start by its own length costs `toll` [B]."""
+    from its start by its own length costs `proximal_weight` [B]."""
 
     def __init__(
         self,
@@ -101,13 +103,13 @@ class _Refinement:
         values: Tensor,
         start: Tensor,
         ridge: Tensor,
-        toll: Tensor,
+        proximal_weight: Tensor,
     ) -> None:
         self.model, self.points, self.values, self._of_heads = model, points, values, ridge
         self.backend, self.blocks = backend_of(model), head_blocks(model, 1)
         is_head = (self.blocks % 2).to(start)
         self._centre = start * (1 - is_head)
-        on_trunk = toll / self._centre.square().sum(1).clamp_min(1)
+        on_trunk = proximal_weight / self._centre.square().sum(1).clamp_min(1)
         self._ridges = torch.lerp(on_trunk[:, None], ridge[:, None], is_head)
 
     def _misses(self, theta: Tensor, members: Tensor) -> Tensor:
@@ -132,15 +134,20 @@ class _Refinement:
 
 
 def refine(
-    model: Model, theta: Tensor, points: Quadrature, values: Tensor, goal: Tensor, toll: float = 0.0
+    model: Model,
+    theta: Tensor,
+    points: Quadrature,
+    values: Tensor,
+    goal: Tensor,
+    proximal_weight: float = 0.0,
 ) -> Tensor:
     """Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the goal.
 
     It runs in phases, each with the ridge that suits the misfit so far. Moving the trunk by its
-    own length costs `toll` times that misfit.
+    own length costs `proximal_weight` times that misfit.
     """
     m, theta, squares = model.num_parameters, theta.clone(), points.mean_square(values)
-    if budget.trunk_is_dear(model) and model.head_size:
+    if budget.gauss_newton_too_costly(model) and model.head_size:
         goal = torch.maximum(goal, _DEAR_GOAL**2 * squares)
     phases = budget.iterations(_PHASE_FLOPS, len(points.x), m, 1, _MOST_PHASES)
     scale = squares.sqrt() / unit_size(model, points)
@@ -148,12 +155,17 @@ def refine(
         misfit = points.mean_square(backend_of(model).value(theta, points.x) - values)
         capped = misfit.minimum(_RIDGE_ERROR**2 * squares).sqrt()
         ridge = head_ridge(capped / 2, theta[:, model.head].norm(dim=1), scale)
-        tolls = toll * capped.square()
+        proximal_weights = proximal_weight * capped.square()
         for chosen in (misfit > goal).nonzero()[:, 0].split(max(1, _MATRIX_ENTRIES // m**2)):
             if not len(chosen):
                 return theta
             fit = _Refinement(
-                model, points, values[chosen], theta[chosen], ridge[chosen], tolls[chosen]
+                model,
+                points,
+                values[chosen],
+                theta[chosen],
+                ridge[chosen],
+                proximal_weights[chosen],
             )
             start = Iterate.at(fit, theta[chosen], WARM)
             theta[chosen] = minimise(fit, start, _PHASE, goal[chosen], patience=_PATIENCE).unknowns
@@ -161,17 +173,24 @@ def refine(
 
 
 def _fit_from(
-    start: Tensor, model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, toll: float
+    start: Tensor,
+    model: Model,
+    fields: Sequence[FieldValues],
+    goal: Tensor,
+    seed: int,
+    proximal_weight: float,
 ) -> tuple[Tensor, Tensor]:
     thetas, errors = [], []
     for k, (theta, data) in enumerate(zip(start.unbind(1), fields, strict=True)):
         own, part = model.of_field(k), _hold_out(data, seed)
         assert part.check_points is not None and part.check_values is not None
-        theta = refine(own, theta, part.points, part.values, goal, toll)
+        theta = refine(own, theta, part.points, part.values, goal, proximal_weight)
         misses = backend_of(own).value(theta, part.check_points.x) - part.check_values
-        errors.append(part.check_points.cautious_norm(misses))
+        errors.append(part.check_points.rms_upper_limit(misses))
         thetas.append(
-            theta if part is data else refine(own, theta, data.points, data.values, goal, toll)
+            theta
+            if part is data
+            else refine(own, theta, data.points, data.values, goal, proximal_weight)
         )
     return torch.stack(thetas, 1), torch.stack(errors).norm(dim=0)
 
@@ -182,24 +201,25 @@ def fit_whole(
     goal: Tensor,
     seed: int,
     extra: Score | None = None,
-    toll: float = 0.0,
+    proximal_weight: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
     that the fit did not see.
 
-    A start that cannot hold a sharp g has little drift, since it loses what would move. So a fit
-    that ends far from its goal is tried again from the start that is best without `extra`.
+    A start that cannot hold a sharp g has a small projection residual, since it loses what would
+    move. So a fit that ends far from its goal is tried again from the start that is best
+    without `extra`.
     """
     kept = [_hold_out(data, seed)._replace(check_points=data.check_points) for data in fields]
     start = best_starts(model, kept, goal, seed, extra)
-    theta, error = _fit_from(start, model, fields, goal, seed, toll)
+    theta, error = _fit_from(start, model, fields, goal, seed, proximal_weight)
     far = error > _FAR * (len(fields) * goal).sqrt()
-    if not (extra and model.head_size and not budget.trunk_is_dear(model) and far.any()):
+    if not (extra and model.head_size and not budget.gauss_newton_too_costly(model) and far.any()):
         return theta, error
     rougher = best_starts(model, kept, goal, seed)
     if len(again := (far & (rougher != start).flatten(1).any(1)).nonzero()[:, 0]):
         some = [data.members(again) for data in fields]
-        other, its = _fit_from(rougher[again], model, some, goal[again], seed, toll)
+        other, its = _fit_from(rougher[again], model, some, goal[again], seed, proximal_weight)
         better = its < _MUCH_CLOSER * error[again]
         theta[again[better]], error[again[better]] = other[better], its[better]
     return theta, error

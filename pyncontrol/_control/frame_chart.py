@@ -19,9 +19,9 @@ from .._numerics.gaussians import LOG_ROOT, Gaussians, diagonal
 from .._numerics.integrators import Rollout
 from .._numerics.levenberg import COLD, Differences, Iterate, minimise
 from .._numerics.polynomials import chebyshev, chebyshev_slopes, monomials
-from .._problem.clouds import cloud, normal_points, summed
-from .._problem.collocation import Collocation, InitialValues
 from .._problem.dynamics import Dynamics
+from .._problem.initial.clouds import cloud, normal_points, summed
+from .._problem.initial.collocation import Collocation, InitialValues
 from .._runtime import derive_seed
 from .._storage.container import Packed
 from .base import Fitted
@@ -163,7 +163,7 @@ class FrameChart(EncoderChart):
         s = self.encode(c, mu)
         groups = (slice(b, b + _GROUP) for b in range(0, len(s), _GROUP))
         errors = [misfit(self._at(s[b], s[b])[0], g.members(b), check) for b in groups]
-        return Fitted(s, torch.cat(errors), c)
+        return Fitted(s, torch.cat(errors)[:, None], initial.norm, c)
 
     def _nearest(self, initial: InitialValues, z: Tensor, seed: int) -> Tensor:
         """The coefficients [1,C] of one density. They first match its moments, since a member that

@@ -11,7 +11,7 @@ from .._numerics.integrators import Rollout, Velocity, visit
 from .._numerics.polynomials import chebyshev, monomials
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed, under
-from .base import Field
+from .base import ControlField
 from .pointwise import PointwiseNetwork, working_dtype
 from .scaling import Scaling
 
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     powers: Any = ()  # [terms][P]: the monomials of the scaled parameters in the affine map
 
 
-class GalerkinField(Field):
+class GalerkinField(ControlField):
     """V(s, t, μ) = drift + Σ_k p_k(t, μ) A_k (s, μ, 1) + the pointwise network + the gated network.
 
     Each p_k is a Chebyshev polynomial of t times a monomial of the PDE's parameters. Adam trains

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, silu
+from torch.nn.functional import pad
 
-from ..kernels._flow import Weights, flow, is_fused
+from .._backend import Weights, flow
 
 _BIAS = 0.3  # the spread of the first biases
 
@@ -57,11 +57,4 @@ class GatedNetwork(torch.nn.Module):
         return self.on_padded(padded(inputs))
 
     def on_padded(self, xi: Tensor) -> Tensor:
-        weights = self.weights(xi.dtype)
-        if is_fused(xi):
-            return flow(weights, None, xi, 0)[0].view(xi.shape[0], 2, -1)[:, 1]
-        first, *gates = xi @ weights.entry
-        eta = first.tanh()
-        for gate, matrix in zip(gates, weights.hidden, strict=True):
-            eta = torch.addcmul(eta, silu(gate), torch.addmm(matrix[-1], eta, matrix[:-1]).tanh())
-        return torch.cat([eta, xi], 1) @ weights.exit
+        return flow(self.weights(xi.dtype), None, xi, 0)[0].view(xi.shape[0], 2, -1)[:, 1]

@@ -6,18 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend import flow
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, roll_out
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed
-from ..kernels._flow import flow, is_fused
-from ..kernels._operators import tracked
-from .base import Field
+from .base import ControlField
 from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
 
 
-class GatedField(Field):
+class GatedField(ControlField):
     """V(s, t, μ), in the dtype of s. It reads t even if F does not, since what the model misses,
     and on all of space where that matters, depend on the time.
 
@@ -50,19 +49,14 @@ class GatedField(Field):
         return change / (self.horizon * self.grading.slope(place))[:, None]
 
     def knots(self, s: Tensor, context: Tensor, steps: int) -> Tensor:
-        """The state and the network's output [B,steps+1,2,size] along an RK4 rollout, with first
-        derivatives in s and the weights."""
-        if is_fused(context):
-            return flow(self.network.weights(s.dtype), s, context, steps)[0]
-        return torch.stack(roll_out(self._per_place, s, context, 1.0, steps)[1:3], 2).transpose(
-            0, 1
-        )
+        """The state and the network's output [B,steps+1,2,size] along an RK4 rollout."""
+        return flow(self.network.weights(s.dtype), s, context, steps)[0]
 
     def roll_out(
         self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
     ) -> Rollout:
         context = self.context(mu).to(s.dtype)
-        if integrator != "rk4" or tracked(s) or not is_fused(context):
+        if integrator != "rk4":
             rollout = roll_out(self._per_place, s, context, 1.0, steps, integrator)
         else:
             knots, errors = flow(self.network.weights(s.dtype), s, context, steps)

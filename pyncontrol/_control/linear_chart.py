@@ -7,15 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend import backend_of
 from .._forms import Form
 from .._models.base import Model
 from .._numerics.least_squares import RidgePath
-from .._problem.collocation import Collocation, FieldValues, InitialValues
 from .._problem.dynamics import Dynamics
-from .._problem.request import Request
+from .._problem.initial.collocation import Collocation, FieldValues, InitialValues
+from .._problem.initial.request import Request
 from .._storage.container import Packed
-from ..kernels._mapped import backend_of
-from ..kernels._norms import norms
 from .base import Chart, Fitted
 from .fitting import fit_whole, linear_fit
 
@@ -100,24 +99,33 @@ class LinearChart(Chart):
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """A linear fit of the head if the chart has an anchor, and else one of all of θ."""
         if self.full and initial.theta is not None:
-            return Fitted(self.coordinates(initial.theta), torch.zeros_like(initial.norm))
+            return Fitted(
+                self.coordinates(initial.theta),
+                torch.zeros_like(initial.norm)[:, None],
+                initial.norm,
+            )
         if self.anchored:
             heads, errors = zip(*(self._heads(d, collocation) for d in initial.fields), strict=True)
             joined = heads[0].unsqueeze(1) if len(heads) == 1 else torch.stack(heads, 1)
-            return Fitted(self.from_heads(joined), functools.reduce(torch.hypot, errors))
+            return Fitted(
+                self.from_heads(joined),
+                functools.reduce(torch.hypot, errors)[:, None],
+                initial.norm,
+            )
         error = torch.zeros_like(initial.norm)
         s, usable = error.new_full((len(error), self.size), torch.nan), initial.norm.isfinite()
         fields, goal = initial.members(usable).fields, (_GOAL * initial.norm[usable]) ** 2
         theta, error[usable] = fit_whole(self.model, fields, goal, collocation.seed)
         s[usable] = self.coordinates(theta)
-        return Fitted(s, error)
+        return Fitted(s, error[:, None], initial.norm)
 
     def takes(self, request: Request) -> bool:
         return self.full and request.is_theta
 
     def retrace(
-        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted
+        self, request: Request, collocation: Collocation, mu: Tensor, fitted: Fitted | None
     ) -> Tensor:
+        assert fitted
         if self.takes(request):
             return fitted.s
         initial = collocation.evaluate(request, mu=mu)
@@ -143,15 +151,15 @@ class LinearChart(Chart):
         if data.check_points is not None and data.check_values is not None:
             heads = fit.heads(data.values)
             misses = torch.addmm(data.check_values, heads, on_check_points[0], alpha=-1)
-            return heads, norms(data.check_points, misses, cautious=True)
+            return heads, data.check_points.rms_upper_limit(misses)
         if data.points is points:
             heads, misses, magnified = fit.held_out(data.values)
-            return heads, norms(magnified, misses, cautious=True)
+            return heads, magnified.rms_upper_limit(misses)
         # Samples may be few, so they are first smoothed by the anchor's own features, for which a
         # ridge favours gentle functions.
         heads, misses = linear_fit(model, self.anchor, data.points).cross_validated(data.values)
         smooth = heads @ model.features(self.anchor, points.x)
-        return fit.heads(smooth), data.points.cautious_norm(misses) + fit.misfit(smooth).sqrt()
+        return fit.heads(smooth), data.points.rms_upper_limit(misses) + fit.misfit(smooth).sqrt()
 
     def pack(self) -> Packed:
         content = {"trunk_scale": self.trunk_scale, "leading": self.leading}

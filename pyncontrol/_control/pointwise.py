@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend import Backend
 from .._domains.box import Box
 from .._forms import Need, Values
 from .._models.resnet import ResNet
 from .._problem.dynamics import Dynamics
-from ..kernels._backend import Backend
 
 
 class PointwiseNetwork(torch.nn.Module):

@@ -1,7 +1,5 @@
 """A network's inputs, scaled from their ranges."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
@@ -24,10 +22,6 @@ class Scaling(torch.nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.centre.to(values)) * self.factor.to(values)
-
-    def rows(self, columns: Iterable[int]) -> list[tuple[int, float, float]]:
-        """Each of those numbers of its columns, with the centre and the factor."""
-        return list(zip(columns, self.centre.tolist(), self.factor.tolist(), strict=True))
 
     def inverse(self, unit: Tensor) -> Tensor:
         return torch.addcmul(self.centre.to(unit), unit, self.radius.to(unit))

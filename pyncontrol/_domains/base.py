@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import _checks
 from .._devices import CPU, on_cpu_by_default, sent
 from .._expressions import graph
+from .._expressions.program import Program
 from .._numerics.grading import Grading
 from .._numerics.quadrature import Quadrature
 
@@ -51,8 +52,9 @@ class Measure(abc.ABC):
         """At the start."""
         return self.place(self.variates(count, seed, device), 0.0)
 
-    def bands(self, x: Tensor) -> Tensor:
-        """If the points x [..., N, d] move: marks [bands,N] for those of each band of lags."""
+    def bands(self, x: Tensor, whole: bool = False) -> Tensor:
+        """Returns marks [bands,N] for each band of lags, among points x [..., N, d] that move. If
+        asked, a first row marks the `whole` of them."""
         raise NotImplementedError
 
     def band(self, share: float, later: float) -> int:
@@ -119,8 +121,8 @@ class Domain(abc.ABC):
 
 
 @functools.lru_cache(maxsize=32)
-def _factor_program(domain: Domain) -> graph.Program:
-    return graph.Program([domain.factor()])
+def _factor_program(domain: Domain) -> Program:
+    return Program([domain.factor()])
 
 
 def per_axis(dim: int | None, **given: Any) -> list[Tensor]:

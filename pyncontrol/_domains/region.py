@@ -13,6 +13,7 @@ from .. import _checks
 from .._devices import CPU, on_cpu_by_default
 from .._expressions import graph
 from .._expressions.build import build
+from .._expressions.program import Program
 from .._expressions.syntax import Syntax
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed
@@ -54,8 +55,8 @@ def _smooth(syntax: Syntax, node: ast.expr, dim: int) -> graph.Node:
 
 
 @functools.lru_cache(maxsize=32)
-def _slopes(root: graph.Node, dim: int) -> graph.Program:
-    return graph.Program([graph.along(root, k) for k in range(dim)])
+def _slopes(root: graph.Node, dim: int) -> Program:
+    return Program([graph.along(root, k) for k in range(dim)])
 
 
 @dataclass(frozen=True, init=False)
@@ -74,7 +75,7 @@ class Region(Domain):
         if graph.leaves([level], "t"):
             raise ValueError("a region cannot depend on t")
         vars(self).update(box=box, expression=expression, lower=box.lower, upper=box.upper)
-        vars(self)["_level"] = graph.Program([level])
+        vars(self)["_level"] = Program([level])
         x = box.measure(None).points(_PROBES, 0).x
         values = self._values(x)
         share = float((values > 0).double().mean())

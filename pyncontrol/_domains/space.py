@@ -22,7 +22,6 @@ FRAME = 3.0  # scales from the centre, to which models scale their input and plo
 _LAG_STRETCH = 1.5
 _BANDS = 4  # of the lags below 1
 _RARE = 1e-9  # the chance that a point drawn from a measure counts as far from it
-_CORE = 0.999  # of that distance, which leaves room for rounding
 
 
 @dataclass(frozen=True, init=False)
@@ -82,10 +81,11 @@ def _lags(count: int, device: torch.device) -> Tensor:
 
 
 @functools.lru_cache(maxsize=16)
-def _bands(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The last is of the lag 1."""
+def _bands(count: int, device: torch.device, dtype: torch.dtype, whole: bool) -> Tensor:
+    """The last band is that of the lag 1."""
     numbers = (_BANDS * _lags(count, CPU)).floor()
-    return (numbers == torch.arange(_BANDS + 1, device=CPU)[:, None]).to(device, dtype)
+    marks = numbers == torch.arange(_BANDS + 1, device=CPU)[:, None]
+    return torch.cat([marks.any(0, True), marks] if whole else [marks]).to(device, dtype)
 
 
 class GaussianMeasure(Measure):
@@ -148,8 +148,8 @@ class GaussianMeasure(Measure):
             x=torch.addcmul(hats @ means, spread if axes is None else spread @ axes, scale)
         )
 
-    def bands(self, x: Tensor) -> Tensor:
-        return _bands(x.shape[-2], x.device, x.dtype)
+    def bands(self, x: Tensor, whole: bool = False) -> Tensor:
+        return _bands(x.shape[-2], x.device, x.dtype, whole)
 
     def band(self, share: float, later: float) -> int:
         lag = self.grading.inverse((later - share) / (1 - share)) if later < 1 else 1
@@ -165,10 +165,6 @@ class GaussianMeasure(Measure):
                 break
         assert far is not None
         return far
-
-    def core(self) -> tuple[Tensor, Tensor]:
-        """The centre and the radii of an ellipsoid, none of whose points it ever excludes."""
-        return self.means[0], _CORE * self._reach * self.spreads[0].min() * self.scale
 
     def divergence(self, other: "GaussianMeasure") -> float:
         """The largest, over the rows, of the Kullback–Leibler divergence from that measure's."""

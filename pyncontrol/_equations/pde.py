@@ -14,6 +14,7 @@ from .._devices import adapted, on_cpu_by_default
 from .._domains.base import ends
 from .._expressions import complex_parts, graph
 from .._expressions.build import build, check_constants
+from .._expressions.program import Program
 from .._expressions.rescaling import over_units
 from .._expressions.syntax import Syntax, check_name
 from .._forms import Form, Need, Values
@@ -44,7 +45,7 @@ def _with_values(fields: int, needs: Sequence[Need]) -> tuple[Need, ...]:
 
 
 def from_roots(roots: Sequence[graph.Node]) -> Equations:
-    program = graph.Program(roots)
+    program = Program(roots)
     return Equations(
         _with_values(len(roots), graph.leaves(program.roots, "field")),
         bool(graph.leaves(program.roots, "t")),

@@ -1,5 +1,6 @@
 """Named numbers that vary over a range: a family's coefficients, and a PDE's parameters."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,49 @@ def labels(name: str, size: int | None) -> list[str]:
 def shape_of(size: int | None, ndim: int) -> tuple[int, ...]:
     """Of one member's value, in an array with so many axes."""
     return () if size is None or (size == 1 and ndim < 2) else (size,)
+
+
+class Stated:
+    """The values [B,L] that a caller has given, by label. It is a copy, through which gradients
+    pass."""
+
+    def __init__(self, labels: list[str], matrix: Tensor) -> None:
+        self.labels, self.matrix = labels, matrix
+
+    @classmethod
+    def of(cls, *groups: Mapping[str, Tensor]) -> "Stated":
+        """Joins values that are each [B] or [B,size], where B may be 1. Each group is sorted."""
+        named = [pair for group in groups for pair in sorted(group.items())]
+        count = common_count({name: value.shape[0] for name, value in named}) or 1
+        parts = [v if v.shape[0] == count else v.expand(count, *v.shape[1:]) for _, v in named]
+        if not parts:
+            return cls([], torch.zeros(1, 0, dtype=torch.float64, device="cpu"))
+        shapes = tuple((name, value.shape[1:]) for name, value in named)
+        return cls(_all_labels(shapes), torch.column_stack([p.cpu().double() for p in parts]))
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        with torch.enable_grad():
+            return by_label(self.labels, self.matrix)
+
+    @functools.cached_property
+    def on_host(self) -> np.ndarray:
+        return on_host(self.matrix)
+
+    def place(self, wanted: list[str]) -> slice | list[int]:
+        """Returns the columns with those labels."""
+        first = self.labels.index(wanted[0]) if wanted else 0
+        run = slice(first, first + len(wanted))
+        return run if self.labels[run] == wanted else [*map(self.labels.index, wanted)]
+
+    def select(self, wanted: list[str], count: int) -> Tensor:
+        part = self.matrix[:, self.place(wanted)]
+        return part if part.shape[0] == count else part.repeat(count, 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _all_labels(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> list[str]:
+    return [label for name, shape in shapes for label in labels(name, *shape or [None])]
 
 
 def leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
@@ -91,23 +135,19 @@ class Ranges:
             drawn[name] = values.uniform_(*self.ends[labels(name, size)[0]], generator=generator)
         return drawn
 
-    def read(
-        self, given: Any, every: bool = True, check: bool = True
-    ) -> tuple[dict[str, Tensor], int | None]:
-        """A user's values in float64, each [B] or [B,size] with B perhaps 1; and B, if any has that
-        axis. Gradients pass through. With `every`, none may be missing; with `check`, all must be
-        finite."""
+    def read(self, given: Any, every: bool = True) -> tuple[dict[str, Tensor], int | None]:
+        """Returns a user's values, each [B] or [B,size] with B perhaps 1; and B, if any has that
+        axis. Gradients pass through. With `every`, none may be missing."""
         if given is None and not (every and self.sizes):
             return {}, None
         given, role = {} if given is None else given, self.role
-        _checks.instance(f"{role}s", given, Mapping, "a dict of numbers")
+        if type(given) is not dict:
+            _checks.instance(f"{role}s", given, Mapping, "a dict of numbers")
         found: Columns = {}
         counts: dict[str, int | None] = {}
         for name, value in given.items():
             size = self.sizes[_checks.choice(f"a {role}'s name", name, self.sizes)]
-            array = _checks.tensor(name, value).to(torch.float64, copy=True)
-            if check:
-                _checks.finite(name, array.detach())
+            array = _checks.tensor(name, value)
             shape = shape_of(size, array.ndim)
             if shape not in (array.shape, array.shape[1:]) or not array.numel():
                 raise ValueError(
@@ -124,14 +164,18 @@ class Ranges:
             )
         return {n: found[n] for n in self.sizes if n in found}, common_count(counts)
 
-    def outside(self, values: Columns, count: int) -> np.ndarray:
-        """[count]: whether any of a member's values lies outside its range."""
-        known = [n for n, label in enumerate(self.labels) if label in values]
-        if not known:
-            return np.zeros(count, bool)
-        matrix = on_host(stack([self.labels[n] for n in known], values, count))
-        low, high = self.limits[:, known]
-        return ((matrix < low) | (matrix > high)).any(1)
+    def outside(self, stated: Stated, count: int) -> np.ndarray:
+        """Returns whether any of each member's values [count] lies outside its range."""
+        given = set(stated.labels)
+        known = [label for label in self.labels if label in given]
+        low, high = (
+            self.limits
+            if known == self.labels
+            else self.limits[:, [*map(self.labels.index, known)]]
+        )
+        matrix = stated.on_host[:, stated.place(known)]
+        outside = ((matrix < low) | (matrix > high)).any(1)
+        return outside if len(outside) == count else outside.repeat(count)
 
 
 def stack(names: list[str], values: Columns, count: int) -> Tensor:

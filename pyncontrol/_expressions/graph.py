@@ -1,10 +1,9 @@
-"""Scalar expressions as graphs, with exact derivatives and evaluation on tensors.
+"""Scalar expressions as graphs, with exact derivatives.
 
 There is no simplification beyond zeros, ones and constants, so the time that any text can cost is
 bounded by a count of nodes. A computer algebra system gives no such bound.
 """
 
-import collections
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -119,7 +118,7 @@ def apply(op: str, *args: Node) -> Node:
     if all(a.op == "number" for a in args):
         return number(
             float(
-                _RULES[op](*(torch.tensor(a.data, dtype=torch.float64, device="cpu") for a in args))
+                RULES[op](*(torch.tensor(a.data, dtype=torch.float64, device="cpu") for a in args))
             )
         )
     return Node(op, args)
@@ -189,7 +188,7 @@ _INNER: dict[str, Callable[[Node, Node], Node]] = {  # that no text names
     "delta": lambda a, r: _delta(a, r.data + 1),
 }
 LINEAR = ("real", "imag", "conj")  # of complex values; see complex_parts.py
-_RULES: dict[str, Callable[..., Tensor]] = {
+RULES: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in FUNCTIONS},
     "*": torch.mul,
     "/": torch.div,
@@ -316,92 +315,3 @@ def form_of(root: Node, form: Form) -> Node:
             node = along(node, axis)
         terms.append((weight, node))
     return combine(terms)
-
-
-def _is_singular(node: Node) -> bool:
-    """Returns whether the operation's derivative can be infinite where its value is finite."""
-    if node.op == "**":
-        return node.args[1].op != "number" or 0 < node.args[1].data < 1
-    return node.op in ("sqrt", "asin", "acos", "angle")
-
-
-def _with_finite_slopes(node: Node, operate: Callable[..., Tensor], args: list[Tensor]) -> Tensor:
-    """Applies the operation so that no derivative passes through its kinks, nor through points
-    where it is not finite. Autograd would multiply an infinite slope by 0 there, and get NaN."""
-    fixed = [a.detach() for a in args]
-    value = operate(*fixed)
-    held = ~value.isfinite()
-    if _is_singular(node):
-        held = held | (fixed[0].abs() == 1 if node.op in ("asin", "acos") else value == 0)
-    moving = (torch.where(held, b, a) for a, b in zip(args, fixed, strict=True))
-    return torch.where(held, value, operate(*moving))
-
-
-def _operation(node: Node) -> Callable[..., Tensor]:
-    if node.op == "**" and node.args[1].op == "number":
-        return lambda a, _: a ** node.args[1].data
-    return _RULES[node.op]
-
-
-class Program:
-    """Evaluates expressions on tensors. The results broadcast to [B,N] but may be smaller."""
-
-    def __init__(self, roots: Sequence[Node]) -> None:
-        self.roots = tuple(substitute(roots, lambda node: ZERO if node.op == "delta" else None))
-        every = nodes(self.roots)
-        numbers = [
-            (n.data,) if n.op == "number" else n.data for n in every if n.op in ("number", "sum")
-        ]
-        self._reads_x = bool(leaves(self.roots, "x"))
-        self._largest = max((abs(value) for group in numbers for value in group), default=0.0)
-        branches = [a for node in every if node.op == "where" for a in node.args[1:]]
-        unsafe = [*filter(_is_singular, every), *nodes(branches)]
-        self._guarded = {node for node in unsafe if node.args and node.op != "sum"}
-        # A product that only one sum reads is made as it is added, which saves a pass.
-        uses = collections.Counter([*self.roots, *(a for node in every for a in node.args)])
-        fused = {
-            a for n in every if n.op == "sum" for a in n.args[1:] if a.op == "*" and uses[a] == 1
-        } - self._guarded
-        steps = [
-            (n, [a.args if a in fused else (a,) for a in n.args]) for n in every if n not in fused
-        ]
-        kept = set(self.roots)
-        last = {a: n for n, terms in steps for term in terms for a in term if a not in kept}
-        done = collections.defaultdict(list)  # so that their memory serves the next steps
-        for value, reader in last.items():
-            done[reader].append(value)
-        # Each node, with its arguments as one factor or two, and the nodes that it reads last.
-        self.steps = [(node, terms, done[node]) for node, terms in steps]
-
-    def __call__(self, x: Tensor, t: Any = None, **given: Mapping[Any, Tensor]) -> list[Tensor]:
-        """x is [N,d] or [B,N,d] and t [B,1]; `field` and `coefficient` give the other leaves."""
-        if self._largest > torch.finfo(x.dtype).max:
-            raise ValueError(
-                f"the expression's number {self._largest:g} is too large for {x.dtype}"
-            )
-        known: dict[Node, Tensor] = {}
-        # All at once, and each contiguous: a gradient then takes one step, and not one for each.
-        axes = x.movedim(-1, 0).contiguous().unbind() if self._reads_x else ()
-        for node, terms, done in self.steps:
-            args = [[known[a] for a in term] for term in terms]
-            if node.op == "number":
-                value = x.new_full((), node.data)
-            elif node.op == "leaf":
-                kind, data = node.data
-                value = axes[data] if kind == "x" else t if kind == "t" else given[kind][data]
-            elif node.op == "sum":
-                value = args[0][0] if node.data[0] == 1 else args[0][0] * node.data[0]
-                for weight, (term, *other) in zip(node.data[1:], args[1:], strict=True):
-                    value = (
-                        torch.addcmul(value, term, other[0], value=weight)
-                        if other
-                        else torch.add(value, term, alpha=weight)
-                    )
-            elif node in self._guarded and any(term[0].requires_grad for term in args):
-                value = _with_finite_slopes(node, _operation(node), [term[0] for term in args])
-            else:
-                value = _operation(node)(*(term[0] for term in args))
-            known[node] = value
-            for used in done:
-                del known[used]
-        return [known[root] for root in self.roots]

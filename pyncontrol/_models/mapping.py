@@ -18,6 +18,7 @@ from .._domains.modes import Rates
 from .._domains.space import FRAME, Space
 from .._expressions import graph
 from .._expressions.graph import Node
+from .._expressions.program import Program
 from .._forms import Form
 
 
@@ -34,9 +35,9 @@ class Mapping:
         rates: Sequence[Rates] | None = None,
     ) -> None:
         self.frame, self.factor, self.axes, self.rates = frame, factor, tuple(axes), rates
-        self._inputs, self._factor = graph.Program(inputs), graph.Program([factor])
+        self._inputs, self._factor = Program(inputs), Program([factor])
         self._plain = [n.data for n in inputs] == [("x", k) for k in range(len(inputs))]
-        self._chains: dict[tuple[Form, ...], tuple[graph.Program, list[Form]]] = {}
+        self._chains: dict[tuple[Form, ...], tuple[Program, list[Form]]] = {}
 
     def at(self, x: Tensor) -> Tensor:
         """Ξ."""
@@ -71,10 +72,10 @@ class Mapping:
                 terms.append((weight, graph.multiply(own, self._inner(rest))))
         return graph.combine(terms)
 
-    def chain(self, forms: Sequence[Form]) -> tuple[graph.Program, list[Form]]:
+    def chain(self, forms: Sequence[Form]) -> tuple[Program, list[Form]]:
         """A program that gives those forms of u, and the forms of N that it reads as field 0."""
         if (key := tuple(forms)) not in self._chains:
-            program = graph.Program([self._leibniz(form) for form in forms])
+            program = Program([self._leibniz(form) for form in forms])
             inner = [form for _, form in graph.leaves(program.roots, "field")]
             self._chains[key] = program, inner or [_forms.VALUE]
         return self._chains[key]

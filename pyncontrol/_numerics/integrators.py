@@ -1,14 +1,16 @@
 """Fixed-step integration of s' = V(s, t, μ), for a batch whose members never mix."""
 
 import bisect
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import CPU, sent
+from .._devices import sent
 from .grading import Grading
 from .least_squares import TINY
 
@@ -42,6 +44,14 @@ def knot_weights(
     ]
     slopes = [-6 * r * q / h, 6 * r * q / h, first * q * (q - 2 * r), last * r * (r - 2 * q)]
     return (n, n + 1), [values, [weight / here for weight in slopes]]
+
+
+@functools.lru_cache(maxsize=64)
+def _knot_table(
+    knots: tuple[float, ...], grading: Grading, times: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    ends, weights = zip(*(knot_weights(list(knots), grading, t) for t in times), strict=True)
+    return np.array(ends), np.array(weights, float)
 
 
 class Rollout(NamedTuple):
@@ -87,12 +97,10 @@ class Rollout(NamedTuple):
 
     def at_each(self, times: Sequence[float]) -> Tensor:
         """The same for S times, as [2,S,B,n]."""
-        knots, weights = zip(
-            *(knot_weights(self.times, self.grading, t) for t in times), strict=True
-        )
-        ends = torch.tensor(knots, device=CPU).to(self.states.device, non_blocking=True)
+        knots, weights = _knot_table(tuple(self.times), self.grading, tuple(times))
+        ends = torch.from_numpy(knots).to(self.states.device, non_blocking=True)
         given = torch.cat([self.states[ends], self.velocities[ends]], 1)
-        found = sent(weights, given).bmm(given.flatten(2))
+        found = torch.from_numpy(weights).to(given, non_blocking=True).bmm(given.flatten(2))
         return found.unflatten(2, given.shape[2:]).transpose(0, 1)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 Order = TypeVar("Order", Tensor, float)
-STANDARD_ERRORS = 3  # that a cautious norm adds to its estimate
+_STANDARD_ERRORS = 3  # that an upper limit adds to its estimate
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -40,27 +40,27 @@ class Quadrature(NamedTuple):
         """Returns the weighted mean over the last axis, which it keeps."""
         return (values @ self.weights / self.weights.sum())[..., None]
 
-    def variance(self, values: Tensor) -> Tensor:
-        return self.mean_square(values - self.mean(values))
+    def mean_and_variance(self, values: Tensor) -> Tensor:
+        """Returns [2,...]: the mean over the last axis, and the mean square about it."""
+        mean = self.mean(values)
+        return torch.stack([mean[..., 0], self.mean_square(values - mean)])
 
-    def cautious_norm(self, values: Tensor) -> Tensor:
-        """The root mean square [B] of values [B,N], raised by its own sampling error."""
+    def rms_upper_limit(self, values: Tensor, groups: Tensor | None = None) -> Tensor:
+        """Returns the root mean square [B] of values [B,N], raised by its own sampling error; or
+        that [B,G] on each group of the points that `groups` [G,N] marks with 1."""
         terms = (values * values).mul_(self.weights)
+        # Relative to their sum, since the squares of the terms could overflow.
+        total = terms.sum(1, True).add_(torch.finfo(terms.dtype).tiny)
+        terms = terms.div_(total)
+        if groups is not None:
+            sums = terms @ groups.T, terms.square() @ groups.T
+            return total.sqrt() * rms_upper_limit(*sums, groups.sum(1))
         if (count := terms.shape[1]) < 2:
             return torch.full_like(terms[:, 0], torch.inf)
-        total = terms.sum(1)
-        spread = torch.linalg.vector_norm(terms.sub_(total.unsqueeze(1), alpha=1 / count), dim=1)
-        margin = STANDARD_ERRORS * (count / (count - 1)) ** 0.5
-        return total.add(spread, alpha=margin).div_(float(count)).sqrt_()
-
-    def cautious_norms(self, values: Tensor, groups: Tensor) -> Tensor:
-        """The same [B,G] on groups of the points, which `groups` [G,N] marks with 1."""
-        terms = values.square() * self.weights
-        return cautious(terms @ groups.T, terms.square() @ groups.T, groups.sum(1))
+        return total[:, 0].sqrt() * rms_upper_limit(terms.sum(1), terms.square().sum(1), count)
 
 
-def cautious(sums: Array, squares: Array, counts: Array) -> Array:
-    """A cautious norm, from the sums of that many terms and of their squares."""
-    means = sums / counts
-    variances = (squares / counts - means * means).clip(min=0)
-    return (means + STANDARD_ERRORS * (variances / (counts - 1)) ** 0.5) ** 0.5
+def rms_upper_limit(sums: Array, squares: Array, counts: Array | int) -> Array:
+    """Returns that limit from the sums of so many terms and of their squares."""
+    spread = ((squares * counts - sums * sums).clip(min=0) / (counts - 1)) ** 0.5
+    return ((sums + _STANDARD_ERRORS * spread) / counts) ** 0.5

@@ -1,46 +1,51 @@
 """Chooses the reducer: the linear head or an encoder, by how well each holds the family.
 
-The head is far quicker to train, so it is taken whenever it is accurate. Three figures decide, each
-a relative error, and each is found only if those before it leave the choice open. On all of space a
-nonlinear F makes the head dear too, so there it is fitted only if an encoder does not learn.
+An encoder is taken if the members depend on points of their own, or if a nonlinear F on all of
+space would make the head slow. Otherwise the head, which is far quicker to train, is taken if it is
+accurate. If it is not, an encoder gets a short trial, and is taken if it promises much less error
+or if the head is useless.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
 from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
-from .._online.marching import marching_points, pilot_units
+from .._online.marching.march import marching_points, pilot_units
 from .._parallel import Team
-from .._problem.collocation import Collocation, InitialValues
+from .._problem.initial.collocation import Collocation, InitialValues
 from .._problem.units import common_unit, expected_offsets, expected_units
 from .._runtime import derive_seed, generator, say
-from .anchor import SMALL_MEMBER
-from .density import reduce_densities
-from .encoder import OnMeasure, reduce_by_encoder
-from .in_kernels import on_measure
+from .encoder.density import reduce_densities
+from .encoder.network import OnMeasure, reduce_by_encoder
+from .encoder.paths import needs_paths
+from .full.reducer import reduce_given_theta
+from .head.anchor import SMALL_MEMBER
+from .head.reducer import HeadFit, fit_head, reduce_by_pod
 from .loop import Loop, Progress
-from .paths import needs_paths
-from .pod_reducer import HeadFit, fit_head, reduce_by_pod
 from .recipe import Recipe
 from .setup import Setup
-from .theta_reducer import reduce_given_theta
 
 _MEMBERS = 256  # of the family, that a reducer sees at least
 _SIZED, _PILOTS = 8, 3  # members by which a system's units are chosen; and those that are marched
-_ACCURATE = 0.02  # the head's figures are residuals, several times the error that they cause
-# An encoder's loss then falls at least as the root of its steps, unless it has hardly begun to.
-_TRIAL_STEPS, _HOPELESS = 300, 0.5
-# Against a head that is already fitted: that loss may level off, and training takes far longer.
-_HANDICAP = 3
-# A head that misses this much of g itself loses even to an encoder with a slow start.
-_USELESS = 0.2
 _SPAN_MEMBERS, _SPAN_POINTS = 4, 2048  # the first for each function of the span
 _ON_ENCODER = "training an encoder, with every parameter moving (chart='encoder')"
+_ON_HEAD = "training on the linear head (chart='head')"
+
+
+class _Policy(NamedTuple):
+    accurate: float = 0.02  # the head's figures are residuals, several times the error they cause
+    useless: float = 0.2  # a head that misses this much of g loses even to a slow start
+    trial_steps: int = 300
+    hopeless: float = 0.5  # below this loss, an encoder's falls at least as the root of its steps
+    handicap: float = 3.0  # against a fitted head, since that loss may level off
+
+
+_POLICY = _Policy()
 
 
 def _span_error(collocation: Collocation) -> float:
@@ -59,19 +64,8 @@ def _span_error(collocation: Collocation) -> float:
 
 def _trial_steps(recipe: Recipe) -> int:
     """0 if training is too short for an encoder."""
-    steps = min(_TRIAL_STEPS, recipe.steps_for(OnMeasure.default_steps) // 2)
+    steps = min(_POLICY.trial_steps, recipe.steps_for(OnMeasure.default_steps) // 2)
     return steps if steps >= OnMeasure.warm_up else 0
-
-
-def _encoder_error(set_up: Callable[[Recipe], Setup], recipe: Recipe, progress: bool) -> float:
-    """What a short trial lets one expect of the whole of training."""
-    whole = recipe.steps_for(OnMeasure.default_steps)
-    if not (steps := _trial_steps(recipe)):
-        return math.inf
-    setup = set_up(dataclasses.replace(recipe, steps=steps))
-    loop = Loop(on_measure(setup), Progress(), Team(alone=True))
-    loss = loop.trial("trying an encoder", progress)
-    return loss * (steps / whole) ** 0.5 if loss < _HOPELESS else math.inf
 
 
 def _in_own_units(collocation: Collocation) -> Collocation:
@@ -93,9 +87,8 @@ def _members(collocation: Collocation) -> InitialValues:
     return collocation.draw(count, generator(collocation.seed, "members"))
 
 
-def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
-    if isinstance(collocation.model, GaussianMixture):
-        return reduce_densities(collocation, recipe)
+def _prepared(collocation: Collocation) -> tuple[Collocation, InitialValues]:
+    """Returns the collocation with the family's offsets and units, and members of the family."""
     members = _members(collocation)
     offsets = expected_offsets(collocation.dynamics, members)
     if (own := _in_own_units(collocation.about(offsets))) is not collocation:
@@ -103,53 +96,84 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if (common := common_unit(collocation.dynamics, members)) != 1:
         collocation = collocation.in_units(tuple(common * u for u in collocation.dynamics.units))
         members = _members(collocation)
-    model, dynamics = collocation.model, collocation.dynamics
-    on_paths = functools.cache(lambda: needs_paths(collocation, members))
+    return collocation, members
 
-    def by_encoder(recipe: Recipe) -> Setup:
-        return reduce_by_encoder(collocation, members, recipe, on_paths())
 
-    if recipe.chart == "encoder" or not model.shared:
-        say(
-            "training an encoder (chart='encoder'): the fields have different conditions",
-            progress and recipe.chart == "auto",
-        )
-        return by_encoder(recipe)
-    if members.theta is not None and recipe.chart != "head":
-        return reduce_given_theta(collocation, members, recipe)
-    if recipe.chart != "auto" or not (dynamics.family and recipe.suits_encoder):
-        return reduce_by_pod(
-            collocation, members, recipe, fit_head(collocation, members, recipe, progress)
-        )
+class _Contest:
+    """The two charts' relative errors on a family. Each is found only if it is needed."""
 
-    if _trial_steps(recipe) and on_paths():
-        say(f"{_ON_ENCODER}: each member depends on points of its own", progress)
-        return by_encoder(recipe)
+    def __init__(
+        self, collocation: Collocation, members: InitialValues, recipe: Recipe, progress: bool
+    ) -> None:
+        self._family, self._recipe, self._progress = (collocation, members), recipe, progress
+        self._model, self._dynamics = collocation.model, collocation.dynamics
 
-    head: HeadFit | None = None
-    trial = functools.cache(lambda: _encoder_error(by_encoder, recipe, progress))
-    linear = _span_error(collocation) if model.head_size else math.inf
-    encoder = trial() if linear > _ACCURATE else math.inf
-    useless = _USELESS if _trial_steps(recipe) else math.inf
-    dear = not (model.domain.bounded or dynamics.is_linear)
-    if dear and linear <= _ACCURATE and trial() < math.inf:
-        say(f"{_ON_ENCODER}: F is nonlinear, and an encoder should leave {trial():.2%}", progress)
-        return by_encoder(recipe)
-    if linear <= min(encoder, useless):
+    @functools.cached_property
+    def _on_paths(self) -> bool:
+        return needs_paths(*self._family)
+
+    def encoder(self, recipe: Recipe) -> Setup:
+        return reduce_by_encoder(*self._family, recipe, self._on_paths)
+
+    @functools.cached_property
+    def _encoder_error(self) -> float:
+        """It is what a short trial lets one expect of the whole of training."""
+        if not (steps := _trial_steps(self._recipe)):
+            return math.inf
+        setup = self.encoder(dataclasses.replace(self._recipe, steps=steps))
+        loop = Loop(OnMeasure(setup), Progress(), Team(alone=True))
+        loss = loop.trial("trying an encoder", self._progress)
+        share = steps / self._recipe.steps_for(OnMeasure.default_steps)
+        return loss * share**0.5 if loss < _POLICY.hopeless else math.inf
+
+    def _rival(self, linear: float) -> float:
+        """Returns the encoder's error; or infinity, if the head is too accurate to need a rival."""
+        return self._encoder_error if linear > _POLICY.accurate else math.inf
+
+    def _head(self) -> HeadFit | None:
         try:
-            head = fit_head(collocation, members, recipe, progress)
-            linear = head.error + head.space.shortfall
+            return fit_head(*self._family, self._recipe, self._progress)
         except ValueError:
-            if model.domain.bounded and model.head_size:  # else the fault may be the head's alone
+            if self._model.domain.bounded and self._model.head_size:
                 raise
-            linear = math.inf
-        encoder = encoder if linear <= _ACCURATE else trial()
-    found = (
-        f"the linear head leaves {'at least ' * (head is None)}{min(linear, 1):.2%} of the family"
-    )
-    found += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
-    if head is not None and head.error <= useless and not _HANDICAP * encoder < linear:
-        say(f"training on the linear head (chart='head'): {found}", progress)
-        return reduce_by_pod(collocation, members, recipe, head)
-    say(f"{_ON_ENCODER}: {found}", progress)
-    return by_encoder(recipe)
+            return None  # the fault may be the head's alone
+
+    def winner(self) -> tuple[HeadFit | None, str]:
+        """Returns the fitted head, or None for an encoder, and the reason."""
+        can_train = bool(_trial_steps(self._recipe))
+        if can_train and self._on_paths:
+            return None, "each member depends on points of its own"
+        linear = _span_error(self._family[0]) if self._model.head_size else math.inf
+        slow = not (self._model.domain.bounded or self._dynamics.is_linear)
+        if slow and linear <= _POLICY.accurate and self._encoder_error < math.inf:
+            return None, f"F is nonlinear, and an encoder should leave {self._encoder_error:.2%}"
+        useless, encoder, head = (
+            _POLICY.useless if can_train else math.inf,
+            self._rival(linear),
+            None,
+        )
+        if linear <= min(encoder, useless):
+            linear = head.error + head.space.shortfall if (head := self._head()) else math.inf
+            encoder = min(encoder, self._rival(linear))
+        share = f"{'' if head else 'at least '}{min(linear, 1):.2%}"
+        reason = f"the linear head leaves {share} of the family"
+        reason += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
+        wins = head and head.error <= useless and not _POLICY.handicap * encoder < linear
+        return head if wins else None, reason
+
+
+def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
+    if isinstance(collocation.model, GaussianMixture):
+        return reduce_densities(collocation, recipe)
+    collocation, members = _prepared(collocation)
+    contest, free = _Contest(collocation, members, recipe, progress), recipe.chart == "auto"
+    if recipe.chart == "encoder" or not collocation.model.shared:
+        head, reason = None, "the fields have different conditions" * free
+    elif members.theta is not None and recipe.chart != "head":
+        return reduce_given_theta(collocation, members, recipe)
+    elif free and collocation.dynamics.family and recipe.suits_encoder:
+        head, reason = contest.winner()
+    else:
+        head, reason = fit_head(collocation, members, recipe, progress), ""
+    say(f"{_ON_HEAD if head else _ON_ENCODER}: {reason}", progress and bool(reason))
+    return reduce_by_pod(collocation, members, recipe, head) if head else contest.encoder(recipe)

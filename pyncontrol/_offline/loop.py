@@ -15,7 +15,7 @@ from .._parallel import Team
 from .._runtime import derive_seed, progress_bar, warn
 from .setup import Setup
 
-Loss = Callable[..., Tensor]  # it needs no arguments
+Loss = Callable[[], Tensor]
 ROUND = 100  # steps; also the window of the paper's stopping rule
 _VALIDATION_BATCHES = 8
 _PATIENCE, _PROGRESS = (
@@ -45,13 +45,6 @@ class Objective(abc.ABC):
     def validation(self, count: int, seed: int) -> Iterable[Loss]:
         """The same, for arguments that never change."""
         return self.losses(count, seed)
-
-    def differentiate(self, loss: Loss, share: float) -> Tensor:
-        """Returns the loss, and gives the weights the gradient of that share of it."""
-        with torch.enable_grad():
-            value = loss()
-        value.backward(torch.full_like(value, share))
-        return value.detach()
 
     def optimiser(self) -> Optimiser:
         return Adam(self.module.parameters())
@@ -110,7 +103,10 @@ class Loop:
         scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
         weights, optimiser = list(self.module.parameters()), self._optimiser
         for step, loss in enumerate(self.objective.losses(count, seed), first):
-            values.append(self.objective.differentiate(loss, 1 / scale))
+            with torch.enable_grad():
+                value = loss()
+                (value / scale).backward()
+            values.append(value.detach())
             self.team.average(gradients := [p.grad for p in weights if p.grad is not None])
             if self.objective.clip:
                 clip_norm(gradients, self.objective.clip)

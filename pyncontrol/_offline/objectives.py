@@ -12,11 +12,11 @@ from .._control.linear_chart import LinearChart
 from .._numerics.integrators import RESOLVED, Rollout, Velocity, roll_out
 from .._numerics.quadrature import Quadrature
 from .._runtime import derive_seed, generator
-from .anchor import SMALL_MEMBER
-from .galerkin import Galerkin
+from .full.thetas import States, ThetaSet
+from .head.anchor import SMALL_MEMBER
+from .head.galerkin import Galerkin
 from .loop import Loss, Objective
 from .setup import Setup, in_chart, region_of
-from .thetas import States, ThetaSet
 
 # States, and the loss of the velocities [B,n] that the field gives there.
 Batch = tuple[States, Callable[[Tensor], Tensor]]

@@ -10,11 +10,11 @@ from .._control.ellipsoid import Ellipsoid
 from .._control.galerkin_field import GalerkinField, Layout
 from .._control.linear_chart import LinearChart
 from .._online.reduced import ReducedModel
-from .._problem.collocation import Collocation
+from .._problem.initial.collocation import Collocation
 from .._runtime import generator
+from .full.thetas import States
+from .head.warm_start import WarmStart
 from .recipe import Recipe
-from .thetas import States
-from .warm_start import WarmStart
 
 LEAST_ACCURACY = 1e-4  # a field that adds less relative error than this needs no more training
 _CONSTANT = 1e-12  # an input whose spread is under this share of the largest is not scaled

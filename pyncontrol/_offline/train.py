@@ -14,36 +14,36 @@ import numpy as np
 import torch
 
 from .. import _checks
+from .._backend import sharing_cores
 from .._models.mixture import GaussianMixture
-from .._online.coverage import ELSEWHERE, strays
+from .._online.faults.coverage import ELSEWHERE, strays
+from .._online.faults.posedness import check_diffusion
+from .._online.faults.screening import screen
 from .._online.operator import Operator
-from .._online.posedness import check_diffusion
 from .._online.reduced import HOPELESS, SCREENED, ReducedModel
-from .._online.screening import screen
 from .._parallel import Team, under_torchrun
-from .._problem.collocation import Collocation
 from .._problem.description import fingerprint
+from .._problem.initial.collocation import Collocation
+from .._problem.initial.request import draw_request
 from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
-from .._problem.request import draw_request
 from .._runtime import AccuracyWarning, entry_point, generator, warn
 from .._storage import container
-from ..kernels._sharing import sharing_cores
 from . import checkpoint as checkpoints
 from .choice import reduce
-from .density import OnClouds
-from .in_kernels import on_measure
+from .encoder.density import OnClouds
+from .encoder.network import OnMeasure
+from .full.reducer import reduce_as_the_paper
+from .full.stored import OnSamples, StoredSets
 from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
 from .recipe import Recipe, make_recipe
 from .setup import Setup
-from .stored import OnSamples, StoredSets
-from .theta_reducer import reduce_as_the_paper
 
 _JUDGED, _FEW_JUDGED = 64, 8  # members on which a trained operator is judged
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
-    "encoder": on_measure,
+    "encoder": OnMeasure,
 }
 PathLike = str | os.PathLike[str]
 
@@ -140,27 +140,27 @@ def _reduce(
 def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
     """Estimates the error on some members, and warns if it is large."""
     if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
-        reduced.doubt = 1.0
+        reduced.estimate_over_limit = 1.0
         return
     # A nonlinear head's rollouts are dear, and each of its solves is checked anyway.
     count = _JUDGED if reduced.chart.kind == "encoder" or reduced.is_uniform else _FEW_JUDGED
     request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
-        batch = reduced.solve(request, None, reduced.integrator)
+        batch = reduced.solve(request, screens=False).checked()
     screen(batch, request, reduced.collocation.points, True)
     reduced.strays = reduced.chart.kind != "encoder" and strays(batch)
     batch.add_fault(ELSEWHERE, torch.full((count,), reduced.strays))
     if batch.faults:
-        reduced.doubt = HOPELESS
+        reduced.estimate_over_limit = HOPELESS
         warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")
         return
     batch.flagged.clear()
     # Every solve by an encoder is checked anyway, so coarse estimates will do for it.
-    doubts = batch.doubt(math.inf if reduced.chart.kind == "encoder" else SCREENED).clip(
-        max=HOPELESS
-    )
-    reduced.doubt = float(doubts.max())
+    doubts = batch.estimate_over_limit(
+        math.inf if reduced.chart.kind == "encoder" else SCREENED
+    ).clip(max=HOPELESS)
+    reduced.estimate_over_limit = float(doubts.max())
     if (doubts > 1).mean() > 1 / 2:
         worst = float(np.median(doubts)) * batch.limit
         warn(

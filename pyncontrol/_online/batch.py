@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,13 +16,15 @@ from .._devices import on_host
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
+from .._problem.initial.request import Request
 from .._problem.problem import check_times
-from .._problem.request import Request
-from .._runtime import warn
-from .density_estimate import DensityEstimate
-from .estimate import Estimate
-from .euler_term import euler_term
-from .growth import growth_of
+from .._runtime import no_gradients, warn
+from .estimate.bands import BandEstimate
+from .estimate.base import Effort, Estimate, judged_times
+from .estimate.density import DensityEstimate
+from .estimate.euler_term import euler_term
+from .estimate.growth import growth_of
+from .estimate.modes import ModeEstimate
 from .trajectory import ChartTrajectory, Trajectory
 
 AnyEstimate = Estimate | DensityEstimate
@@ -41,28 +44,33 @@ _GROUP = 128  # members estimated together
 _CHUNK = 1 << 14  # points evaluated together
 
 
-def doubt_limit(bounded: bool) -> float:
-    """The estimate above which a member is doubtful."""
-    return _DOUBTFUL_BOUND if bounded else _DOUBTFUL_INDICATOR
-
-
-def doubt_times(horizon: float) -> tuple[float, ...]:
-    """At which that is judged."""
-    return 0.0, horizon / 2, horizon
-
-
 class Part(NamedTuple):
     """Some of a batch's members, and the trajectory that holds them."""
 
     members: Tensor
     trajectory: Trajectory
-    fit_error: Tensor  # absolute: [B], or [B,bands] for a measure that moves
+    fit_error: np.ndarray | None  # absolute: [B] or [B,bands]; None until the batch is checked
     velocity: Velocity | None = None  # None if they were marched
     dynamics: Dynamics | None = None  # in place of the batch's, with its own measure and units
 
     def only(self, chosen: Tensor) -> "Part":
         trajectory = self.trajectory.members(chosen)
-        return Part(self.members[chosen], trajectory, self.fit_error[chosen], *self[3:])
+        error = None if self.fit_error is None else self.fit_error[on_host(chosen)]
+        return Part(self.members[chosen], trajectory, error, *self[3:])
+
+
+def _whole(
+    dynamics: Dynamics, own: Tensor, x: Tensor, t: float, mu: Tensor, field: int, rate: bool = False
+) -> Tensor:
+    """Returns u_θ, or its `rate`, with the boundary data and in the user's units."""
+    if data := dynamics.boundary:
+        own = (
+            own
+            + (data.rate if rate else data.value)(x.to(mu), mu.new_full((len(mu),), t), mu)[
+                :, field
+            ]
+        )
+    return own if dynamics.units[field] == 1 else dynamics.units[field] * own.double()
 
 
 @dataclasses.dataclass(eq=False)
@@ -78,27 +86,42 @@ class Batch:
     # The members for which no estimate holds, by the reason.
     faults: dict[str, set[int]] = dataclasses.field(default_factory=dict)
     at_rest: np.ndarray | None = None  # [B]: whose g is 0, so that t = 0 has no relative error
+    # The checks that are still to be made. They find the fit's errors and the flags.
+    pending: Sequence[Callable[["Batch"], None]] = ()
+
+    def checked(self) -> "Batch":
+        """Returns the batch itself, once any pending checks have been made."""
+        if self.pending:
+            done = object.__new__(Batch)
+            vars(done).update(vars(self), parts=[*self.parts], flagged={**self.flagged})
+            with no_gradients():  # on a copy, so that an interrupted check can be made again
+                for check in self.pending:
+                    check(done)
+            vars(self).update(vars(done), pending=())
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
+        self.checked()
         names = "dynamics", "parts", "mu", "single", "flagged", "faults"
         return {name: getattr(self, name) for name in names}
 
     @property
     def count(self) -> int:
-        return len(self.mu)
+        return self.mu.shape[0]
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """[B,N], in x's dtype and on its device."""
-        if len(self.parts) == 1 and 0 < x.shape[0] <= _CHUNK:  # whose members are in their order
-            value, _ = self._values(self.parts[0], self.mu, x.to(self.mu), t, field, True)
-            return value().to(x)
+        if len(self.parts) == 1 and x.shape[0] <= _CHUNK:  # whose members are in their order
+            return self._values(self.parts[0], self.mu, x, t, field)
         result = x.new_empty(len(self.mu), len(x))
-        for start in range(0, len(x), _CHUNK):
-            chunk = x[start : start + _CHUNK].to(self.mu)
-            for part in self.parts:
-                values = self._values(part, self.mu[part.members], chunk, t, field, True)[0]()
-                result[part.members.to(result.device), start : start + _CHUNK] = values.to(result)
+        for start, part in itertools.product(range(0, len(x), _CHUNK), self.parts):
+            values = self._values(part, self.mu[part.members], x[start : start + _CHUNK], t, field)
+            result[part.members.to(result.device), start : start + _CHUNK] = values
         return result
+
+    def _values(self, part: Part, mu: Tensor, x: Tensor, t: float, field: int) -> Tensor:
+        own = part.trajectory.values(points := x.to(mu.device), t, field)
+        return _whole(part.dynamics or self.dynamics, own, points, t, mu, field).to(x)
 
     def differentiable_values(
         self, x: Tensor, t: float, field: int, lapse: Tensor | None
@@ -111,26 +134,12 @@ class Batch:
         )
         rows = []
         for part, trajectory in zip(self.parts, trajectories, strict=True):
-            own = part._replace(trajectory=trajectory)
-            value, rate = self._values(own, mu[part.members], x.to(mu), t, field, False)
-            rows.append(value() if lapse is None else value() + lapse.to(mu) * rate())
+            at = x.to(mu), t, mu[part.members], field
+            read, rate = trajectory.on(at[0], [need := (field, _forms.VALUE)], False)
+            rows.append(_whole(dynamics := part.dynamics or self.dynamics, read(t)[need], *at))
+            if lapse is not None:
+                rows[-1] = rows[-1] + lapse.to(mu) * _whole(dynamics, rate(t)[:, field], *at, True)
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
-
-    def _values(
-        self, part: Part, mu: Tensor, x: Tensor, t: float, field: int, native: bool
-    ) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
-        """Functions that give u and ∂u/∂t, with the boundary data and in the user's units."""
-        dynamics, need = part.dynamics or self.dynamics, (field, _forms.VALUE)
-        data, unit = dynamics.boundary, dynamics.units[field]
-        read, rate = part.trajectory.on(x, [need], native)
-
-        def whole(own: Tensor, is_rate: bool) -> Tensor:
-            if data:
-                now = x.new_full((len(mu),), t)
-                own = own + (data.rate if is_rate else data.value)(x, now, mu)[:, field]
-            return own if unit == 1 else unit * own
-
-        return lambda: whole(read(t)[need], False), lambda: whole(rate(t)[:, field], True)
 
     def excludes(self, x: Tensor, t: float) -> Tensor:
         """Which of the points [N,d] lie far from those on which some member was computed."""
@@ -143,39 +152,33 @@ class Batch:
         return growth_of(self.dynamics).certain and not self.faults
 
     def _estimates_of(
-        self, chosen: np.ndarray, coarse: bool
+        self, chosen: np.ndarray, effort: Effort
     ) -> Iterator[tuple[np.ndarray, AnyEstimate]]:
-        kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else Estimate
-        size = _COARSE_GROUP if coarse else _GROUP
+        kind: Callable[..., AnyEstimate] = (
+            BandEstimate if self.dynamics.measure.moves else ModeEstimate
+        )
+        kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else kind
+        size = _COARSE_GROUP if effort is Effort.COARSE else _GROUP
         for part in self.parts:
             members = on_host(part.members)
             rows = np.flatnonzero(chosen[members])
             for group in (rows[n : n + size] for n in range(0, len(rows), size)):
-                own = (
-                    part
-                    if len(group) == len(members)
-                    else part.only(torch.from_numpy(group).to(self.mu.device))
-                )
-                yield (
-                    members[group],
-                    kind(
-                        own.dynamics or self.dynamics,
-                        coarse,
-                        own.trajectory,
-                        own.fit_error,
-                        self.mu[own.members],
-                    ),
-                )
+                every = len(group) == len(members)
+                own = part if every else part.only(torch.from_numpy(group).to(self.mu.device))
+                mu = self.mu if len(group) == self.count else self.mu[own.members]
+                dynamics = own.dynamics or self.dynamics
+                assert own.fit_error is not None
+                yield members[group], kind(dynamics, effort, own.trajectory, own.fit_error, mu)
 
     @functools.cached_property
     def _estimates(self) -> list[tuple[np.ndarray, AnyEstimate]]:
-        return list(self._estimates_of(np.ones(len(self.mu), bool), False))
+        return list(self._estimates_of(np.ones(len(self.mu), bool), Effort.REPORTED))
 
     def estimate(self, times: Sequence[float]) -> Tensor:
         """Each member's largest [B] at those times."""
         result = np.empty(len(self.mu))
         for members, estimate in self._estimates:
-            result[members] = estimate.relative(times).max(0) + self.dynamics.assembly.blur
+            result[members] = estimate.errors(times).relative.max(0) + self.dynamics.assembly.blur
         result[self.faulty] = math.inf
         return torch.from_numpy(result).to(self.mu)
 
@@ -194,26 +197,27 @@ class Batch:
 
     @property
     def limit(self) -> float:
-        return doubt_limit(self.is_bounded)
+        return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
 
-    def doubt(self, threshold: float = 1.0) -> np.ndarray:
+    def estimate_over_limit(self, threshold: float = 1.0) -> np.ndarray:
         """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
         Below the threshold it is a coarse one."""
-        found, horizon = np.full(len(self.mu), math.inf), self.dynamics.horizon
-        found[list(self.flagged)] = 0
-        for coarse in (True, False):
-            for members, estimate in self._estimates_of(
-                found > (0 if coarse else threshold), coarse
-            ):
-                relative = estimate.relative(doubt_times(horizon))
+        found, flagged = np.zeros(self.count), list(self.flagged)
+        chosen = np.full(self.count, len(flagged) < self.count)  # whole parts are the quickest
+        for effort in (Effort.COARSE, Effort.FINE):
+            for members, estimate in self._estimates_of(chosen, effort):
+                relative, of_variation = estimate.errors(judged_times(self.dynamics))
+                shares = np.fmax(relative / self.limit, of_variation / _DOUBTFUL_VARIATION)
                 if self.at_rest is not None:
-                    relative[0, self.at_rest[members]] = 0
-                of_variation = estimate.over_variation(doubt_times(horizon)) / _DOUBTFUL_VARIATION
-                found[members] = np.fmax(relative.max(0) / self.limit, of_variation)
+                    shares[0, self.at_rest[members]] = 0
+                found[members] = shares.max(0)
+            found[flagged] = 0
+            if not (chosen := found > threshold).any():
+                break
         return found
 
     def flag_doubtful(self) -> None:
-        self.flag({DOUBTFUL: self.doubt() > 1})
+        self.flag({DOUBTFUL: self.estimate_over_limit() > 1})
 
     def euler_term(self, t: float, step: float | None) -> Tensor:
         domain = self.dynamics.model.domain
@@ -229,13 +233,15 @@ class Batch:
     def flag(
         self, conditions: Mapping[str, Tensor | np.ndarray], members: Tensor | None = None
     ) -> None:
-        """Adds each reason to those of the `members`, by default all, whose condition holds."""
+        """Adds each reason to those of the `members`, by default all, whose condition holds. A
+        value outside its range stays the last reason."""
         for reason, holds in conditions.items():
             rows = (on_host(holds) if isinstance(holds, Tensor) else holds).nonzero()[0]
-            if not len(rows):
-                continue
-            for n in (rows if members is None else on_host(members)[rows]).tolist():
-                self.flagged[n] = "; ".join(filter(None, [self.flagged.get(n), reason]))
+            for n in (
+                rows if members is None or not len(rows) else on_host(members)[rows]
+            ).tolist():
+                reasons = [*filter(None, self.flagged.get(n, "").split("; ")), reason]
+                self.flagged[n] = "; ".join(sorted(reasons, key=_RANGE_REMEDIES.__contains__))
 
     def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:
         """Likewise, for a reason that makes their estimate infinite."""
@@ -247,16 +253,14 @@ class Batch:
         """Flags parameters outside their ranges, and if asked coefficients too."""
         checked = (self.dynamics.parameters, self.dynamics.family)[: 1 + coefficients]
         for ranges in filter(None, checked):
-            self.flag(
-                {_OUT_OF_RANGE.format(ranges.role): ranges.outside(request.stated, len(self.mu))}
-            )
+            outside = ranges.outside(request.stated, self.count)
+            self.flag({_OUT_OF_RANGE.format(ranges.role): outside})
 
     def warn(self, remedies: dict[str, str]) -> None:
-        warn_of(self.flagged, dict.fromkeys(self.faults, _FAULTY) | remedies)
-
-
-def warn_of(flagged: dict[int, str], remedies: dict[str, str]) -> None:
-    """Once for each of those reasons, and for values outside their ranges."""
-    for reason, remedy in (_RANGE_REMEDIES | remedies).items() if flagged else ():
-        if members := sorted(n for n, found in flagged.items() if reason in found):
-            warn(f"{_checks.listing(members)}: {reason}. {remedy}")
+        """Warns once for each of those reasons, for each fault, and for values outside a range."""
+        every = (
+            _RANGE_REMEDIES | dict.fromkeys(self.faults, _FAULTY) | remedies if self.flagged else {}
+        )
+        for reason, remedy in every.items():
+            if members := sorted(n for n, found in self.flagged.items() if reason in found):
+                warn(f"{_checks.listing(members)}: {reason}. {remedy}")

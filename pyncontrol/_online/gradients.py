@@ -14,7 +14,7 @@ from .._equations.ranges import stack
 from .._forms import Need
 from .._numerics.integrators import Rollout
 from .._problem.dynamics import Dynamics
-from .._problem.request import Request
+from .._problem.initial.request import Request
 from .batch import Part
 from .trajectory import ChartTrajectory, Rate, Reading, Trajectory
 
@@ -43,7 +43,11 @@ class Retrace:
         self._traced = None
 
     def _trace(self, parts: list[Part]) -> tuple[list[Trajectory], Tensor]:
-        labels, stated, count = self._dynamics.mu_labels, self._request.stated, len(self._mu)
+        labels, stated, count = (
+            self._dynamics.mu_labels,
+            self._request.stated.columns,
+            len(self._mu),
+        )
         inferred = {
             name: self._mu[:, n, None] for n, name in enumerate(labels) if name not in stated
         }

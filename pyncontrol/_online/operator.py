@@ -7,20 +7,16 @@ from typing import Any
 import torch
 
 from .. import _checks
-from .._control.encoder_chart import EncoderChart
 from .._numerics.integrators import INTEGRATORS, MOST_STEPS
-from .._problem.collocation import Collocation
 from .._problem.description import check_same, describe, fingerprint, rebuild
+from .._problem.initial.collocation import Collocation
+from .._problem.initial.request import Request, read_request
 from .._problem.problem import Problem, check_problem, dynamics_of
-from .._problem.request import Request, read_request
 from .._runtime import differentiable_entry_point, entry_point, no_gradients
 from .._storage import container
-from ..kernels._native import simd_level
-from ..kernels._operators import eager
-from . import marching
 from .batch import Batch
-from .coverage import ELSEWHERE
-from .members import Members, MemberSolver
+from .faults.coverage import ELSEWHERE
+from .marching import march as marching
 from .reduced import REMEDIES, ReducedModel
 from .solution import Solution
 
@@ -38,7 +34,6 @@ class Operator:
         """What the field moves: "head", "full" or "encoder", as in `train`'s option."""
         self._reduced = reduced.frozen()
         self._copies = {reduced.collocation.device: reduced}
-        self._solvers: dict[tuple[ReducedModel, str], MemberSolver] = {}
 
     def __repr__(self) -> str:
         chart = f"{self.chart} chart of {self._reduced.chart.size}"
@@ -90,34 +85,18 @@ class Operator:
         _checks.instance("check", check, bool, "True or False")
         reduced = self._reduced if device is None else self._on(_checks.device(device))
         usual = tol is None and steps is None and integrator is None
-        solver = self._member_solver(reduced, check) if usual else None
-        alone = g is None and theta is None
-        if solver and alone and (rows := solver.table.read(coefficients, parameters)):
-            return self._of_members(Members(solver, rows), check)
         steps = None if steps is None else _checks.integer("steps", steps, 1, MOST_STEPS)
         tol = None if tol is None else _checks.positive("tol", tol)
         integrator = _checks.choice("integrator", integrator or reduced.integrator, INTEGRATORS)
         request = read_request(self.problem, g, theta, coefficients, parameters)
-        if solver and (members := solver.members(request)):
-            return self._of_members(members, check)
         with no_gradients():
-            batch = reduced.checked(request, steps, integrator)
+            batch = reduced.solve(request, steps, integrator)
+            if check or not (usual and reduced.chart.encodes(request)) or reduced.chart.guess:
+                batch.checked()
             if tol is not None:
                 batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
         return Solution(self.problem, batch)
-
-    def _member_solver(self, reduced: ReducedModel, check: bool) -> MemberSolver | None:
-        """If it would spare members of the family any work."""
-        if type(reduced.chart) is not EncoderChart or not eager():
-            return None
-        if (solver := self._solvers.get(key := (reduced, simd_level()))) is None:
-            solver = self._solvers[key] = MemberSolver(reduced)
-        return solver if not check or solver.triage else None
-
-    def _of_members(self, members: Members, check: bool) -> Solution:
-        members.warn(check)
-        return Solution(self.problem, members)
 
     @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:

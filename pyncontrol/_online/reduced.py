@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._control.base import Chart, Field, Fitted
+from .._backend import backward_only, simd_level
+from .._control.base import Chart, ControlField, Fitted
 from .._control.ellipsoid import Ellipsoid
 from .._control.encoder_chart import EncoderChart
 from .._control.fitting import NOTHING
@@ -18,21 +19,22 @@ from .._control.frame_chart import FrameChart, FrameField
 from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
-from .._devices import on_host, rows_on_host
+from .._devices import on_host
 from .._domains.base import Measure
 from .._domains.kinds import stored_measure
-from .._equations.ranges import stack
+from .._equations.ranges import Stated
 from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
-from .._problem.collocation import Collocation
 from .._problem.description import describe, fingerprint, has_equations
+from .._problem.initial.collocation import Collocation
+from .._problem.initial.request import Request
 from .._problem.problem import Problem, best_dynamics, dynamics_of
-from .._problem.request import Request
 from .._storage.container import Packed, prefixed, under
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
-from .coverage import ELSEWHERE
+from .faults.coverage import ELSEWHERE
+from .faults.screening import screen
+from .fused_trajectory import FusedSolver, FusedTrajectory
 from .gradients import Retrace
-from .screening import screen
 from .trajectory import ChartTrajectory
 
 _POOR, _OUTSIDE = "the fit is poor", "the trajectory leaves the trained region"
@@ -60,28 +62,26 @@ _GROUP = 1024  # members rolled out together
 _THETA_POINTS = 256  # at which a θ that needs no fit is checked
 
 
-class _Known(NamedTuple):
-    norm: Tensor
-    mu: Tensor
-    single: bool
-
-
 @dataclasses.dataclass(eq=False)
 class ReducedModel:
     collocation: Collocation
     chart: Chart
-    field: Field
+    field: ControlField
     region: Ellipsoid  # where the field was trained
     steps: int
     integrator: str
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
-    doubt: float = 0.0  # the largest `Batch.doubt` among some members, when training ended
+    estimate_over_limit: float = (
+        0.0  # the largest `Batch.estimate_over_limit` among some members, when training ended
+    )
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
     held_out: bool = True  # whether a linear fit is checked by leaving out each point in turn
     strays: bool = False  # whether members depend on points that training did not cover
 
     def __post_init__(self) -> None:
         self.problem, self.dynamics = self.collocation.problem, self.collocation.dynamics
+        self._is_frozen = False
+        self._solvers: dict[str, FusedSolver | None] = {}  # by SIMD level
 
     @functools.cached_property
     def few_points(self) -> Collocation:
@@ -103,100 +103,136 @@ class ReducedModel:
         """Itself, for solving only."""
         self.chart.freeze()
         self.field.freeze()
+        self._is_frozen = True
         return self
 
-    def _fit(self, request: Request) -> tuple[Fitted, _Known]:
-        collocation = self.few_points if self.chart.takes(request) else self._for_fits
-        rows = []
+    def solve(
+        self,
+        request: Request,
+        steps: int | None = None,
+        integrator: str | None = None,
+        screens: bool = True,
+    ) -> Batch:
+        """Returns the rollouts, with their checks still pending. Unless it `screens`, those leave
+        out the faults and the error estimate.
+
+        An encoder needs only the coefficients of its family's members, so their g is not even
+        evaluated until then.
+        """
+        dynamics, integrator, fitted = self.dynamics, integrator or self.integrator, None
+        trusted, stated = self._is_trusted(steps, integrator), request.stated
+        if self.chart.encodes(request):
+            count, single = (
+                stated.matrix.shape[0],
+                request.batch is None and request.by_coefficients,
+            )
+            mu = stated.select(dynamics.mu_labels, count).to(self.collocation.device)
+            parts = self._fused(stated) if trusted else None
+            start = None if parts else self.chart.retrace(request, self._for_fits, mu, None)
+        else:
+            fitted, mu, single = self._fit(request)
+            parts, start = None, fitted.s
+        batch = Batch(
+            dynamics, parts or self._roll_out(start, mu, steps, integrator), mu, single, {}
+        )
+        batch.flag_ranges(request, request.by_coefficients or self.chart.kind == "encoder")
+        limit = math.inf if trusted else _FLAGGED[integrator]
+        batch.pending = [functools.partial(self._flag_rollouts, request, fitted, limit)]
+        batch.pending += [functools.partial(self._flag_doubtful, request)] * screens
+        if request.differentiable:
+            batch.retrace = Retrace(
+                dynamics,
+                request,
+                mu,
+                lambda mu: self.chart.retrace(request, self._for_fits, mu, fitted),
+                lambda s, mu, n: self.field.roll_out(s, mu, dynamics.horizon, n, integrator),
+            )
+        return batch
+
+    def _fused(self, stated: Stated) -> list[Part] | None:
+        """Returns the rollouts of an encoder's members, if native calls can serve them."""
+        if not (self._is_frozen and backward_only(stated.matrix)):
+            return None
+        if (level := simd_level()) not in self._solvers:
+            served = FusedSolver.serves(self.few_points, self.chart)
+            parts = self.few_points, self.chart, self.field, self.steps
+            self._solvers[level] = FusedSolver(*parts) if served else None  # type: ignore[arg-type]
+        if not (solver := self._solvers[level]):
+            return None
+        values, velocity = stated.on_host, self.field.velocity()
+        runs = ((n, values[n : n + _GROUP]) for n in range(0, len(values), _GROUP))
+        return [
+            Part(torch.arange(n, n + len(own)), FusedTrajectory(solver, own), None, velocity)
+            for n, own in runs
+        ]
+
+    def _fit(self, request: Request) -> tuple[Fitted, Tensor, bool]:
+        """Returns the fit, μ, and whether there is no batch axis."""
+        collocation, rows = self.few_points if self.chart.takes(request) else self._for_fits, []
         for piece in request.pieces:
             initial = collocation.evaluate(piece, self.chart.guess)
-            rows.append((*self.chart.fit(initial, self._for_fits), initial.norm, initial.mu))
-        *fitted, norm, mu = (
+            rows.append((*self.chart.fit(initial, self._for_fits), initial.mu))
+        *fitted, mu = (
             parts[0] if len(parts) == 1 or parts[0] is None else torch.cat(parts)
             for parts in zip(*rows, strict=True)
         )
-        return Fitted(*fitted), _Known(norm, mu, initial.single)
+        return Fitted(*fitted), mu, initial.single
 
-    def solve(self, request: Request, steps: int | None, integrator: str) -> Batch:
+    def _is_trusted(self, steps: int | None, integrator: str) -> bool:
+        """Returns whether training has covered the error of those steps."""
+        return self.field.knows_its_steps and not steps and integrator == self.integrator
+
+    def _roll_out(self, start: Any, mu: Tensor, steps: int | None, integrator: str) -> list[Part]:
         """Unless `steps` is given, members that the usual steps do not resolve go again."""
-        (fitted, initial), dynamics = self._fit(request), self.dynamics
-        batch, velocity = Batch(dynamics, [], initial.mu, initial.single, {}), self.field.velocity()
-        error = fitted.error if fitted.by_band is None else fitted.by_band
-        trusted = self.field.knows_its_steps and not steps and integrator == self.integrator
-        factors = _REFINEMENTS if integrator == "rk4" and not (steps or trusted) else (1,)
-        left = np.arange(size := error.shape[0])
-        step_error, distance = np.zeros((2, size))
+        refines = integrator == "rk4" and not (steps or self._is_trusted(steps, integrator))
+        factors, dynamics, parts = _REFINEMENTS if refines else (1,), self.dynamics, []
+        left = torch.arange(len(mu), device=mu.device)
         for factor in factors:
             again, count = [], factor * (steps or self.steps)
-            for rows in (left[n : n + _GROUP] for n in range(0, len(left), _GROUP)):
-                members = torch.from_numpy(rows).to(error.device)
-                s, mu, own = (
-                    a if len(rows) == size else a[members] for a in (fitted.s, initial.mu, error)
-                )
-                rollout = self.field.roll_out(s, mu, dynamics.horizon, count, integrator)
-                farthest = self.region.farthest(rollout.states, mu)
-                errors, distance[rows] = rows_on_host(rollout.step_error, farthest)
-                step_error[rows] = errors
-                part = Part(members, ChartTrajectory(dynamics, self.chart, rollout), own, velocity)
-                if factor != factors[-1] and not errors.max() < _RETRIED:
-                    retry = ~(errors < _RETRIED) & on_host(s.isfinite().all(1))
-                    again.append(rows[retry])
-                    part = part.only(torch.from_numpy(~retry).to(error.device))
-                batch.parts += [part] if part.members.shape[0] else []
-            if not again:
+            for members in left.split(_GROUP) if len(left) > _GROUP else [left]:
+                s, own = (a if len(members) == len(mu) else a[members] for a in (start, mu))
+                rollout = self.field.roll_out(s, own, dynamics.horizon, count, integrator)
+                trajectory = ChartTrajectory(dynamics, self.chart, rollout)
+                part = Part(members, trajectory, None, self.field.velocity())
+                if factor != factors[-1] and not rollout.step_error.max() < _RETRIED:
+                    retry = ~(rollout.step_error < _RETRIED) & s.isfinite().all(1)
+                    again.append(members[retry])
+                    part = part.only(~retry)
+                parts += [part] if len(part.members) else []
+            if not (again and len(left := torch.cat(again))):
                 break
-            left = np.concatenate(again)
-        sound, (missed, norm) = np.isfinite(step_error), rows_on_host(fitted.error, initial.norm)
-        stiff = step_error > (math.inf if trusted else _FLAGGED[integrator])
-        poor, outside = missed > POOR_FIT * norm + NOTHING, distance > 1
+        return parts
+
+    def _measured(self, request: Request, fitted: Fitted | None, batch: Batch) -> list[np.ndarray]:
+        """Returns the norms [B] of g, and the fit's errors [B,1+bands]."""
+        surveys = [s for part in batch.parts if (s := part.trajectory.survey)]
+        if surveys and np.isfinite(norm := np.concatenate([s.norm for s in surveys])).any():
+            return [norm, np.concatenate([s.fit_error for s in surveys])]
+        fitted = fitted or self._fit(request)[0]
+        return [on_host(fitted.norm), on_host(fitted.error)]
+
+    @np.errstate(all="ignore")
+    def _flag_rollouts(
+        self, request: Request, fitted: Fitted | None, stiff: float, batch: Batch
+    ) -> None:
+        """Gives the batch the errors of its fit, and flags those and its rollouts."""
+        norm, errors = self._measured(request, fitted, batch)
+        (step_error, distance), mu = np.zeros((2, batch.count)), on_host(batch.mu)
+        for n, (members, trajectory, _, velocity, _) in enumerate(batch.parts):
+            assert isinstance(trajectory, ChartTrajectory)
+            rows, survey = on_host(members), trajectory.survey
+            own = errors[rows, 1:] if errors.shape[1] > 1 else errors[rows, 0]
+            batch.parts[n] = Part(members, trajectory, own, velocity)
+            states = survey.states if survey else on_host(trajectory.rollout.states)
+            distance[rows] = self.region.farthest(states, mu[rows])
+            if stiff < math.inf:
+                step_error[rows] = on_host(trajectory.rollout.step_error)
+        sound, poor = np.isfinite(step_error + distance), errors[:, 0] > POOR_FIT * norm + NOTHING
         if self.chart.kind == "encoder":  # which holds no g exactly, and checks the later times
             batch.at_rest = norm == 0
             poor &= ~batch.at_rest
-        batch.flag({_POOR: poor, _OUTSIDE: outside & sound, _STIFF: stiff & sound, _BROKE: ~sound})
-        by_coefficients = request.by_coefficients or self.chart.kind == "encoder"
-        batch.flag_ranges(request, by_coefficients)
-        return self._with_gradients(batch, request, fitted, integrator)
-
-    def checked(
-        self, request: Request, steps: int | None = None, integrator: str | None = None
-    ) -> Batch:
-        """The same, with all its flags."""
-        batch = self.solve(request, steps, integrator or self.integrator)
-        self._flag_doubtful(batch, request)
-        return batch
-
-    def solve_unchecked(self, request: Request) -> Batch:
-        """An encoder's rollout from coefficients. It evaluates neither g nor F, so it flags only
-        values outside their ranges, and has no estimate."""
-        chart, dynamics, count = self.chart, self.dynamics, request.batch or 1
-        assert isinstance(chart, EncoderChart)
-        c, mu = (
-            stack(labels, request.stated, count).to(self.collocation.device)
-            for labels in (dynamics.family.labels, dynamics.mu_labels)
-        )
-        fitted = Fitted(chart.encode(c, mu), mu.new_full((count,), math.nan), c)
-        rollout = self.field.roll_out(fitted.s, mu, dynamics.horizon, self.steps, self.integrator)
-        members = torch.arange(count, device=mu.device)
-        trajectory = ChartTrajectory(dynamics, chart, rollout)
-        part = Part(members, trajectory, fitted.error, self.field.velocity())
-        batch = Batch(dynamics, [part], mu, request.batch is None, {})
-        batch.flag_ranges(request, True)
-        return self._with_gradients(batch, request, fitted, self.integrator)
-
-    def _with_gradients(
-        self, batch: Batch, request: Request, fitted: Fitted, integrator: str
-    ) -> Batch:
-        """The batch, with a way to its gradients if the request wants any."""
-        if request.differentiable:
-            horizon = self.dynamics.horizon
-            batch.retrace = Retrace(
-                self.dynamics,
-                request,
-                batch.mu,
-                lambda mu: self.chart.retrace(request, self._for_fits, mu, fitted),
-                lambda s, mu, count: self.field.roll_out(s, mu, horizon, count, integrator),
-            )
-        return batch
+        outside, unresolved = (distance > 1) & sound, (step_error > stiff) & sound
+        batch.flag({_POOR: poor, _OUTSIDE: outside, _STIFF: unresolved, _BROKE: ~sound})
 
     @property
     def is_uniform(self) -> bool:
@@ -205,14 +241,14 @@ class ReducedModel:
         linear = self.dynamics.is_linear and not self.dynamics.parameters
         return linear and self.chart.kind != "encoder"
 
-    def _flag_doubtful(self, batch: Batch, request: Request) -> None:
+    def _flag_doubtful(self, request: Request, batch: Batch) -> None:
         if self.strays:
             batch.add_fault(ELSEWHERE, torch.ones(len(batch.mu), dtype=torch.bool))
         if has_equations(self.problem):
-            screen(batch, request, self.collocation.points, self.doubt >= HOPELESS)
-            if self.doubt > SCREENED or not self.is_uniform:
+            screen(batch, request, self.collocation.points, self.estimate_over_limit >= HOPELESS)
+            if self.estimate_over_limit > SCREENED or not self.is_uniform:
                 batch.flag_doubtful()
-        elif self.doubt > 1:
+        elif self.estimate_over_limit > 1:
             batch.flag({DOUBTFUL: torch.ones(len(batch.mu))})
 
     def pack(self) -> Packed:
@@ -225,7 +261,7 @@ class ReducedModel:
             "chart": self.chart.kind,
             "steps": self.steps,
             "integrator": self.integrator,
-            "doubt": self.doubt,
+            "doubt": self.estimate_over_limit,
             "held_out": self.held_out,
             "strays": self.strays,
             "width": self.dynamics.model.head_size,

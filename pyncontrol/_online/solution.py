@@ -10,42 +10,38 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._backend import tracked
 from .._domains.base import as_points, points_inside
 from .._equations.pde import components_of
 from .._models.mixture import GaussianMixture
 from .._numerics.gaussians import Gaussians
 from .._problem.problem import Problem, check_time, check_times
 from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
-from ..kernels._operators import is_bare, tracked
 from .batch import Batch
-from .members import Members
-from .results import write_results
+from .output.results import write_results
 from .time_gradient import lapse_of
 
 
 class Solution:
     """u(x, t), from `Operator.solve` or `march`."""
 
-    def __init__(self, problem: Problem, found: Batch | Members) -> None:
-        self.problem, self._found = problem, found
-        parts = found.parts if isinstance(found, Batch) else ()
-        self.marched = tuple(sorted([int(p.members[0]) for p in parts if p.velocity is None]))
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        self.problem, self._found = problem, batch
+        self.marched = tuple(sorted(int(p.members[0]) for p in batch.parts if p.velocity is None))
         """The indices of the initial values that were solved by marching."""
 
     @property
     def _batch(self) -> Batch:
-        """With its estimates."""
-        return self._found if isinstance(self._found, Batch) else self._found.checked
+        return self._found.checked()
 
     @functools.cached_property
     @entry_point
     def flagged(self) -> dict[int, str]:
         """Why each doubtful initial value is so, by its index."""
-        return dict(sorted(self._found.flagged.items()))
+        return dict(sorted(self._batch.flagged.items()))
 
     def __repr__(self) -> str:
-        waits = isinstance(self._found, Members) and self._found.known_flags is None
-        state = "not yet checked" if waits else f"{len(self.flagged)} flagged"
+        state = "not yet checked" if self._found.pending else f"{len(self.flagged)} flagged"
         return f"Solution({self._found.count} initial value(s), {state})"
 
     def _shaped(self, values: Tensor) -> Tensor:
@@ -71,7 +67,7 @@ class Solution:
         They have derivatives of any order in x, and in the coefficients and parameters that
         `Operator.solve` was given; and a first derivative in t, but no second one.
         """
-        problem, found, names = self.problem, self._found, components_of(self.problem.pde)
+        problem, batch, names = self.problem, self._found, components_of(self.problem.pde)
         whole = problem.pde.fields[0]
         if field is not None:
             whole = _checks.choice("field", field, dict.fromkeys(problem.pde.fields + names))
@@ -79,16 +75,7 @@ class Solution:
             return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
         k, points, time = names.index(whole), as_points(problem.model.domain, "x", x), self._time(t)
         lapse = self._lapse(t)
-        if isinstance(found, Members) and found.native and lapse is None and is_bare(points):
-            points = points.contiguous()
-            if not found.native.solver.covers(points):
-                self._check_points(points, time)
-            if not torch.is_inference_mode_enabled():  # else autograd could not take the result
-                return found.native_values(points, time, k)
-            with no_gradients():
-                return found.native_values(points, time, k)
         self._check_points(points, time)
-        batch = found if isinstance(found, Batch) else found.unchecked
         if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():
@@ -188,7 +175,7 @@ class Solution:
         """Draws initial value `index`: lines in 1-D, and above that slices in (x1, x2) through the
         domain's centre; of a density, its marginal in those. `exact(x, t)` adds that solution and
         the error. Returns the matplotlib figure, after saving it to `path` if there is one."""
-        from .plots import plot_solution  # matplotlib takes long to import
+        from .output.plots import plot_solution
 
         _checks.integer("index", index, 0, self._found.count - 1)
         listed = check_times(self.problem.horizon, times)

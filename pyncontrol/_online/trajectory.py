@@ -4,17 +4,22 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _forms
+from .._backend import AnyOrderBackend, Backend, backend_of
 from .._control.base import Coordinates
+from .._devices import sent
+from .._equations.residual import Inputs, Residual
 from .._forms import Need, Values
+from .._models.base import Model
 from .._numerics.integrators import Rollout, interval
 from .._numerics.polynomials import blend, lagrange
 from .._problem.dynamics import Dynamics, by_field
-from ..kernels._mapped import backend_of
 
 _FEW_MEMBERS = 4  # up to this many, a pass for each costs less than the chart's basis
 
@@ -24,9 +29,25 @@ Nodes = tuple[Sequence[float], Tensor]  # S times, with points [N,d] for all or 
 Sampled = tuple[Values, Tensor | None, Tensor]
 
 
-def _for_rows(x: Tensor, members: int) -> Tensor:
-    """Points as the kernels take them, for rows that run through the members at each time."""
-    return x if x.ndim == 2 else x[0] if len(x) == 1 else x.repeat_interleave(members, 0)
+def scalars_at(times: Sequence[float], mu: Tensor, like: Tensor) -> Tensor:
+    """Returns t and μ as [S·B,1+C], in rows that run through the members at each time."""
+    scalars = like.new_empty(len(times), len(mu), 1 + mu.shape[1])
+    scalars[..., 0], scalars[..., 1:] = sent(times, like)[:, None], mu
+    return scalars.flatten(0, 1)
+
+
+def _backend(model: Model, native: bool) -> Backend:
+    return backend_of(model) if native else AnyOrderBackend(model)
+
+
+class Survey(NamedTuple):
+    """What the coarse checks of B members read, where one pass can find it all."""
+
+    states: np.ndarray  # [T,B,n]
+    norm: np.ndarray  # [B]: of g
+    fit_error: np.ndarray  # [B,1+bands]: on all the points, and then on each band
+    residuals: np.ndarray  # [nodes,B,2·bands+1]: `Residual.moments` at the estimate's nodes
+    sizes: np.ndarray  # [2,S,B]: the solution's mean and variance at the judged times
 
 
 class Trajectory(abc.ABC):
@@ -35,6 +56,7 @@ class Trajectory(abc.ABC):
     times: list[float]
     missed = 0.0  # by the fits of its steps: summed, each relative to the solution
     precision = torch.float64  # that is enough for a coarse estimate
+    survey: Survey | None = None
 
     @abc.abstractmethod
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
@@ -44,6 +66,11 @@ class Trajectory(abc.ABC):
     @abc.abstractmethod
     def members(self, chosen: Tensor) -> "Trajectory":
         """The same for some of the members."""
+
+    def values(self, x: Tensor, t: float, field: int) -> Tensor:
+        """Returns one field [B,N] at the points x, which are on its device, without a graph."""
+        need = field, _forms.VALUE
+        return self.on(x.double(), [need])[0](t)[need]
 
     def sampled(
         self, groups: Iterable[Nodes], needs: Sequence[Need], rates: bool
@@ -61,8 +88,15 @@ class Trajectory(abc.ABC):
             yield (
                 values,
                 torch.cat(slopes) if rates else None,
-                _for_rows(x, len(values[needs[0]]) // len(times)),
+                Inputs(x).for_rows(len(values[needs[0]])).x,
             )
+
+    def moments(
+        self, residual: Residual, times: Sequence[float], x: Tensor, mu: Tensor, marks: Tensor
+    ) -> Tensor:
+        """Returns `Residual.moments` in S·B rows, for points x [S,N,d] at S times."""
+        values, rates, points = next(self.sampled([(times, x)], residual.needs, True))
+        return residual.moments(values, rates, Inputs(points, scalars_at(times, mu, x)), marks)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         """[B,K,m], if the solution is the model at some θ between the steps too."""
@@ -75,6 +109,23 @@ class ChartTrajectory(Trajectory):
     def __init__(self, dynamics: Dynamics, chart: Coordinates, rollout: Rollout) -> None:
         self.dynamics, self.chart, self.rollout = dynamics, chart, rollout
         self.times, self.precision = rollout.times, chart.precision
+
+    def _in(self, dtype: torch.dtype) -> Rollout:
+        rollout = self.rollout
+        return rollout._replace(
+            states=rollout.states.to(dtype), velocities=rollout.velocities.to(dtype)
+        )
+
+    def moments(
+        self, residual: Residual, times: Sequence[float], x: Tensor, mu: Tensor, marks: Tensor
+    ) -> Tensor:
+        chart, (s, slope) = self.chart, self._in(x.dtype).at_each(times).flatten(1, 2)
+        theta, v, inputs = (
+            chart.theta(s),
+            chart.tangent(s, slope),
+            Inputs(x, scalars_at(times, mu, x)),
+        )
+        return backend_of(chart.model).moments(residual, theta, v, inputs, marks)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         s, slope = self.rollout.at(t)
@@ -90,8 +141,8 @@ class ChartTrajectory(Trajectory):
         chart, backend = self.chart, backend_of(self.chart.model)
         forms = list(dict.fromkeys([_forms.VALUE, *(form for _, form in needs)]))
         for times, points in groups:
-            x = _for_rows(points, self.rollout.states.shape[1])
-            s, slope = self.rollout.at_each(times).to(x).flatten(1, 2)
+            s, slope = self._in(points.dtype).at_each(times).flatten(1, 2)
+            x = Inputs(points).for_rows(len(s)).x
             if x.ndim == 2 and (basis := chart.basis_at(x, forms)):
                 s, slope = (part.unflatten(1, (chart.fields, -1)) for part in (s, slope))
                 values = {(k, form): s[:, k] @ basis[form] for k, form in needs}
@@ -103,7 +154,7 @@ class ChartTrajectory(Trajectory):
             yield values, by_field(moved) if rates else None, x
 
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
-        chart, backend, state = self.chart, backend_of(self.chart.model, native), self.rollout.at
+        chart, backend, state = self.chart, _backend(self.chart.model, native), self.rollout.at
         forms = list(dict.fromkeys([_forms.VALUE, *(form for _, form in needs)]))
         many = len(needs) > 1 or self.rollout.states.shape[1] > _FEW_MEMBERS
         if many and (basis := chart.basis_at(x, forms)):
@@ -138,7 +189,7 @@ class BlendedTrajectory(Trajectory):
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)
         def node(n: int, asked: tuple[Need, ...]) -> Values:
-            return backend_of(self.dynamics.model, native).values(self.thetas[n], x, asked)
+            return _backend(self.dynamics.model, native).values(self.thetas[n], x, asked)
 
         def combined(t: float, which: int, need: Need) -> Tensor:
             asked = tuple(needs) if need in needs else (need,)

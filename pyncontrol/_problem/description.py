@@ -9,8 +9,8 @@ import torch
 from .._equations.pde import PDE, describe_pde, statement_of
 from .._models.kinds import KINDS, rebuild_model
 from .._runtime import generator
-from .collocation import FEW_POINTS, Collocation
 from .family import Family, describe_family
+from .initial.collocation import FEW_POINTS, Collocation
 from .problem import Problem, dynamics_of
 
 _SAME_FINGERPRINT = 1e-4  # far above rounding on another processor

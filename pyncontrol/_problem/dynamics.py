@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._backend import Target, backend_of
 from .._domains.base import Measure
+from .._equations.pde import Equations
 from .._equations.ranges import Columns, Ranges, by_label
+from .._equations.residual import Residual, evolution_residual
 from .._expressions import graph
+from .._expressions.program import Program
 from .._forms import Values
 from .._models.base import Model
-from ..kernels._backend import Target, given_parts
-from ..kernels._formula import MISFIT, Formula
-from ..kernels._mapped import backend_of
-from .assembly import Assembly
+from .conditions.assembly import Assembly
 
 _MOST_WALKED = 20_000  # nodes
 
@@ -82,7 +83,7 @@ class Dynamics:
         extra = self.boundary.forms(x, t, mu, tuple(values))
         return {need: value + extra[need] for need, value in values.items()}
 
-    def right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+    def stated_right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """F [B,K,N]."""
         parts = self.equations.evaluate(values, x, t.to(x)[:, None], self.parameters_in(mu.to(x)))
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
@@ -106,7 +107,8 @@ class Dynamics:
                 need: value.detach().clone().requires_grad_() for need, value in values.items()
             }
             totals = (
-                self.right_side(inputs, x, t, mu).sum((0, 2)) + 0 * inputs[0, _forms.VALUE].sum()
+                self.stated_right_side(inputs, x, t, mu).sum((0, 2))
+                + 0 * inputs[0, _forms.VALUE].sum()
             )
             slopes = [
                 torch.autograd.grad(total, [*inputs.values()], None, True, materialize_grads=True)
@@ -117,7 +119,7 @@ class Dynamics:
         ]
 
     @functools.cached_property
-    def _partials(self) -> graph.Program | None:
+    def _partials(self) -> Program | None:
         """Each takes a walk over all of F, so with very many needs autograd is the quicker."""
         roots = self.equations.roots
         if roots is None or len(self.needs) * len(graph.nodes(roots)) > _MOST_WALKED:
@@ -125,61 +127,45 @@ class Dynamics:
         held = graph.substitute(  # as fields, two derivatives would merge into a form of their own
             roots, lambda n: graph.leaf("value", n.data[1]) if graph.is_leaf(n, "field") else None
         )
-        return graph.Program([graph.partial(root, "value", n) for root in held for n in self.needs])
+        return Program([graph.partial(root, "value", n) for root in held for n in self.needs])
 
     @functools.cached_property
     def is_linear(self) -> bool:
         """False if that is not known."""
         return bool(self._partials and not graph.leaves(self._partials.roots, "value"))
 
-    def forcing(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
-        forcing = self.right_side(self.with_data(values, x, t, mu), x, t, mu)
-        return forcing - self.boundary.rate(x, t, mu) if self.boundary else forcing
+    @functools.cached_property
+    def _lifted(self) -> Equations:
+        return self.boundary.lift(self.equations) if self.boundary else self.equations
+
+    @functools.cached_property
+    def residual(self) -> Residual:
+        """The residual of u_θ, whose scalars are t and μ."""
+        return evolution_residual(self._lifted, tuple(self.mu_labels))
+
+    def right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """Returns F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
+        given = by_label(self.mu_labels, mu.to(x))
+        parts = self._lifted.evaluate(values, x, t.to(x)[:, None], given)
+        return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
     def at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
         """u_θ and the forcing, each [B,K,N]."""
         values = self.values(theta, x)
-        return self.plain(values), self.forcing(values, x, t, mu)
+        return self.field_values(values), self.right_side(values, x, t, mu)
 
     def target(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Target:
         """The forcing, as the kernels take it for the B·K fields."""
-        formula = None if self.boundary else self.backend.formula(self.equations, theta)
+        formula = self.backend.formula(self._lifted, theta)
         return formula or self.at(theta, x, t, mu)[1].flatten(0, 1)
 
-    def loss_formula(self, like: Tensor) -> Formula | None:
-        """The forcing, if the loss kernel can take it on that tensor's device."""
-        return None if self.boundary else self.backend.loss_formula(self.equations, like)
-
-    def residual_square(
-        self, theta: Tensor, v: Tensor, x: Tensor, weights: Tensor, t: Tensor, mu: Tensor
-    ) -> Tensor:
-        """The mean [B] of weights·(Jv - F)² over each member's own points, summed over the fields.
-        It has first derivatives in θ and v."""
-        if found := self.loss_formula(theta):
-            given = given_parts(found, x, t[:, None], self.parameters_in(mu))
-            return self.backend.loss(found, theta[:, 0], v[:, 0], x, given, weights)[0]
-        values, moved = self.backend.moving(theta, v, x, self.needs)
-        return _mean_square(by_field(moved) - self.forcing(values, x, t, mu), weights)
-
-    def misfit_square(self, theta: Tensor, x: Tensor, weights: Tensor, g: Tensor) -> Tensor:
-        """The same of u_θ - g, for g [B,K,N]."""
-        if self.fields == 1 and self.backend.fuses(theta):
-            return self.backend.loss(MISFIT, theta[:, 0], None, x, g, weights)[0]
-        needs = [(k, _forms.VALUE) for k in range(self.fields)]
-        return _mean_square(self.plain(self.backend.values(theta, x, needs)) - g, weights)
-
-    def plain(self, values: Values) -> Tensor:
+    def field_values(self, values: Values) -> Tensor:
         """The fields themselves, [B,K,N]."""
         return by_field([values[k, _forms.VALUE] for k in range(self.fields)])
 
     def lifted(self, u: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """φ + u_θ."""
         return u + self.boundary.value(x, t, mu) if self.boundary else u
-
-
-def _mean_square(values: Tensor, weights: Tensor) -> Tensor:
-    return (values.square() * weights[:, None]).mean(2).sum(1)
 
 
 def by_field(parts: list[Tensor]) -> Tensor:

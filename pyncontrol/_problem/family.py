@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._backend import backend_of
 from .._equations.ranges import Ranges, by_label, columns, leaves
 from .._expressions import complex_parts, graph
 from .._expressions.build import build
+from .._expressions.program import Program
 from .._expressions.rescaling import divided
 from .._expressions.syntax import Syntax, check_length
 from .._forms import Need, Values
 from .._models.base import Model
-from ..kernels._mapped import backend_of
 
 _BLOCK = 1 << 18  # values of an expression that are found together, so that they stay cached
 
@@ -29,14 +30,14 @@ class _Text:
     def __init__(self, text: str, names: str) -> None:
         constants, sizes = json.loads(names)
         self._names = constants | leaves(sizes)
-        self.syntax, self._programs = Syntax(text, (), self._names), dict[Any, graph.Program]()
+        self.syntax, self._programs = Syntax(text, (), self._names), dict[Any, Program]()
 
-    def program(self, dim: int, part: int | None) -> graph.Program:
+    def program(self, dim: int, part: int | None) -> Program:
         """Of the real or the imaginary part; or of the whole, which must then be real."""
         if (dim, part) not in self._programs:
             root = build(self.syntax, dim, (), self._names, real=part is None)
             root = root if part is None else complex_parts.parts([root])[part]
-            self._programs[dim, part] = graph.Program([root])
+            self._programs[dim, part] = Program([root])
         return self._programs[dim, part]
 
 
@@ -91,7 +92,7 @@ class Expression:
         return torch.cat(parts)
 
 
-def program_of(g: Expression, dim: int) -> graph.Program:
+def program_of(g: Expression, dim: int) -> Program:
     return _parsed(*g._key).program(dim, g._part)
 
 
@@ -150,7 +151,7 @@ class FamilyProgram:
         units: Sequence[float],
     ) -> None:
         roots = divided([program_of(g, dim).roots[0] for g in sources], units)
-        self._program = graph.Program([graph.form_of(roots[k], form) for k, form in needs])
+        self._program = Program([graph.form_of(roots[k], form) for k, form in needs])
         self.roots = self._program.roots
         self._labels, self._needs, self._t = family._ranges.labels, needs, t
 

@@ -15,7 +15,7 @@ from .._equations.pde import PDE, check_pde, components_of, is_complex, paramete
 from .._forms import Need, order
 from .._models.base import Model, check_model
 from .._models.mixture import GaussianMixture
-from .assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
+from .conditions.assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
 from .reach import family_reach

@@ -19,8 +19,8 @@ from .. import _forms
 from .._devices import sent
 from .._equations.pde import components_of
 from .._forms import Values
-from .collocation import Collocation, FieldValues, InitialValues
 from .dynamics import Dynamics
+from .initial.collocation import Collocation, FieldValues, InitialValues
 
 OUTGROWN = 8.0  # a field that passes its unit by this factor hides the others
 _ALIKE = 4.0  # a field within this factor of the largest keeps the unit 1
@@ -69,7 +69,7 @@ def expected_offsets(dynamics: Dynamics, initial: InitialValues) -> tuple[float,
     values = dict.fromkeys(dynamics.needs, x.new_zeros(_TIMES, len(x)))
     values |= {(k, _forms.VALUE): values[0, _forms.VALUE] + c for k, c in enumerate(means)}
     t = dynamics.horizon * (rows.to(x) + 0.5) / _TIMES
-    drive = dynamics.forcing(values, x, t, mu[rows % len(mu)]).square().mean(2).sqrt().mean(0)
+    drive = dynamics.right_side(values, x, t, mu[rows % len(mu)]).square().mean(2).sqrt().mean(0)
     flat &= spreads + dynamics.horizon * drive < _SMALL_VARIATION * means.abs()
     return tuple((means * sent(dynamics.units, means)).where(flat, 0).tolist())
 
@@ -110,7 +110,7 @@ def _linearised(
     zeros = dict.fromkeys(dynamics.needs, x.new_zeros(len(t), _POINTS))
     own = {(k, _forms.VALUE): initial.fields[k].values[:, picks[k]][rows % count] for k in fields}
     values = dynamics.with_data(zeros | own, x, t, mu)
-    sources = dynamics.forcing(zeros, x, t, mu).unbind(1)
+    sources = dynamics.right_side(zeros, x, t, mu).unbind(1)
     starts = [max(_size(initial.fields[k].values), _size(values[k, _forms.VALUE])) for k in fields]
     return dynamics.factors(values, x, t, mu), np.array(starts), np.array([*map(_size, sources)])
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._backend import cuda, library
+from .._backend.mapped import backend_of
+from .._backend.operators import readable
 from .._equations.pde import check_pde, components_of
 from .._models.base import Model, check_model
 from .._models.kinds import Native
-from . import _cuda, _native
 from ._compiled import Targets
-from ._mapped import backend_of
-from ._operators import readable
 
 _DTYPES = torch.float32, torch.float64
 
@@ -113,8 +113,8 @@ def _is_native(served: bool, device: torch.device, backend: str) -> bool:
         )
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"there are no kernels for the device {device}; use backend='torch'")
-    if backend == "cuda" and (device.type == "cuda" or not _native.module().cuda_architectures):
-        _cuda.require(device)
+    if backend == "cuda" and (device.type == "cuda" or not library.module().cuda_architectures):
+        cuda.require(device)
     if backend not in ("auto", device.type):
         raise ValueError(f"backend is {backend!r}, but the tensors are on the device {device}")
     return True

@@ -13,6 +13,7 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
+from .._backend.library import INTERFACE
 from .._equations.jet import Jet
 from .._equations.pde import PDE, bind, statement_of, text_of
 from .._models.kinds import Native, rebuild_model
@@ -40,6 +41,7 @@ def _call(
     kernel: str, model: str, pde: str, options: str, names: list[str], tensors: list[Tensor]
 ) -> list[Tensor]:
     native, equation = _rebuilt(model, pde)
+    # The options end in the kernels' version, so that no cache serves another version's graph.
     arguments: dict[str, Any] = dict(ast.literal_eval(options))
     if arguments.pop("float64", False):
         arguments["accumulate"] = torch.float64
@@ -86,7 +88,7 @@ def traced(
             tensors[f"{_TARGET}{k}"] = target
     text = "" if pde is None else text_of(pde)
     return torch.ops.pyncontrol.call(
-        kernel, model.text, text, f"{options}", list(tensors), list(tensors.values())
+        kernel, model.text, text, f"{options} # {INTERFACE}", list(tensors), list(tensors.values())
     )
 
 

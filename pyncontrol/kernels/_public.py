@@ -10,16 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _checks, _forms
+from .._backend import native, operators
+from .._backend.loss import FusedLoss
+from .._backend.memory import check_memory
+from .._backend.native import Spec
 from .._equations.pde import PDE
+from .._equations.residual import Inputs
 from .._models.base import Model
 from .._runtime import isolated
-from . import _compiled, _native, _operators, _repeats
+from . import _compiled, _repeats
 from ._arguments import Arguments, fields_of
 from ._compiled import traced
-from ._formula import Formula
-from ._loss import FusedLoss
-from ._memory import check_memory
-from ._native import Spec
 from ._right_side import EVERY, RightSide, right_side
 
 
@@ -37,9 +38,9 @@ def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues
         return JetValues(*traced("jet", model, (("backend", backend),), {"theta": theta, "x": x}))
     call = Arguments(model, theta, x, backend)
     laplacian = _forms.laplacian(model.domain.dim)
-    if native := call.backend.native(call.theta):
-        spec = Spec(native, (laplacian,), (), True)
-        value, gradient, sums, _ = _operators.jet(spec, call.theta, call.x, None)
+    if served := call.backend.native(call.theta):
+        spec = Spec(served, (laplacian,), (), True)
+        value, gradient, sums, _ = operators.jet(spec, call.theta, call.x, None)
         return JetValues(*call.finish(value, gradient.mT, sums[:, 0]))
     forms = [_forms.VALUE, laplacian, *map(_forms.derivative, range(model.domain.dim))]
     value, second, *firsts = call.backend.derivatives(call.theta, call.x, forms)
@@ -133,15 +134,15 @@ def residual(
     if key and (spec := _repeats.recall(key)):
         if key[0]:
             unfused = functools.partial(_unfused, model, pde, x)
-            loss, slope = FusedLoss.apply(theta, v, x, None, None, spec, unfused)
+            loss, slope = FusedLoss.apply(theta, v, Inputs(x), None, spec, unfused)
         else:
-            loss, slope = _native.residual(spec, theta, x, v, None, None)
+            loss, slope = native.residual(spec, theta, x, v, None, None)
         return loss, slope
     _checks.tensor("v", v)
     call = Arguments(model, theta, x, backend, fields_of(pde), v=v, weights=weights)
     right, kernels = right_side(call, pde, t, parameters), call.backend
     inputs = call.theta, call.x, call.weights, *right.inputs
-    in_all = _operators.tracked(*inputs)
+    in_all = operators.tracked(*inputs)
     if right.formula and not in_all:
         parts = kernels.residual(call.theta, call.v, call.x, right.formula, call.weights)
         if key and not (key[0] or call.single):
@@ -150,24 +151,24 @@ def residual(
         return loss, slope
 
     if in_all and (found := _for_one_pass(call, right)):
-        formula, of_f = found
-        if key and not call.single and of_f is None:
-            _repeats.remember(key, kernels.spec(formula), model, pde)
+        spec, read = found
+        if key and not call.single and read.scalars is None:
+            _repeats.remember(key, spec, model, pde)
         each = None if call.weights is None else call.weights.expand(len(call.theta), -1)
         unfused = functools.partial(_by_parts_at, call, right)
-        fused = kernels.loss(formula, call.theta, call.v, call.x, of_f, each, unfused)
+        fused = FusedLoss.apply(call.theta, call.v, read, each, spec, unfused)
         loss, slope = call.finish(*fused)
         return loss, slope
     loss, slope = call.finish(*_residual_by_parts(call, right, in_all))
     return loss, slope
 
 
-def _for_one_pass(call: Arguments, right: RightSide) -> tuple[Formula, Tensor | None] | None:
-    """If gradients are wanted in θ and v alone, one pass can find them with the results. This is
-    its formula, with the parts of F that it is given."""
-    if not _operators.backward_only(call.theta, call.v, call.x):
+def _for_one_pass(call: Arguments, right: RightSide) -> tuple[Spec, Inputs] | None:
+    """If gradients are wanted in θ and v alone, one pass can find them with the results. Returns
+    that call, or None."""
+    if not operators.backward_only(call.theta, call.v, call.x):
         return None
-    return None if _operators.tracked(call.x, call.weights, *right.inputs) else right.for_loss()
+    return None if operators.tracked(call.x, call.weights, *right.inputs) else right.for_loss()
 
 
 def _by_parts_at(call: Arguments, right: RightSide, theta: Tensor, v: Tensor) -> Any:
@@ -191,7 +192,7 @@ def _residual_by_parts(call: Arguments, right: RightSide, in_all: bool) -> list[
         theta, v = (a.unflatten(1, (call.fields, -1)) for a in (theta, call.v[members]))
         values, moved = kernels.moving(theta, v if in_all else None, x, right.needs)
         targets = right(values, x, members)
-        if not in_all and _operators.tracked(*targets):  # F is a function that holds such a tensor
+        if not in_all and operators.tracked(*targets):  # F is a function that holds such a tensor
             moved = kernels.moving(theta, v, x, ())[1]
         parts = [
             kernels.residual(theta[:, k], v[:, k], x, target, weights)

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._native import Spec
-from ._operators import backward_only, plain
+from .._backend.native import Spec
+from .._backend.operators import backward_only, plain
 
 _MOST = 64
 _passed: dict[Any, tuple[Spec, Any, Any]] = {}  # with the model and the PDE, to keep their ids

@@ -4,16 +4,17 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _checks
+from .._backend.native import Spec
 from .._equations.pde import PDE, bind, check_result, parameters_of
 from .._equations.ranges import Columns, columns
+from .._equations.residual import Inputs, evolution_residual
 from .._forms import Values
 from ._arguments import Arguments
-from ._backend import given_parts
 from ._compiled import Targets
-from ._formula import Formula
 
 EVERY = slice(None)
 Work = Callable[[slice, slice], Sequence[Tensor]]  # on some members and some points
@@ -34,7 +35,7 @@ class _RightSide:
             raise ValueError(f"t must be a number or one per theta, but has shape {found}")
         self.parameters = {}
         if parameters is not None or parameters_of(pde):
-            given, count = parameters_of(pde).read(parameters, check=False)
+            given, count = parameters_of(pde).read(parameters)
             if count not in (None, 1, batch):
                 raise ValueError(f"the parameters have {count} values, but theta has {batch}")
             self.parameters = columns(given)
@@ -46,12 +47,15 @@ class _RightSide:
         t = (x.new_zeros(()) if self.t is None else self.t.to(x)).expand(batch)[members, None]
         return t, {name: p.to(x).expand(batch, 1)[members] for name, p in self.parameters.items()}
 
-    def for_loss(self) -> tuple[Formula, Tensor | None] | None:
-        """F as `Backend.loss` takes it, if it can."""
-        found, x = self.call.backend.loss_formula(self.equations, self.call.theta), self.call.x
-        if not (found and found.given):
-            return found and (found, None)
-        return found, given_parts(found, x, *self._inputs_of(EVERY, x))
+    def for_loss(self) -> tuple[Spec, Inputs] | None:
+        """Returns the loss kernel's call for Jv - F, if it can take F."""
+        call, residual = self.call, evolution_residual(self.equations, tuple(self.parameters))
+        if not (spec := call.backend.fused(residual, call.theta)):
+            return None
+        if not (self.equations.uses_time or self.parameters):
+            return spec, Inputs(call.x)
+        t, given = self._inputs_of(EVERY, call.x)
+        return spec, Inputs(call.x, torch.cat([t, *given.values()], 1))
 
     def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
         """[B,N] for each field."""

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import pyncontrol as pc
+from pyncontrol._backend import cuda, native
 from pyncontrol._cli import main
-from pyncontrol.kernels import _cuda, _native
 
 
 @pytest.fixture(autouse=True)
@@ -96,17 +96,17 @@ def test_doctor_checks_each_level_and_can_fail(capsys, monkeypatch):
     out = capsys.readouterr().out
     assert all(f"cpu back end, {level}: ok" in out for level in pc.build_info()["simd_levels"])
 
-    def faulty(call, device, real=_native.launch):
+    def faulty(call, device, real=native.launch):
         real(call, device)
         next(out for out in call.outputs if out is not None).mul_(1.001)
 
-    monkeypatch.setattr(_native, "launch", faulty)
+    monkeypatch.setattr(native, "launch", faulty)
     assert run("doctor") == 1 and "FAILED" in capsys.readouterr().out
 
 
 def test_a_cpu_only_build_says_how_to_rebuild(monkeypatch):
-    monkeypatch.setattr(_native.module(), "cuda_architectures", "")
-    assert "PYNCONTROL_CUDA=on pip install" in _cuda.trouble.__wrapped__(torch.device("cuda", 0))
+    monkeypatch.setattr(native.module(), "cuda_architectures", "")
+    assert "PYNCONTROL_CUDA=on pip install" in cuda.trouble.__wrapped__(torch.device("cuda", 0))
 
 
 def test_no_output_may_overwrite_an_input(problem_file, capsys, tmp_path):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pyncontrol.kernels import _cuda, _native
+from pyncontrol._backend import cuda, native
 
 HERE = Path(__file__).parent
 # Multiprocessors, bytes of shared memory, and the largest grid. The last is no real device: its
@@ -33,7 +33,7 @@ def build(folder):
 
 
 class Simulator:
-    """Has the `limits` and `run` of pyncontrol.kernels._cuda."""
+    """Has the `limits` and `run` of pyncontrol._backend.cuda."""
 
     def __init__(self, program, device, reverse):
         self.program, self.device, self.reverse = program, DEVICES[device], reverse
@@ -43,9 +43,9 @@ class Simulator:
         return self.device
 
     def run(self, call, device):
-        assert _native.KERNELS[call.sizes[0]] not in ("loss", "squares"), "only a CPU has those"
+        assert native.KERNELS[call.sizes[0]] not in ("loss", "moments"), "only a CPU has those"
         assert call.outputs[3] is None, "and that result"
-        plan, tensors = _cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
+        plan, tensors = cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
         self.variants.add((plan.width, plan.on_chip, plan.part < call.sizes[3]))
         head = [*self.device, self.reverse, *call.sizes]
         head += [0 if t is None else t.nbytes for t in tensors]

@@ -14,12 +14,12 @@ from fake_gpu import fake_gpus
 from helpers import LINE, heat_modes, line_problem, relative, seeded
 
 import pyncontrol as pc
+from pyncontrol._backend import cuda, gram, native
 from pyncontrol._cli import main
 from pyncontrol._domains.base import sobol
 from pyncontrol._numerics import least_squares
 from pyncontrol._offline.loop import Loop
-from pyncontrol._online import bdf
-from pyncontrol.kernels import _cuda, _gram, _native
+from pyncontrol._online.marching import bdf
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 REAL = torch.cuda.is_available()
@@ -45,10 +45,10 @@ def fronts():
 
 @pytest.fixture(autouse=True)
 def few_members(gpus, monkeypatch):  # in this order, so that patches of the fake end before it
-    monkeypatch.setattr("pyncontrol._offline.density.MOST_TERMS", 8)
-    monkeypatch.setattr("pyncontrol._offline.frames.MOST_TERMS", 8)
-    monkeypatch.setattr("pyncontrol._online.density_estimate._INTERVALS", 4)
-    monkeypatch.setattr("pyncontrol._online.density_estimate._COARSE_INTERVALS", 2)
+    monkeypatch.setattr("pyncontrol._offline.encoder.density.MOST_TERMS", 8)
+    monkeypatch.setattr("pyncontrol._offline.encoder.frames.MOST_TERMS", 8)
+    monkeypatch.setattr("pyncontrol._online.estimate.density._INTERVALS", 4)
+    monkeypatch.setattr("pyncontrol._online.estimate.density._COARSE_INTERVALS", 2)
 
 
 def density():
@@ -216,10 +216,10 @@ def test_without_kernels_the_torch_back_end_serves(
     def refusal(device):
         raise RuntimeError("CUDA driver version is insufficient for CUDA runtime version")
 
-    monkeypatch.setattr(_native.module(), "cuda_architectures", built)
-    monkeypatch.setattr(_cuda, "limits", refusal)
-    monkeypatch.setattr(_cuda, "trouble", real_trouble)
-    monkeypatch.setattr(_cuda, "serves", _cuda.functools.cache(_cuda.serves.__wrapped__))
+    monkeypatch.setattr(native.module(), "cuda_architectures", built)
+    monkeypatch.setattr(cuda, "limits", refusal)
+    monkeypatch.setattr(cuda, "trouble", real_trouble)
+    monkeypatch.setattr(cuda, "serves", cuda.functools.cache(cuda.serves.__wrapped__))
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         solution = pc.train(line_problem(), effort=0.1, **ON).solve("sin(pi*x)")
@@ -234,20 +234,20 @@ def test_without_kernels_the_torch_back_end_serves(
 
 
 @pytest.fixture
-def real_trouble(trouble=_cuda.trouble.__wrapped__):
+def real_trouble(trouble=cuda.trouble.__wrapped__):
     return trouble
 
 
 def test_both_ways_to_g_agree_and_the_faster_is_kept(monkeypatch):
     model, pde, rng = pc.ResNet(pc.Box(0, 1, 2), 5, 2), pc.PDE("lap(u)"), seeded()
     theta, x = (torch.rand(shape, generator=rng).to(GPU) for shape in ((3, 50), (700, 2)))
-    monkeypatch.setattr(_gram, "_GPU_TILE", 1 << 14)
+    monkeypatch.setattr(gram, "_GPU_TILE", 1 << 14)
     results = []
-    for way in (_native.gram, _gram.by_products):
-        monkeypatch.setattr(_gram, "_fastest", {})
-        monkeypatch.setattr(_gram, "_seconds", lambda tried, *_, way=way: float(tried is not way))
+    for way in (native.gram, gram.by_products):
+        monkeypatch.setattr(gram, "_fastest", {})
+        monkeypatch.setattr(gram, "_seconds", lambda tried, *_, way=way: float(tried is not way))
         results.append(pc.kernels.gram(model, pde, theta, x, weights=x[:, 0]))
-        assert list(_gram._fastest.values()) == [way]
+        assert list(gram._fastest.values()) == [way]
     assert max(map(relative, *results)) < 1e-4
 
 

@@ -16,8 +16,8 @@ from helpers import (
 )
 
 import pyncontrol as pc
-from pyncontrol.kernels import _cuda, _native
-from pyncontrol.kernels._backend import Backend
+from pyncontrol._backend import cuda, native
+from pyncontrol._backend.base import Backend
 
 pytestmark = pytest.mark.cuda_sim
 F32, F64 = torch.float32, torch.float64
@@ -34,8 +34,8 @@ def in_both_orders(program, monkeypatch, gpu, variant, work):
     runs = []
     for reverse in (False, True):
         simulator = Simulator(program, gpu, reverse)
-        monkeypatch.setattr(_native, "launch", simulator.run)
-        monkeypatch.setattr(_native, "_fuses_tangent", lambda theta: False)
+        monkeypatch.setattr(native, "launch", simulator.run)
+        monkeypatch.setattr(native, "_fuses_tangent", lambda theta: False)
         runs.append(work())
         assert variant in simulator.variants
     assert all(torch.equal(runs[0][name], runs[1][name]) for name in runs[0])
@@ -119,12 +119,12 @@ def taylor_results(model, theta, x, forms):
 @pytest.fixture
 def simulated_gpu(program, monkeypatch):
     simulator = Simulator(program, "sm_80", False)
-    monkeypatch.setattr(_cuda, "limits", simulator.limits)
-    monkeypatch.setattr(_cuda, "trouble", lambda device: None)
-    monkeypatch.setattr(_cuda, "run", simulator.run)
-    monkeypatch.setattr(_cuda, "_checked", set())
-    monkeypatch.setattr(_native, "launch", _cuda.launch)
-    monkeypatch.setattr(_native, "_fuses_tangent", lambda theta: False)
+    monkeypatch.setattr(cuda, "limits", simulator.limits)
+    monkeypatch.setattr(cuda, "trouble", lambda device: None)
+    monkeypatch.setattr(cuda, "run", simulator.run)
+    monkeypatch.setattr(cuda, "_checked", set())
+    monkeypatch.setattr(native, "launch", cuda.launch)
+    monkeypatch.setattr(native, "_fuses_tangent", lambda theta: False)
     return simulator
 
 
@@ -137,8 +137,8 @@ def test_first_use_checks_each_variant(simulated_gpu, shape):
     pde, inputs = rich_pde(model), kernel_inputs(model, 1, 9, F32)
     assert_agree(all_kernels(model, pde, *inputs), oracle(model, pde, inputs), F32)
     all_gradients(model, pde, *inputs)
-    assert {variant[-3:] for variant in _cuda._checked} == simulated_gpu.variants
-    checked = {_native.KERNELS[variant[1]] for variant in _cuda._checked}
+    assert {variant[-3:] for variant in cuda._checked} == simulated_gpu.variants
+    checked = {native.KERNELS[variant[1]] for variant in cuda._checked}
     assert checked >= {"jet", "jacobian", "tangent", "pullback"}
 
 
@@ -147,7 +147,7 @@ def test_first_use_refuses_a_wrong_kernel(simulated_gpu, monkeypatch):
         simulated_gpu.run(call, CPU)
         call.outputs[0][3] += 0.1
 
-    monkeypatch.setattr(_cuda, "run", faulty)
+    monkeypatch.setattr(cuda, "run", faulty)
     model = pc.ResNet(pc.Box(0, 1), 4, 2)
     for _ in range(2):
         with pytest.raises(RuntimeError, match="jet differs from the CPU's"):

@@ -8,11 +8,12 @@ import torch
 from helpers import TOLERANCE, relative, seeded
 
 import pyncontrol as pc
-from pyncontrol._control import gated, gated_field
+from pyncontrol._backend import rollout as fused
+from pyncontrol._backend.soap import FusedStep
+from pyncontrol._control import gated_field
 from pyncontrol._control.gated import Sizes
 from pyncontrol._numerics.polynomials import hermite
 from pyncontrol._numerics.soap import SOAP, plain_step
-from pyncontrol.kernels._soap import FusedStep
 
 PDE = pc.PDE("nu*u_xx", parameters={"nu": (1, 3)})
 DYNAMICS = pc.Problem(PDE, pc.ResNet(pc.Space(1)), 0.7)._dynamics
@@ -23,10 +24,10 @@ def results(size, width, depth, batch, steps, dtype):
     field.network.exit.data.normal_(0, (width + size) ** -0.5, generator=seeded(1))
     s = torch.randn(batch, size, generator=seeded(2)).to(dtype).requires_grad_()
     mu = 1 + torch.rand(batch, 1, generator=seeded(3)).to(dtype)
-    field.to(dtype)
+    field.to(dtype), mu.requires_grad_()
     knots, slope = field.knots(s, field.context(mu), steps), field(s.detach(), mu[:, 0] / 3, mu)
     total = sum((r * torch.randn(r.shape, generator=seeded())).sum() for r in (knots, slope))
-    gradients = torch.autograd.grad(total, [s, *field.parameters()], materialize_grads=True)
+    gradients = torch.autograd.grad(total, [s, mu, *field.parameters()], materialize_grads=True)
     with torch.no_grad():
         rollout = field.roll_out(s, mu, 0.7, steps, "rk4")
     return knots, slope, *gradients, rollout.states, rollout.velocities, 1 + rollout.step_error
@@ -37,8 +38,7 @@ def results(size, width, depth, batch, steps, dtype):
 )
 def test_the_fused_rollout_equals_torchs(shape, monkeypatch):
     with monkeypatch.context() as patch:
-        for module in (gated, gated_field):
-            patch.setattr(module, "is_fused", lambda context: False)
+        patch.setattr(fused, "backward_only", lambda *_: False)
         expected = results(*shape, torch.float64)
     for level in pc.build_info()["simd_levels"]:
         for dtype, limit in TOLERANCE.items():

@@ -8,9 +8,11 @@ import torch
 from helpers import KINDS, kernel_inputs, loss_gradients, model_of, relative, rich_pde
 
 import pyncontrol as pc
+from pyncontrol._backend import native
+from pyncontrol._backend.base import Backend
 from pyncontrol._equations.pde import bind
-from pyncontrol.kernels import _native
-from pyncontrol.kernels._backend import Backend
+from pyncontrol._equations.residual import Inputs, evolution_residual
+from pyncontrol._expressions import graph
 
 TIMED = (
     "nu*lap(u) - dot(grad(u), grad(u))/(2 + u^2) + sin(nu*x1 + t)*u_x1 + exp(-t)*x1*u^3 + cos(x1)"
@@ -25,7 +27,7 @@ def check(model, pde, inputs, **given):
             own = (part if part is None else part.to(dtype) for part in inputs)
             with (
                 mock.patch.dict(os.environ, PYNCONTROL_SIMD=level),
-                mock.patch.object(_native, "launch", wraps=_native.launch) as launch,
+                mock.patch.object(native, "launch", wraps=native.launch) as launch,
             ):
                 found = loss_gradients(model, pde, *own, **given)
             assert launch.call_count == 1
@@ -53,6 +55,29 @@ def test_one_layer_on_all_of_space(text, dim, width, count):
 def test_axes_of_one_scale_and_runs_that_are_partly_filled(text, count):
     model = pc.ResNet(pc.Space(3, [0.0, 1.0, -1.0], 0.7), 7, 1)
     check(model, pc.PDE(text), kernel_inputs(model, 2, count))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{function}(0.5 + tanh(u + u_x1)/3)*u" for function in graph.FUNCTIONS),
+        *("(2 + sin(u))^(u_x2 + t)", "(1 + u^2)^1.5 - u^5", "max(u, 0.1) - min(u_x1, lap(u))"),
+        *("where(u > 0.05, log(u - 0.05)*(u - 0.05), u_x2)", "norm(grad(u)) + (u < x1)"),
+    ],
+)
+def test_every_function_of_the_language(text):
+    for depth in (1, 2):
+        model = model_of("space", 2, 5, depth)
+        check(model, pc.PDE(text), kernel_inputs(model, 2, 45), t=0.3)
+
+
+@pytest.mark.parametrize("kind", ["space", "dirichlet"])
+@pytest.mark.parametrize("second", ["0.3*lap(w)", "w_x1x2"])
+def test_a_system_takes_one_pass(kind, second):
+    model = model_of(kind, 2, 5, 1)
+    pde = pc.PDE(f"u_t = 0.1*lap(u) - u*w_x2; w_t = {second} + exp(u)*w")
+    theta, v, x, weights = kernel_inputs(model, 6, 1100)
+    check(model, pde, (theta.view(3, -1), v.view(3, -1), x, weights))
 
 
 def test_a_source_that_is_a_divisor_stays_finite_past_the_last_point():
@@ -85,12 +110,14 @@ def test_sums_of_squares_on_groups_of_points(width, depth, count):
     reactions = (squares * (3 * own[..., 1] * u**2 - gradient[..., 0])).sum(1, True)
     expected = torch.cat([squares @ marks.T, squares.square() @ marks.T, reactions], 1)
     backend = Backend(model)
-    formula = backend.loss_formula(bind(pde, model), theta)
+    residual = evolution_residual(bind(pde, model), ())
     for level in pc.build_info()["simd_levels"]:
         for dtype, limit in ((torch.float64, 1e-11), (torch.float32, 1e-4)):
-            inputs = [part.to(dtype) for part in (theta, v, x[::3], marks)]
+            *fields, points, groups = (
+                p.to(dtype) for p in (theta[:, None], v[:, None], x[::3], marks)
+            )
             with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
-                found = backend.squares(formula, *inputs[:3], None, inputs[3])
+                found = backend.moments(residual, *fields, Inputs(points), groups)
             assert max(map(relative, found.T, expected.T)) < limit
 
 

@@ -18,7 +18,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyncontrol as pc
-from pyncontrol.kernels import _autograd, gram, jacobian, jet, residual
+from pyncontrol._backend import autograd
+from pyncontrol.kernels import gram, jacobian, jet, residual
 
 SMALL = pc.ResNet(pc.Box([0, -1], [2, 0.5]), 5, 2)
 VISCOUS = pc.PDE(
@@ -59,7 +60,7 @@ def test_random_shapes(device, dim, width, depth, activation, kind, batch, count
 )
 @pytest.mark.parametrize("scale", [1.0, [0.5, 1, 2]])
 def test_gradients_in_theta_alone_of_one_layer_on_all_of_space(text, count, scale):
-    """F is not rational, so they come from the pullback, which has a body for this model."""
+    """F is a function, so they come from the pullback, which has a body for this model."""
     model, pde = pc.ResNet(pc.Space(3, scale=scale), 7), pc.PDE(text)
     inputs = kernel_inputs(model, 2, count, shared=False)
     expected = loss_gradients(model, pde, *inputs, "torch")
@@ -81,7 +82,7 @@ def test_points_on_the_boundary(device, kind):
 
 def test_gradients_never_pass_through_the_networks_autograd(monkeypatch):
     for name in ("derivatives", "tangent", "transpose", "jacobian"):
-        monkeypatch.delattr(_autograd, name)
+        monkeypatch.delattr(autograd, name)
     assert all_gradients(SMALL, rich_pde(SMALL), *kernel_inputs(SMALL, 2, 9), "auto")["theta"].any()
 
 

@@ -9,10 +9,10 @@ from helpers import KINDS, high_forms, kernel_inputs, model_of, oracle, relative
 
 import pyncontrol as pc
 from pyncontrol import _forms
+from pyncontrol._backend import autograd, native
+from pyncontrol._backend.base import Backend
+from pyncontrol._backend.directions import taylor_rows
 from pyncontrol._equations.pde import bind
-from pyncontrol.kernels import _autograd, _native
-from pyncontrol.kernels._backend import Backend
-from pyncontrol.kernels._directions import taylor_rows
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_f_with_every_order_takes_one_pass(kind, width, depth):
     for level in pc.build_info()["simd_levels"]:
         with (
             mock.patch.dict(os.environ, PYNCONTROL_SIMD=level),
-            mock.patch.object(_native, "launch", wraps=_native.launch) as launch,
+            mock.patch.object(native, "launch", wraps=native.launch) as launch,
         ):
             slope = pc.kernels.residual(model, pde, theta, v, x, weights=weights)[1]
             p = pc.kernels.gram(model, pde, theta, x, weights=weights)[1]
@@ -69,7 +69,7 @@ def test_every_order_on_a_linear_input(kind, depth):
 def test_an_operator_refuses_derivatives_that_the_kernels_lack(axes):
     model = model_of("none", 2, 3, 1)
     theta, v, x, _ = kernel_inputs(model, 1, 5)
-    spec = _native.Spec(model, (((axes, 1.0),),), ((4, 0, 0, 0.0),))
+    spec = native.Spec(model, (((axes, 1.0),),), ((4, 0, 0, 0.0),))
     with pytest.raises(ValueError, match="are not derivatives"):
         torch.ops.pyncontrol.residual(theta, x, v, None, None, spec.text)
 
@@ -78,7 +78,7 @@ def test_the_public_kernels_need_no_autograd_for_them(monkeypatch):
     model, pde = model_of("periodic", 2, 4, 2), pc.PDE("-6*u*u_x1 - u_x1x1x1 - lap(lap(u))")
     theta, v, x, weights = inputs = kernel_inputs(model, 2, 21)
     expected = oracle(model, pde, inputs)
-    monkeypatch.delattr(_autograd, "differentiate")
+    monkeypatch.delattr(autograd, "differentiate")
     assert (
         relative(pc.kernels.gram(model, pde, theta, x, weights=weights)[1], expected["p"]) < 1e-11
     )

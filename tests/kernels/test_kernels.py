@@ -22,18 +22,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyncontrol as pc
+from pyncontrol._backend.base import Backend
 from pyncontrol._equations.pde import bind
 from pyncontrol.kernels import gram, jacobian, jet, residual
-from pyncontrol.kernels._backend import Backend
 
 HEAT = pc.problems.heat()
 SMALL = pc.ResNet(pc.Box([0, -1], [2, 0.5]), 5, 2)
 BOUNDARIES = ["dirichlet", "periodic", "none", "neumann"]
 
 
-def check_everywhere(model, inputs, device, rational=True):
+def check_everywhere(model, inputs, device, fused=True):
     """On every SIMD level of this machine, in both dtypes."""
-    pde = rich_pde(model, rational)
+    pde = rich_pde(model, fused)
     expected = oracle(model, pde, inputs)
     for level in pc.build_info()["simd_levels"] if device == "cpu" else [""]:
         for dtype in (torch.float64, torch.float32):
@@ -53,14 +53,14 @@ def check_everywhere(model, inputs, device, rational=True):
     count=st.sampled_from([3, 15, 16, 17, 65, 131, 600]),
     shared=st.booleans(),
     weighted=st.booleans(),
-    rational=st.booleans(),
+    fused=st.booleans(),
 )
 def test_random_shapes(
-    device, dim, width, depth, activation, boundary, batch, count, shared, weighted, rational
+    device, dim, width, depth, activation, boundary, batch, count, shared, weighted, fused
 ):
     model = model_of(boundary, dim, width, depth, activation)
     theta, v, x, weights = kernel_inputs(model, batch, count, shared=shared, seed=width + count)
-    check_everywhere(model, [theta, v, x, weights if weighted else None], device, rational)
+    check_everywhere(model, [theta, v, x, weights if weighted else None], device, fused)
 
 
 @pytest.mark.parametrize(
@@ -95,10 +95,10 @@ def test_points_on_walls_and_corners(device, boundary):
         ("0*u", True),
         ("x2", True),
         ("-sum(grad(u)) + (1 + u)^16/9 - u_x1x2/(3 + x1)", True),
-        ("u^17", False),
-        ("(9 + u)^2.5", False),
-        ("(9 + u)^-2", False),
-        ("2^u", False),
+        ("u^17", True),
+        ("(9 + u)^2.5", True),
+        ("(9 + u)^-2", True),
+        ("2^u", True),
         ("u_x1x1x2", True),
         ("u*lap(lap(u)) + u_x1*u_x1x2 - u_x2x2x2x2x2", True),
         ("t*u", False),

@@ -5,9 +5,10 @@ import torch
 from helpers import kernel_inputs, model_of, relative
 
 import pyncontrol as pc
+from pyncontrol._backend import operators
+from pyncontrol._backend.native import Spec
 from pyncontrol._forms import laplacian
-from pyncontrol.kernels import _operators, gram, jacobian, jet, residual
-from pyncontrol.kernels._native import Spec
+from pyncontrol.kernels import gram, jacobian, jet, residual
 
 MODEL = model_of("dirichlet", 2, 5, 2)
 PDES = {
@@ -32,7 +33,7 @@ def test_opcheck(name):
     }[name]
     for tensor in differentiable:
         tensor.requires_grad_()
-    results = torch.library.opcheck(getattr(_operators, name).operator, (*arguments, spec.text))
+    results = torch.library.opcheck(getattr(operators, name).operator, (*arguments, spec.text))
     assert set(results.values()) == {"SUCCESS"}
 
 

@@ -10,8 +10,8 @@ from helpers import on_threads
 
 import pyncontrol as pc
 from pyncontrol import _limits
+from pyncontrol._backend import sharing
 from pyncontrol._runtime import kernel_threads
-from pyncontrol.kernels import _sharing
 
 
 @pytest.fixture(params=[1, 2])
@@ -45,7 +45,7 @@ def container(request, tmp_path, monkeypatch):
 
 def test_a_containers_limits(container):
     def job():
-        with _sharing.sharing_cores():
+        with sharing.sharing_cores():
             inside = torch.get_num_threads()
         return inside, kernel_threads(), torch.get_num_threads()
 
@@ -64,13 +64,13 @@ def test_an_idle_team_is_held_while_the_job_queues(monkeypatch):
         return time.monotonic() < deadline
 
     def job():
-        with _sharing.sharing_cores():
+        with sharing.sharing_cores():
             usual = len(os.listdir("/proc/self/task"))
-            monkeypatch.setattr(_sharing, "_queueing_seconds", itertools.count(100, 100).__next__)
+            monkeypatch.setattr(sharing, "_queueing_seconds", itertools.count(100, 100).__next__)
             assert becomes(lambda count: count > usual + os.cpu_count())
-            monkeypatch.setattr(_sharing, "_queueing_seconds", lambda: 0)
+            monkeypatch.setattr(sharing, "_queueing_seconds", lambda: 0)
             assert becomes(lambda count: count <= usual)
 
-    monkeypatch.setattr(_sharing, "cpu_limit", lambda: 2)
-    monkeypatch.setattr(_sharing, "kernel_threads", lambda: 2)
+    monkeypatch.setattr(sharing, "cpu_limit", lambda: 2)
+    monkeypatch.setattr(sharing, "kernel_threads", lambda: 2)
     on_threads(2, job)

@@ -140,12 +140,12 @@ def test_cautious_norms_on_groups_are_those_on_each_alone():
         torch.linspace(1, 2, 30).double(),
     )
     marks, points = torch.arange(30)[:, None] % 3 == torch.arange(3), torch.zeros(30, 1)
-    each = [Quadrature(points[m], weights[m]).cautious_norm(values[:, m]) for m in marks.T]
-    found = Quadrature(points, weights).cautious_norms(values, marks.T.double())
+    each = [Quadrature(points[m], weights[m]).rms_upper_limit(values[:, m]) for m in marks.T]
+    found = Quadrature(points, weights).rms_upper_limit(values, marks.T.double())
     assert relative(found, torch.stack(each, 1)) < 1e-12
     terms = values.square() * weights
     whole = (terms.mean(1) + 3 * terms.std(1) / 30**0.5).sqrt()
-    assert relative(Quadrature(points, weights).cautious_norm(values), whole) < 1e-12
+    assert relative(Quadrature(points, weights).rms_upper_limit(values), whole) < 1e-12
 
 
 def test_adam_is_torchs_and_resumes():

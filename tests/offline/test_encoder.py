@@ -12,13 +12,12 @@ import torch
 from helpers import CPU, LINE, heat_modes, interrupted_at, line_problem, relative, seeded
 
 import pyncontrol as pc
+from pyncontrol._backend import native
+from pyncontrol._backend.base import Backend
 from pyncontrol._offline.choice import reduce
-from pyncontrol._offline.encoder import OnMeasure
-from pyncontrol._offline.in_kernels import on_measure
+from pyncontrol._offline.encoder.network import OnMeasure
 from pyncontrol._offline.recipe import Recipe
-from pyncontrol._problem.collocation import Collocation
-from pyncontrol.kernels import _native
-from pyncontrol.kernels._backend import Backend
+from pyncontrol._problem.initial.collocation import Collocation
 
 F64 = torch.float64
 X = 0.5 * torch.randn(400, 3, generator=seeded(), dtype=F64)
@@ -184,23 +183,32 @@ def leaves(*values):
 
 @pytest.mark.parametrize(
     "make",
-    [front_problem, lambda: line_problem("u_xx - u^3/(1 + x)")],
-    ids=["space", "box"],
+    [
+        front_problem,
+        lambda: line_problem("u_xx - u^3/(1 + x)"),
+        lambda: line_problem("u_xx + max(u, 0)*exp(-t)", boundary_data="a*x + t"),
+        lambda: pc.Problem(
+            pc.PDE("u_t = 0.1*lap(u) - u*w; w_t = 0.3*lap(w) + where(u > 0, sqrt(u), u_x1)"),
+            pc.ResNet(pc.Space(3)),
+            0.5,
+            pc.Family({"u": "tanh(dot(n, x))", "w": "1"}, n=(-1, 1, 3)),
+        ),
+    ],
+    ids=["space", "box", "a kink and boundary data", "two fields"],
 )
-def test_the_gradient_that_is_written_out_is_autograds(make):
+def test_the_fused_loss_is_that_of_tensor_arithmetic(make, monkeypatch):
     problem, recipe = make(), Recipe(chart="encoder", batch=19, points=40)
     with torch.no_grad():
-        setup = reduce(Collocation(problem, 0, CPU), recipe, False)
-        objectives, found = [OnMeasure(setup), on_measure(setup)], []
-        assert type(objectives[1]) is not OnMeasure
-        for weights in objectives[0].module.parameters():
-            weights += 0.03 * torch.randn(weights.shape, generator=seeded())
-        for objective in objectives:
-            loss = list(objective.losses(2, 5))[1]
-            value = objective.differentiate(loss, 0.7)
-            found.append([value, loss(), *(p.grad for p in objective.module.parameters())])
-            objective.module.zero_grad()
-    assert max(map(relative, *found)) < 1e-4
+        objective = OnMeasure(reduce(Collocation(problem, 0, CPU), recipe, False))
+        weights, loss = list(objective.module.parameters()), list(objective.losses(2, 5))[1]
+        for part in weights:
+            part += 0.03 * torch.randn(part.shape, generator=seeded())
+    with mock.patch.object(native, "launch", wraps=native.launch) as launch:
+        found = [value := loss(), *torch.autograd.grad(value, weights)]
+    assert [native.KERNELS[call.args[0].sizes[0]] for call in launch.mock_calls] == ["loss"] * 2
+    monkeypatch.setattr(Backend, "fused", lambda *_: None)
+    expected = [value := loss(), *torch.autograd.grad(value, weights)]
+    assert max(map(relative, found, expected)) < 1e-4
 
 
 def test_gradients_through_an_encoder(fronts):
@@ -420,16 +428,16 @@ def test_the_kernel_finds_the_same_estimates_as_tensor_arithmetic(growth_rate, m
     g, nu = problem.initials(5, seeded(1)), torch.linspace(0.05, 0.3, 5)
 
     def estimates():
-        solution = operator.solve(g, parameters={"nu": nu})
+        solution = operator.solve(g, parameters={"nu": nu}, steps=operator._reduced.steps)
         solution._batch.flagged.clear()
-        coarse = torch.from_numpy(solution._batch.doubt(math.inf))
+        coarse = torch.from_numpy(solution._batch.estimate_over_limit(math.inf))
         return coarse, torch.stack([solution.error_estimate(t) for t in (0.0, 0.4, 1.0)])
 
-    with mock.patch.object(_native, "squares", wraps=_native.squares) as kernel:
+    with mock.patch.object(native, "moments", wraps=native.moments) as kernel:
         coarse, fine = estimates()
         assert kernel.called
         kernel.reset_mock()
-        monkeypatch.setattr(Backend, "fuses", lambda *_: False)
+        monkeypatch.setattr(Backend, "fused", lambda *_: None)
         expected = estimates()
         assert not kernel.called
     assert (coarse / expected[0] - 1).abs().max() < 1e-2

@@ -9,9 +9,9 @@ from helpers import CPU, interrupted_at, relative, seeded
 import pyncontrol as pc
 from pyncontrol._cli import nonlinear_cases
 from pyncontrol._offline.choice import reduce
-from pyncontrol._offline.paths import Paths, needs_paths
+from pyncontrol._offline.encoder.paths import Paths, needs_paths
 from pyncontrol._offline.recipe import Recipe
-from pyncontrol._problem.collocation import Collocation
+from pyncontrol._problem.initial.collocation import Collocation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 

@@ -11,11 +11,12 @@ from helpers import LINE, finish, heat_modes, interrupted_at, line_problem, pyth
 
 import pyncontrol as pc
 from pyncontrol._cli import references
-from pyncontrol._offline import anchoring, pod_reducer
-from pyncontrol._offline.galerkin import Galerkin
+from pyncontrol._offline.head import anchoring
+from pyncontrol._offline.head import reducer as pod_reducer
+from pyncontrol._offline.head.galerkin import Galerkin
+from pyncontrol._offline.head.warm_start import warm_start
 from pyncontrol._offline.objectives import OnHead
 from pyncontrol._offline.recipe import make_recipe
-from pyncontrol._offline.warm_start import warm_start
 
 ADAM_ALONE = {"warm_start": False, "width": 32, "batch": 64, "progress": False}
 

@@ -38,7 +38,7 @@ def test_a_rare_value_of_a_parameter_is_flagged_if_its_answer_is_wrong():
     pde = pc.PDE("nu*u_xx - v*u_x", parameters={"nu": (0.003, 0.3), "v": (-1, 1)})
     family = pc.Family("a*sin(pi*x) + b*sin(2*pi*x)", a=(-1, 1), b=(-1, 1))
     operator = pc.train(pc.Problem(pde, ROD, 0.5, family), progress=False)
-    operator._reduced.doubt = 0  # as if training had met no such member
+    operator._reduced.estimate_over_limit = 0  # as if training had met no such member
     given = {"coefficients": {"a": 1, "b": 0.5}, "parameters": {"nu": [0.1, 0.005], "v": -0.9}}
     solution, marched = operator.solve(**given), pc.march(operator.problem, **given, progress=False)
     errors = list(map(relative, solution(LINE, 0.5), marched(LINE, 0.5)))

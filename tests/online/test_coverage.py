@@ -8,7 +8,7 @@ from helpers import relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._domains.space import GaussianMeasure
-from pyncontrol._online import marching
+from pyncontrol._online.marching import march as marching
 
 X = torch.randn(500, generator=seeded()).double()
 BURGERS, SPACE = pc.PDE("0.5*u_xx - u*u_x"), pc.ResNet(pc.Space(1))

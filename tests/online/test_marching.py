@@ -11,8 +11,8 @@ from pyncontrol._cli.nonlinear_cases import cubic_step
 from pyncontrol._cli.references import allen_cahn_grid
 from pyncontrol._control import fitting
 from pyncontrol._numerics.step_control import integrate
-from pyncontrol._online import marching
-from pyncontrol._online.explicit import solve_velocity
+from pyncontrol._online.marching import march as marching
+from pyncontrol._online.marching.explicit import solve_velocity
 
 X = LINE[:, 0]
 

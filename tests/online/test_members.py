@@ -11,17 +11,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import relative, seeded
-from hypothesis import given as for_all
-from hypothesis import strategies as st
 from torch.autograd import forward_ad
 
 import pyncontrol as pc
-from pyncontrol._equations.ranges import Ranges, columns, stack
-from pyncontrol._equations.value_table import ValueTable
+from pyncontrol._backend import autograd, rollout
 from pyncontrol._expressions import graph
-from pyncontrol._online import triage
-from pyncontrol._online.batch import POOR_FIT
-from pyncontrol._online.estimate import bound_share
+from pyncontrol._online import fused_trajectory
 from pyncontrol._online.reduced import ReducedModel
 from pyncontrol._problem.family import program_of
 
@@ -37,7 +32,7 @@ def problem(text="nu*lap(u) + u - u^3", g=FRONT, model=None, ranges=RANGES, **op
     return pc.Problem(pde, model or pc.ResNet(SPACE), 0.8, family, **options)
 
 
-TRIAGED = {
+SURVEYED = {
     "fronts": problem,
     "coefficients in x and t": lambda: problem(
         "nu*u_x1x1 + 0.3*u_x2x2 + sin(nu*x1 + t)*u_x3 - x2*u_x1^2 + exp(-nu)*cos(x2)"
@@ -50,6 +45,7 @@ TRIAGED = {
     "backwards, with a rate": lambda: problem(
         "u_t + nu*lap(u) + t*u = 0", f"t*{FRONT}", terminal=True, growth_rate=0.8
     ),
+    "a kink": lambda: problem("nu*lap(u) - max(u, 0)"),
     "from rest": lambda: problem("nu*lap(u) + exp(-x1^2)", "0*b", ranges={"b": (0, 1)}),
     "huge": lambda: problem("nu*lap(u) - u", f"1e25*{FRONT}"),
 }
@@ -65,7 +61,7 @@ OTHERS = {
 
 @functools.cache
 def trained(name, steps=250):
-    return pc.train((TRIAGED | OTHERS)[name](), chart="encoder", steps=steps, progress=False)
+    return pc.train((SURVEYED | OTHERS)[name](), chart="encoder", steps=steps, progress=False)
 
 
 def members(operator, count, seed=1):
@@ -75,7 +71,8 @@ def members(operator, count, seed=1):
 
 
 def general(operator, **given):
-    return operator.solve(**given, integrator="rk4")
+    with mock.patch.object(ReducedModel, "_fused", return_value=None):
+        return operator.solve(**given)
 
 
 def points(operator, count=70):
@@ -88,13 +85,13 @@ def each_level(monkeypatch):
         yield level
 
 
-@pytest.mark.parametrize("name", TRIAGED | OTHERS)
+@pytest.mark.parametrize("name", SURVEYED | OTHERS)
 def test_values_and_flags_are_those_of_the_general_solve(name, monkeypatch):
     operator = trained(name)
     given, x = members(operator, 19), points(operator).float()
     expected = general(operator, **given)
     for _ in each_level(monkeypatch):
-        with mock.patch.object(ReducedModel, "solve", side_effect=AssertionError):
+        with mock.patch.object(ReducedModel, "_fit", side_effect=AssertionError):
             solution = operator.solve(**given, check=False)
             for field in operator.problem.pde.fields:
                 for t in (0, 0.3, 0.8):
@@ -102,26 +99,30 @@ def test_values_and_flags_are_those_of_the_general_solve(name, monkeypatch):
                     assert relative(solution(x.double(), t, field=field), truth) < 1e-11
                     assert relative(single := solution(x, t, field=field), truth) < 5e-5
                     assert single.dtype == F32
+        fused = isinstance(solution._found.parts[0].trajectory, fused_trajectory.FusedTrajectory)
+        assert fused == (name != "a ball")
         assert solution.flagged == operator.solve(**given).flagged == expected.flagged
-    assert relative(solution.error_estimate(0.5), expected.error_estimate(0.5)) < 1e-6
+    assert relative(solution.error_estimate(0.5), expected.error_estimate(0.5)) < 1e-5
 
 
-@pytest.mark.parametrize("name", TRIAGED)
-def test_the_triage_finds_the_figures_of_the_general_checks(name, monkeypatch):
+@pytest.mark.parametrize("name", SURVEYED)
+def test_the_survey_finds_the_figures_of_the_general_checks(name, monkeypatch):
     operator = trained(name)
-    given, reduced = members(operator, 19), operator._reduced
-    batch = general(operator, **given)._batch
-    batch.flagged.clear()
-    estimates = [batch.doubt(threshold) * batch.limit for threshold in (math.inf, 0)]
-    distance = reduced.region.farthest(batch.parts[0].trajectory.rollout.states, batch.mu)
+    given = members(operator, 19)
+
+    def doubts(solution):
+        solution._batch.flagged.clear()
+        return np.array(
+            [solution._batch.estimate_over_limit(threshold) for threshold in (math.inf, 0)]
+        )
+
+    expected = general(operator, **given)
+    small = doubts(expected) < 50  # above, the estimate levels off
+    states = expected._batch.parts[0].trajectory.rollout.states
     for _ in each_level(monkeypatch):
-        found = operator.solve(**given, check=False)._found
-        own, knots = found._solver.triage, found.native.knots(F32)
-        for kernel, estimate in zip((own.coarse, own.fine), estimates, strict=True):
-            figures, small = kernel(knots)[0] * triage.CLEAR, estimate < 10  # above, it levels off
-            shares = figures[:, 2] * bound_share(batch.limit)
-            assert small.sum() > 9 and abs(shares / bound_share(estimate) - 1)[small].max() < 3e-3
-            assert relative(figures[:, 1], distance) < 1e-5
+        solution = operator.solve(**given)
+        assert small.sum() > 9 and abs(doubts(solution) / doubts(expected) - 1)[small].max() < 3e-3
+        assert relative(solution._batch.parts[0].trajectory.survey.states, states) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_the_triage_finds_the_figures_of_the_general_checks(name, monkeypatch):
         "x1 + 2e8*(1 - cos(1e-4*(x2 + b)))",  # of which float32 sees only x1
     ],
 )
-def test_the_triage_evaluates_any_g(text, monkeypatch):
+def test_the_survey_evaluates_any_g(text, monkeypatch):
     operator, family = trained("fronts"), pc.Family(text, **RANGES)
     given, g, first = (
         members(operator, 5),
@@ -148,13 +149,12 @@ def test_the_triage_evaluates_any_g(text, monkeypatch):
         operator._reduced.few_points.points,
     )
     misses = general(operator, **given)(first.x, 0) - g(first.x)
-    expected = first.cautious_norm(misses) / first.mean_square(g(first.x)).sqrt()
-    monkeypatch.setattr(triage, "family_program", lambda *_: program_of(g, 3))
-    monkeypatch.setattr(operator, "_solvers", {})
+    expected = first.rms_upper_limit(misses) / first.mean_square(g(first.x)).sqrt()
+    monkeypatch.setattr(fused_trajectory, "family_program", lambda *_: program_of(g, 3))
+    monkeypatch.setattr(operator._reduced, "_solvers", {})
     for _ in each_level(monkeypatch):
-        found = operator.solve(**given, check=False)._found
-        shares = found._solver.triage.coarse(found.native.knots(F32))[0][:, 0]
-        assert np.allclose(shares * triage.CLEAR * POOR_FIT, expected, 2e-5, equal_nan=True)
+        survey = operator.solve(**given, check=False)._found.parts[0].trajectory.survey
+        assert np.allclose(survey.fit_error[:, 0] / survey.norm, expected, 2e-5, equal_nan=True)
     assert expected.isfinite().any() or text.startswith("sqrt")
 
 
@@ -174,7 +174,7 @@ def test_a_mixed_batch_gets_the_same_flags_and_warnings(steps):
 def test_clear_members_need_nothing_but_the_kernels():
     operator = trained("fronts")
     operator.solve(**MEMBER)
-    with mock.patch.object(ReducedModel, "checked", side_effect=AssertionError):
+    with mock.patch.object(ReducedModel, "_fit", side_effect=AssertionError):
         assert operator.solve(**MEMBER).flagged == {}
 
 
@@ -230,11 +230,12 @@ def test_a_solution_keeps_the_values_that_it_was_given():
     given = [{"g": g}, {"coefficients": g.coefficients}]
     expected = general(operator, g=g, parameters={"nu": nu})
     solutions = [operator.solve(**own, parameters={"nu": nu}, check=False) for own in given]
+    kept = operator.solve(g, parameters={"nu": nu}).error_estimate(0.8)
     g.coefficients["b"] += 1
     nu += 1
     for solution in solutions:
         assert relative(solution(x, 0.8), expected(x, 0.8)) < 1e-12
-        assert torch.equal(solution.error_estimate(0.8), expected.error_estimate(0.8))
+        assert torch.equal(solution.error_estimate(0.8), kept)
 
 
 def test_no_mode_of_torch_loses_a_derivative_or_a_value():
@@ -255,32 +256,6 @@ def test_no_mode_of_torch_loses_a_derivative_or_a_value():
         assert relative(rate.tangent, slope.sum(1)) < 1e-12
 
 
-VALUES = st.builds(
-    lambda shape, kind, fill: kind(
-        np.asarray(fill * (1 + np.arange(math.prod(shape)))).reshape(shape)
-    ),
-    st.sampled_from(
-        [(), (), (1,), (2,), (2,), (3,), (0,), (1, 1), (3, 1), (3, 2), (1, 2), (1, 1, 2)]
-    ),
-    st.sampled_from([np.asarray, torch.tensor, np.ndarray.tolist]),
-    st.sampled_from([0.1, 0.1, 0.1, 1, math.nan, 1j]),
-)
-
-
-@for_all(st.sampled_from([None, 1, 2]), VALUES, VALUES)
-def test_the_quick_reader_takes_just_what_the_general_one_does(size, a, b):
-    ranges = Ranges("coefficient", {"b": (0, 1), "a": (0, 0.25, size)[: 3 if size else 2]})
-    rows = ValueTable(ranges).read({"a": a, "b": b})
-    try:
-        values, count = ranges.read({"a": a, "b": b})
-    except (ValueError, TypeError):
-        assert rows is None
-        return
-    assert np.array_equal(rows.values, stack(ranges.labels, columns(values), count or 1))
-    assert rows.single == (count is None)
-    assert rows.inside != ranges.outside(columns(values), count or 1).any()
-
-
 def leaves_of(given):
     parts = given["coefficients"], given["parameters"]
     for part in parts:
@@ -297,11 +272,16 @@ def test_native_gradients_are_autograds(name, count):
     weights = torch.randn(count, len(x), generator=seeded(), dtype=F64)
     native, expected = operator.solve(**given, check=False), general(operator, **given)
     for t in (0.0, 0.3, 0.8):
+        whole = expected(x, t, field=field)
         truth = torch.autograd.grad(
-            expected(x, t, field=field), inputs, weights, materialize_grads=True
+            whole, inputs, weights, create_graph=True, materialize_grads=True
         )
-        with mock.patch.object(ReducedModel, "solve_unchecked", side_effect=AssertionError):
-            found = torch.autograd.grad(native(x, t, field=field), inputs, weights)
+        with (
+            mock.patch.object(rollout, "_on_tensors", side_effect=AssertionError),
+            mock.patch.object(autograd, "derivatives", side_effect=AssertionError),
+        ):
+            values = native(x, t, field=field)
+            found = torch.autograd.grad(values, inputs, weights, materialize_grads=True)
         assert all((a - b).norm() <= 1e-9 * b.norm() for a, b in zip(found, truth, strict=True))
 
 

@@ -9,7 +9,7 @@ from helpers import LINE, relative
 
 import pyncontrol as pc
 from pyncontrol._numerics.pieces import Pieces
-from pyncontrol._offline.galerkin import Galerkin
+from pyncontrol._offline.head.galerkin import Galerkin
 
 X, SINE = LINE[:, 0], "sin(pi*x)"
 DECAYED = math.exp(-0.01 * math.pi**2) * (math.pi * X).sin()

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import pyncontrol as pc
+from pyncontrol._problem.features.singularities import fault_of
 from pyncontrol._problem.problem import best_dynamics
-from pyncontrol._problem.singularities import fault_of
 
 SINE = "sin(pi*x)"
 

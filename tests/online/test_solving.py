@@ -11,7 +11,7 @@ from helpers import CPU, LINE, heat_modes, line_problem, relative, seeded
 
 import pyncontrol as pc
 from pyncontrol._domains.modes import lowest_modes
-from pyncontrol._online.growth import Growth
+from pyncontrol._online.estimate.growth import Growth
 
 INSIDE = torch.tensor([[1.0, 0.5], [0.7, -0.9], [1.3, 0.0]])
 MIXED = torch.tensor([[1.0, 0.5, 0, 0, 0, 0, 0, 0, 0], [1.0, 0, 0, 0, 0, 0, 0, 0, 0.8]])

@@ -13,8 +13,8 @@ from scipy import integrate
 import pyncontrol as pc
 from pyncontrol._equations.pde import bind, in_units
 from pyncontrol._offline import choice
-from pyncontrol._problem.collocation import Collocation
-from pyncontrol._problem.request import read_request
+from pyncontrol._problem.initial.collocation import Collocation
+from pyncontrol._problem.initial.request import read_request
 from pyncontrol._problem.units import expected_units
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,8 +5,8 @@ import pytest
 from scipy import io
 
 from pyncontrol._cli.problem_file import read_problem
-from pyncontrol._problem.data_files import read_samples
 from pyncontrol._problem.description import describe
+from pyncontrol._problem.initial.data_files import read_samples
 
 X, U = [[0.0, 0.5], [0.25, 1.0], [0.75, 0.125]], [-1.5, 2e-3, 3.0]
 CLEAN = "x1,x2,u\n0,0.5,-1.5\n0.25,1,2e-3\n0.75,0.125,3\n"

@@ -12,8 +12,8 @@ from scipy import io
 
 import pyncontrol as pc
 from pyncontrol._cli.problem_file import read_problem
-from pyncontrol._problem.data_files import read_points, read_samples
 from pyncontrol._problem.description import describe
+from pyncontrol._problem.initial.data_files import read_points, read_samples
 
 X, U = [0.0, 0.5, 1.0], [1.5, -2.0, 0.25]
 CLEAN = "x,u\n0.0,1.5\n0.5,-2.0\n1.0,0.25\n"

@@ -17,7 +17,7 @@ from helpers import LINE, relative
 from scipy import io
 
 import pyncontrol as pc
-from pyncontrol._problem.data_files import read_samples
+from pyncontrol._problem.initial.data_files import read_samples
 
 X, U = [0.0, 0.5, 1.0], [1.5, -2.0, 0.25]
 

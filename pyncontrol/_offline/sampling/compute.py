@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._models.resnet import ResNet
 from ..._problem.dynamics import Dynamics
 from ..._runtime import derive_seed, generator, kernel_threads, worker_pool
-from ..thetas import States, ThetaSet, moments, trajectory
+from ..full.thetas import States, ThetaSet, moments, trajectory
 from .layout import Settings, pack_triangles
 
 _MOST_DOUBLED = 1 << 26  # entries of a block's G, above which memory counts for more than time

@@ -15,18 +15,18 @@ import torch
 from torch import Tensor
 
 from ... import _checks
+from ..._backend import sharing_cores
 from ..._domains.kinds import stored_measure
 from ..._models.mixture import GaussianMixture
 from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
-from ..._problem.collocation import FEW_POINTS, Collocation
 from ..._problem.description import check_same, describe, fingerprint
 from ..._problem.dynamics import Dynamics
+from ..._problem.initial.collocation import FEW_POINTS, Collocation
 from ..._problem.problem import Problem, check_problem, dynamics_of
 from ..._runtime import entry_point, generator, progress_bar, serial_torch
 from ..._storage import container
-from ...kernels._sharing import sharing_cores
-from ..thetas import ThetaSet, balls, cube
+from ..full.thetas import ThetaSet, balls, cube
 from . import layout
 from .compute import ShardComputer, shard_memory
 from .dataset import SampleSet

@@ -1,0 +1,1 @@
+"""The encoder's chart: its set-up, and its loss through the rollout."""

@@ -1,0 +1,1 @@
+"""A field on all of θ, as in the paper."""

@@ -1,0 +1,1 @@
+"""The linear head: its anchor, its POD basis and its warm start."""

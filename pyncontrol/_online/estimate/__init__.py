@@ -1,0 +1,1 @@
+"""The error estimate, and the rates at which errors grow."""

@@ -1,0 +1,1 @@
+"""The faults that no error estimate can show."""

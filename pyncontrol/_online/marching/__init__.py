@@ -1,0 +1,1 @@
+"""Solving with no training: the steppers, and the policy that repeats a march."""

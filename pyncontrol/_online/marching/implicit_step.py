@@ -1,0 +1,98 @@
+"""One implicit step in function space: the θ for which u_θ - γ·F[u_θ] is closest to a target."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _forms
+from ..._forms import Values
+from ..._numerics.least_squares import NormalEquations, row_products
+from .linearisation import Linearisation
+
+_CHORD_ITERATIONS = 3  # for a nonlinear F; a linear one takes one
+
+
+class Fit(NamedTuple):
+    """All on the device, so that nothing waits for it."""
+
+    cost: Tensor
+    square: Tensor  # of the residual's norm
+    theta: Tensor
+
+    def or_better(self, other: "Fit") -> "Fit":
+        better = other.cost < self.cost
+        return Fit(*(torch.where(better, a, b) for a, b in zip(other, self, strict=True)))
+
+
+class ImplicitStep:
+    """For one member: θ is [1,K,m]. The residual is exact; only its linearisation is not.
+
+    The cost includes `ridge` times the heads' squares.
+    """
+
+    def __init__(
+        self,
+        linear: Linearisation,
+        mu: Tensor,
+        t: float,
+        gamma: float,
+        target: Tensor,
+        ridge: float,
+    ) -> None:
+        self.linear, self.dynamics, self.points = linear, linear.dynamics, linear.points
+        self.mu, self.gamma, self.target, self.ridge = mu, gamma, target, ridge
+        self.now, self._root = target.new_full((1,), t), linear.root
+
+    def misses(self, values: Values) -> Tensor:
+        """[K,N], weighted so that their squares sum to the cost."""
+        forcing = self.dynamics.right_side(values, self.points.x, self.now, self.mu)
+        gap = torch.sub(self.dynamics.field_values(values) - self.target, forcing, alpha=self.gamma)
+        return gap[0] * self._root
+
+    def partials(self, values: Values) -> list[Values]:
+        """Of each field's misses in the values, point by point."""
+        at, scale = (self.points.x, self.now, self.mu), -self.gamma * self._root
+        rows = self.dynamics.factors(self.dynamics.with_data(values, *at), *at)
+        found = [{need: factor[0] * scale for need, factor in row.items()} for row in rows]
+        for k, row in enumerate(found):
+            row[k, _forms.VALUE] += self._root
+        return found
+
+    def combined(self, features: Values, heads: Tensor) -> Values:
+        """The values for all the fields' heads."""
+        fields = heads.view(self.dynamics.fields, 1, -1).unbind()
+        return {need: fields[need[0]] @ part for need, part in features.items()}
+
+    def head_rows(self, features: Values, partials: list[Values]) -> Tensor:
+        """The gradient [K·w,K·N] of the misses in the heads."""
+        parts = [self.linear.head_rows(features, factors) for factors in partials]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def _fit(self, thetas: Tensor, misses: Tensor) -> Fit:
+        """The best of some θ [n,K,m], whose misses are [n,...]."""
+        squares = misses.flatten(1).square().sum(1)
+        heads = thetas[..., self.dynamics.model.head].square().sum((1, 2))
+        costs = torch.add(squares, heads, alpha=self.ridge).nan_to_num(math.inf, math.inf)
+        best = costs.argmin(0, True)
+        return Fit(costs[best][0], squares[best][0], thetas[best])
+
+    def with_head(self, theta: Tensor, features: Values | None = None) -> Fit:
+        """The best head for θ's trunk, by the chord method. `features` are that trunk's."""
+        head = self.dynamics.model.head
+        if head.start == head.stop:
+            return self._fit(theta, self.misses(self.dynamics.values(theta, self.points.x))[None])
+        own = features or self.linear.features(theta[0])
+
+        heads = [theta[0, :, head].reshape(-1, 1)]
+        misses = [self.misses(first := self.combined(own, heads[0])).view(-1, 1)]
+        rows = self.head_rows(own, self.partials(first))
+        system = NormalEquations(row_products(rows), self.ridge)
+        for _ in range(1 if self.dynamics.is_linear else _CHORD_ITERATIONS):
+            slope = torch.addmm(heads[-1], rows, misses[-1], beta=self.ridge)
+            heads.append(heads[-1] - system.solve(slope))
+            misses.append(self.misses(self.combined(own, heads[-1])).view(-1, 1))
+        thetas = theta.repeat(len(heads), 1, 1)
+        thetas[..., head] = torch.stack(heads).view(*thetas.shape[:2], -1)
+        return self._fit(thetas, torch.stack(misses))

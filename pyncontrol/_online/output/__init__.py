@@ -1,0 +1,1 @@
+"""Figures and files of a solution's values."""

@@ -1,0 +1,1 @@
+"""Boundary conditions: the model that meets them, and their data."""

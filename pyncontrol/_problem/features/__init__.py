@@ -1,0 +1,1 @@
+"""Peaks, jumps and pulses that sampled points and time steps would miss."""

@@ -1,0 +1,1 @@
+"""Initial values, from what a caller gives to checked numbers at points."""
