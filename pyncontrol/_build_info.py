@@ -14,7 +14,8 @@ except importlib.metadata.PackageNotFoundError:
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the SIMD level in use and those on offer, the CUDA architectures, and more."""
+    """Returns the version, the SIMD level in use and those on offer, the CUDA architectures, and
+    more."""
     return {
         "version": VERSION,
         **build_facts(),

@@ -14,7 +14,7 @@ MOST_NUMBERS = 1 << 30  # 8 GB in float64
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """A sentence that names the closest of `known`, or else lists them."""
+    """Returns a sentence that names the closest of `known`, or else lists them."""
     names = list(known)
     folded = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(word).lower(), folded, n=1, cutoff=0.6)
@@ -45,12 +45,13 @@ def whole(value: float) -> int:
 
 
 def count(name: str, value: Any, each: int = 1, least: int = 1) -> int:
-    """A number of things that each hold `each` numbers, few enough for any machine's memory."""
+    """Returns a number of things that each hold `each` numbers, few enough for any machine's
+    memory."""
     return integer(name, value, least, max(least, MOST_NUMBERS // each))
 
 
 def real(name: str, value: Any) -> float:
-    """A finite number, also from an array with one entry."""
+    """Returns a finite number, also from an array with one entry."""
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:

@@ -69,7 +69,8 @@ def adapted(call: Callable[[torch.device, torch.dtype], R], like: torch.Tensor) 
 
 
 def sent(numbers: Any, like: torch.Tensor) -> torch.Tensor:
-    """As `like.new_tensor`, but it does not wait for the device, and it works under torch.func."""
+    """Returns what `like.new_tensor` would, but it does not wait for the device, and it works under
+    torch.func."""
     return torch.tensor(numbers, dtype=like.dtype, device=CPU).to(like.device, non_blocking=True)
 
 
@@ -84,7 +85,7 @@ def on_host(tensor: torch.Tensor) -> np.ndarray:
 
 
 def rows_on_host(*rows: torch.Tensor) -> Sequence[np.ndarray] | np.ndarray:
-    """The same for tensors of one shape, with one wait."""
+    """Brings tensors of one shape to the host, with one wait."""
     return [on_host(row) for row in rows] if rows[0].is_cpu else on_host(torch.stack(rows))
 
 

@@ -28,7 +28,7 @@ def order(form: Form) -> int:
 
 
 def orders_along(needs: Iterable[Need], axis: int | None) -> dict[int, int]:
-    """For each field that has any: its highest derivative along that axis alone, or along any."""
+    """Returns each field's highest derivative along that axis alone, or along any."""
     found: dict[int, int] = {}
     for k, form in needs:
         for axes, _ in form:

@@ -85,8 +85,8 @@ def serial_torch() -> Iterator[None]:
 
 
 def worker_pool(count: int) -> ThreadPoolExecutor:
-    """Within `serial_torch`: threads that record no gradients, and divide the kernels' threads
-    among them."""
+    """Yields, within `serial_torch`, threads that record no gradients, and divide the kernels'
+    threads among them."""
     share = -(-kernel_threads() // count)
 
     def start() -> None:
@@ -135,7 +135,7 @@ def _outside_inference() -> Iterator[None]:
 
 
 def no_gradients() -> contextlib.AbstractContextManager[None]:
-    """Also leaves inference mode, whose tensors autograd could not take."""
+    """Turns gradients off, and leaves inference mode, whose tensors autograd could not take."""
     return _outside_inference() if torch.is_inference_mode_enabled() else torch.no_grad()
 
 
@@ -157,7 +157,7 @@ def differentiable_entry_point(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """The same, for one that records no gradients."""
+    """Wraps a public function that records no gradients."""
 
     @functools.wraps(function)
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -180,7 +180,7 @@ def untraced(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def derive_seed(seed: int, *path: int | str) -> int:
-    """An independent seed for each path under `seed`."""
+    """Returns an independent seed for each path under `seed`."""
     key = [int.from_bytes(p.encode(), "little") if isinstance(p, str) else p for p in path]
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0]) >> 1
 
@@ -195,7 +195,7 @@ def say(message: str, shown: bool) -> None:
 
 
 def progress_bar(title: str, total: int, shown: bool, done: int = 0) -> tqdm:
-    """A bar that appears once the work has taken a second."""
+    """Returns a bar that appears once the work has taken a second."""
     layout = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"  # the count may be fractional
     options = {"disable": not shown, "delay": 1.0, "leave": False, "bar_format": layout}
     return tqdm(desc=title, total=total, initial=done, **options)

@@ -19,13 +19,13 @@ __all__ = ["allen_cahn", "heat", "transport"]
 
 
 def transport(dim: int = 10) -> Problem:
-    """u_t = -1·∇u on the periodic unit box to t = 1, from u_θ with θ uniform in [-1,1]^m."""
+    """States u_t = -1·∇u on the periodic unit box to t = 1, from u_θ with θ uniform in [-1,1]^m."""
     model = ResNet(Box(0.0, 1.0, dim), width=12, depth=4, activation="relu", boundary="periodic")
     return Problem(PDE("-sum(grad(u))"), model, 1.0, functools.partial(_uniform_theta, model))
 
 
 def heat(dim: int = 10) -> Problem:
-    """u_t = Δu on the unit box to t = 0.01, from four sine modes with weights in [-1,1].
+    """States u_t = Δu on the unit box to t = 0.01, from four sine modes with weights in [-1,1].
 
     The modes are Π sin πxᵢ, and that with the frequency doubled along x₁, x₂ or both. In one
     dimension there are only the first two. Above ten dimensions the paper's 12 × 5 model could
@@ -37,7 +37,7 @@ def heat(dim: int = 10) -> Problem:
 
 
 def allen_cahn(dim: int = 2) -> Problem:
-    """u_t = 10⁻⁴Δu + 1.5(u - u³) on [-1,1]^dim to t = 0.6, with a zero boundary.
+    """States u_t = 10⁻⁴Δu + 1.5(u - u³) on [-1,1]^dim to t = 0.6, with a zero boundary.
 
     An initial value is Π(1 - xᵢ²) times a sum of 1 to 36 terms c·Tᵢ(x₁)·Tⱼ(x₂), with c in [-1,1]
     and Chebyshev polynomials of degree up to 6.

@@ -16,7 +16,7 @@ _ELEMENTS = 1 << 23  # a rough limit on one intermediate result
 
 
 def _directional(function: Function, direction: Tensor) -> Function:
-    """The derivative along `direction`. J·e is the derivative in u of e·Jᵀu, for any u."""
+    """Returns the derivative along `direction`. J·e is the derivative in u of e·Jᵀu, for any u."""
 
     def derivative(at: Tensor) -> Tensor:
         value, pull, *_ = vjp(function, at)

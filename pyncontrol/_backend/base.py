@@ -36,11 +36,11 @@ class Backend:
         self._native = model if native and isinstance(model, Native) else None
 
     def native(self, like: Tensor) -> Native | None:
-        """The model, if the native kernels serve it on that tensor's device."""
+        """Returns the model, if the native kernels serve it on that tensor's device."""
         return self._native if self._native and (like.is_cpu or cuda.serves(like.device)) else None
 
     def _by_taylor(self, forms: Sequence[Form], *tensors: Tensor) -> bool:
-        """Whether the Taylor kernel can give these. It has no gradient."""
+        """Returns whether the Taylor kernel can give these. It has no gradient."""
         return (
             isinstance(self.native(tensors[0]), ResNet)
             and all(_forms.order(form) <= MOST_ORDER for form in forms)
@@ -48,14 +48,14 @@ class Backend:
         )
 
     def of_field(self, k: int) -> "Backend":
-        """All but the methods that take every field at once need this, unless the model is
-        shared."""
+        """Returns the back end of one field, which all but the methods for every field need, unless
+        the model is shared."""
         return self if self.model.shared else Backend(self.model.of_field(k), False)
 
     def _derivatives(
         self, theta: Tensor, x: Tensor, forms: Sequence[Form], v: Tensor | None
     ) -> tuple[list[Tensor], Tensor | None]:
-        """The forms, each [B,N]; and J·v, if there is a v."""
+        """Returns the forms, each [B,N], and J·v if there is a v."""
         found: dict[Form, Tensor] = {}
         if model := self.native(theta):
             high = tuple(form for form in forms if beyond_jet(form, x.shape[-1]))
@@ -82,12 +82,12 @@ class Backend:
         return self._derivatives(theta, x, forms, None)[0]
 
     def value(self, theta: Tensor, x: Tensor) -> Tensor:
-        """[..., N] for θ [..., m] and shared points."""
+        """Returns u [..., N] for θ [..., m] and shared points."""
         flat = self.derivatives(theta.reshape(-1, theta.shape[-1]), x, [_forms.VALUE])[0]
         return flat.view(*theta.shape[:-1], len(x))
 
     def fields(self, theta: Tensor, x: Tensor) -> Tensor:
-        """[B,K,N] for θ [B,K,m]."""
+        """Returns the fields [B,K,N] for θ [B,K,m]."""
         if self.model.shared:
             return self.value(theta, x)
         return torch.stack([self.of_field(k).value(p, x) for k, p in enumerate(theta.unbind(1))], 1)
@@ -95,7 +95,7 @@ class Backend:
     def fields_gram(
         self, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, ...]:
-        """`gram` for θ [B,K,m], with the target and the results over the B·K fields."""
+        """Calls `gram` for θ [B,K,m], with the target and the results over the B·K fields."""
         if self.model.shared:
             return self.gram(theta.flatten(0, 1), x, target, weights)
         assert isinstance(target, Tensor)
@@ -104,13 +104,14 @@ class Backend:
         return tuple(torch.stack(column, 1).flatten(0, 1) for column in zip(*parts, strict=True))
 
     def values(self, theta: Tensor, x: Tensor, needs: Sequence[Need]) -> Values:
-        """What equations need of the fields θ [B,K,m]."""
+        """Returns what equations need of the fields θ [B,K,m]."""
         return self.moving(theta, None, x, needs)[0]
 
     def moving(
         self, theta: Tensor, v: Tensor | None, x: Tensor, needs: Sequence[Need]
     ) -> tuple[Values, list[Any]]:
-        """The same, and each field's J·v for v [B,K,m]. One pass gives the gradient of both."""
+        """Returns what equations need of the fields, and each field's J·v for v [B,K,m]. One pass
+        gives the gradient of both."""
         found: Values = {}
         moved = []
         for k in range(theta.shape[1]):
@@ -122,7 +123,7 @@ class Backend:
         return found, moved
 
     def transpose(self, theta: Tensor, x: Tensor, r: Tensor) -> Tensor:
-        """Jᵀr [B,m]."""
+        """Returns Jᵀr [B,m]."""
         if model := self.native(theta):
             return operators.transpose(Spec(model), theta, x, r)[0]
         return autograd.transpose(self.model, theta, x, r)
@@ -188,7 +189,7 @@ class Backend:
     def gram(
         self, theta: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, ...]:
-        """G, p and q."""
+        """Returns G, p and q."""
         if self.native(theta):
             spec, values = self._with_target(target)
             return operators.gram(spec, theta, x, values, weights)
@@ -199,7 +200,7 @@ class Backend:
     def residual(
         self, theta: Tensor, v: Tensor, x: Tensor, target: Target, weights: Tensor | None
     ) -> tuple[Tensor, ...]:
-        """The loss and the slope, which are differentiable in v."""
+        """Returns the loss and the slope, which are differentiable in v."""
         if self.native(theta):
             spec, values = self._with_target(target)
             return operators.residual(spec, theta, x, v, values, weights)
@@ -209,7 +210,7 @@ class Backend:
     def summed(
         self, theta: Tensor, x: Tensor, r: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The same from r = Jv - F, and differentiable in everything."""
+        """Returns the loss and the slope from r = Jv - F, and differentiable in everything."""
         weighted = (r if weights is None else weights * r) / x.shape[-2]
         return (weighted * r).sum(1), self.transpose(theta, x, weighted)
 

@@ -39,7 +39,7 @@ def limits(device: torch.device) -> tuple[int, int, int]:
 
 @functools.cache
 def trouble(device: torch.device) -> str | None:
-    """Why the kernels cannot run on this GPU, and the remedy."""
+    """Returns why the kernels cannot run on this GPU, and the remedy."""
     if not library.module().cuda_architectures:
         return f"this build of pyncontrol has no CUDA kernels. With nvcc on PATH, run {_REBUILD}"
     try:
@@ -99,7 +99,7 @@ def launch(call: Call, device: torch.device) -> None:
 
 
 def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
-    """A small call with made-up inputs that takes the same variant, on the CPU."""
+    """Returns a small call with made-up inputs that takes the same variant, on the CPU."""
     kernel, float64, dim, width, depth, kind, activation = real[:7]
     name, count, variant = library.KERNELS[kernel], 67, _variant(real, device)
     terms, order = 3 * (name in ("jet", "pullback", "taylor")), 4 * (name == "taylor")

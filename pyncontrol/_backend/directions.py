@@ -19,7 +19,8 @@ def _mixed_terms(form: Form) -> int:
 
 
 def beyond_jet(form: Form, dim: int) -> bool:
-    """Of higher order; or with so many mixed terms that its d eigenvectors take fewer sweeps."""
+    """Returns whether a form is beyond the jet kernel: of higher order, or with so many mixed terms
+    that its d eigenvectors take fewer sweeps."""
     return _forms.order(form) > 2 or (len(form) > dim and _mixed_terms(form) > dim)
 
 
@@ -48,8 +49,8 @@ def _by_eigenvectors(form: Form, dim: int) -> dict[Direction, float]:
 
 
 def taylor_rows(forms: Sequence[Form], sides: Sequence[float]) -> list[list[float]]:
-    """The table of csrc/model/taylor.hpp. Directions are measured in the domain's `sides`, so that
-    axes of unlike lengths lose no digits to each other."""
+    """Returns the table of csrc/model/taylor.hpp. Directions are measured in the domain's `sides`,
+    so that axes of unlike lengths lose no digits to each other."""
     rows, dim = [], len(sides)
     for n, form in enumerate(forms):
         order = _forms.order(form)

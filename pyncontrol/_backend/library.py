@@ -40,7 +40,7 @@ def simd_levels() -> tuple[str, ...]:
 
 
 def simd_level() -> str:
-    """The best that the processor has, unless PYNCONTROL_SIMD names another."""
+    """Returns the best SIMD level that the processor has, unless PYNCONTROL_SIMD names another."""
     if not (wanted := module().simd_wanted()):
         return simd_levels()[0]
     return _checks.choice("On this processor, PYNCONTROL_SIMD", wanted, simd_levels())

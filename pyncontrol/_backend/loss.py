@@ -19,7 +19,8 @@ def through(
     wanted: Sequence[bool],
     weights: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """A backward pass by autograd, through a function that finds a fused pass's results again."""
+    """Runs a backward pass by autograd, through a function that finds a fused pass's results
+    again."""
     deep = torch.is_grad_enabled()
     with torch.enable_grad():
         apart: list[Any] = [

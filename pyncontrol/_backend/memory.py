@@ -33,7 +33,7 @@ def check_memory(name: str, like: Tensor, *shape: int) -> None:
 
 
 def new_result(like: Tensor, *shape: int) -> Tensor:
-    """Like `new_empty`, but it reuses the last large result that was freed.
+    """Returns an empty tensor, and reuses the last large result that was freed.
 
     The system clears fresh pages, which takes longer than computing J. torch's CUDA allocator keeps
     blocks by itself.

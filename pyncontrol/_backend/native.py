@@ -41,7 +41,7 @@ class Spec:
 
     @property
     def text(self) -> str:
-        """As a registered operator takes it."""
+        """Returns the text that a registered operator takes."""
         return json.dumps([self.model.text, self.sums, self.steps, self.gradient])
 
     @staticmethod
@@ -208,8 +208,8 @@ def _fuses_tangent(theta: Tensor) -> bool:
 
 
 def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor, ...]:
-    """The value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and J·v [B,N].
-    Those not asked for are empty."""
+    """Returns the value [B,N], the gradient [B,d,N], the sums of second derivatives [B,S,N], and
+    J·v [B,N]. Those not asked for are empty."""
     results = [
         theta.new_empty(*shape) for shape in jet_shapes(spec, theta.shape[0], x.shape[-2], v)
     ]
@@ -222,7 +222,7 @@ def jet(spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None) -> tuple[Tensor,
 
 
 def transpose(spec: Spec, theta: Tensor, x: Tensor, r: Tensor) -> tuple[Tensor, ...]:
-    """Jᵀr [B,m]. It is -N times the slope of the residual at v = 0."""
+    """Returns Jᵀr [B,m]. It is -N times the slope of the residual at v = 0."""
     if not isinstance(spec.model, ResNet):
         return pullback(Spec(spec.model), theta, x, None, r, None, None, None)[:1]
     results = theta.new_zeros(theta.shape[0]), theta.new_zeros(theta.shape)
@@ -237,7 +237,8 @@ def pullback_shapes(spec: Spec, batch: int, count: int, *_: Any) -> list[tuple[i
 def pullback(
     spec: Spec, theta: Tensor, x: Tensor, v: Tensor | None, *cotangents: Tensor | None
 ) -> tuple[Tensor, ...]:
-    """The gradient in θ [B,m], and if asked in x [B,d,N], of jet's results times the cotangents."""
+    """Returns the gradient in θ [B,m], and if asked in x [B,d,N], of jet's results times the
+    cotangents."""
     results = [theta.new_zeros(s) for s in pullback_shapes(spec, theta.shape[0], x.shape[-2])]
     spec = spec if cotangents[2] is not None else Spec(spec.model)
     outputs = [None, *_unless_empty(results)]
@@ -246,7 +247,7 @@ def pullback(
 
 
 def jacobian(spec: Spec, theta: Tensor, x: Tensor) -> tuple[Tensor]:
-    """Jᵀ [B,m,N]."""
+    """Returns Jᵀ [B,m,N]."""
     rows = new_result(theta, theta.shape[0], spec.model.num_parameters, x.shape[-2])
     _run("jacobian", Spec(spec.model), theta, x, [rows])
     return (rows,)
@@ -313,7 +314,8 @@ def moments(spec: Spec, theta: Tensor, v: Tensor | None, inputs: Inputs, marks: 
 
 
 def taylor(spec: Spec, theta: Tensor, x: Tensor, features: bool) -> Tensor:
-    """The sums [B,S,N] of a ResNet, or [B,S,w,N] of the functions that its head combines."""
+    """Returns the sums [B,S,N] of a ResNet, or [B,S,w,N] of the functions that its head
+    combines."""
     rows = (len(spec.sums), spec.model.head_size)[: 1 + features]
     result = theta.new_empty(len(theta), *rows, x.shape[-2])
     _run("taylor", spec, theta, x, [None] * features + [result])

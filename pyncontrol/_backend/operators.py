@@ -22,12 +22,12 @@ Results = tuple[Tensor, ...]
 
 
 def transformed() -> bool:
-    """Whether torch.vmap, torch.func.grad or the like is at work."""
+    """Returns whether torch.vmap, torch.func.grad or the like is at work."""
     return torch._C._are_functorch_transforms_active()
 
 
 def tracked(*tensors: Tensor | None) -> bool:
-    """Whether a derivative may be asked for in any of them."""
+    """Returns whether a derivative may be asked for in any of them."""
     if transformed():
         return True
     if torch.is_grad_enabled():
@@ -44,7 +44,7 @@ def _traced(tensors: tuple[Tensor | None, ...]) -> bool:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether Python may branch on its values."""
+    """Returns whether Python may branch on its values."""
     return not (transformed() or _traced((tensor,)))
 
 
@@ -55,12 +55,12 @@ def is_last_pass(gradient: Tensor) -> bool:
 
 
 def plain(*tensors: Tensor | None) -> bool:
-    """Whether a kernel that is no operator may take them: nothing tracks or traces them."""
+    """Returns whether a kernel that is no operator may take them: nothing tracks or traces them."""
     return not (tracked(*tensors) or _traced(tensors))
 
 
 def backward_only(*tensors: Tensor | None) -> bool:
-    """Whether nothing but plain reverse-mode autograd may be at work on them."""
+    """Returns whether nothing but plain reverse-mode autograd may be at work on them."""
     return not (transformed() or _traced(tensors) or forward_ad._current_level >= 0)
 
 

@@ -11,7 +11,7 @@ from . import library
 
 
 def _addresses(tensor: Tensor | None, count: int, size: int) -> Iterable[int]:
-    """Of its matrices."""
+    """Returns the addresses of the optimiser's matrices."""
     if tensor is None:
         return [0] * count
     fits = tensor.dtype is torch.float32 and tensor.numel() == count * size

@@ -14,7 +14,7 @@ _PROBLEM = f"a TOML file, or one of {', '.join(CASES)}"
 
 
 def _whole(text: str) -> int:
-    """An integer, also as 1e6."""
+    """Parses an integer, which may be written as 1e6."""
     try:
         return int(text) if text.strip("+-").isdecimal() else _checks.whole(float(text))
     except (ValueError, OverflowError):

@@ -51,7 +51,8 @@ def _works(model: Native, device: str) -> dict[str, Callable[[], Any]]:
 
 
 def _solvers(device: str) -> bool:
-    """On fronts in the plane, each against the reference solution and against returning g."""
+    """Times the solvers on fronts in the plane, each against the reference solution and against
+    returning g."""
     case, passed = references.CASES["fronts"], True
     problem: Problem = case.problem(2)
     g, mu = references.unseen(problem, 1, 0), references.unseen_parameters(problem, 1, 0)

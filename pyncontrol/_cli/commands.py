@@ -161,7 +161,7 @@ def solve(arguments: Namespace) -> None:
 
 
 def _built_in(problem: Problem) -> str | None:
-    """The name of the built-in problem that this is, whatever its family."""
+    """Returns the name of the built-in problem that this is, whatever its family."""
     for name, case in CASES.items():
         if problem.model.domain.dim > 1 and describe(
             case.problem(problem.model.domain.dim)

@@ -23,7 +23,8 @@ Expected = dict[Native, list[Tensor]]
 
 
 def _models() -> list[Native]:
-    """Between them they take every kernel: at any width and at a fixed one, and by parts."""
+    """Returns models that between them take every kernel: at any width and at a fixed one, and by
+    parts."""
     cube = Box(0, 1, 3)
     deep: list[Native] = [ResNet(cube, 7, 3), ResNet(cube, 12, 3)]
     return [*deep, ResNet(cube, 70, 1), ResNet(Space(3)), GaussianMixture(Space(3), 2)]

@@ -43,7 +43,8 @@ def hjb(dim: int = 8) -> Problem:
 
 
 def control(dim: int = 100) -> Problem:
-    """Linear-quadratic-Gaussian control, as in Han, Jentzen and E (2018), for a range of costs."""
+    """States linear-quadratic-Gaussian control, as in Han, Jentzen and E (2018), for a range of
+    costs."""
     pde = PDE("lap(u) - lam*dot(grad(u), grad(u))", parameters={"lam": (0.5, 2)})
     family = Family("log((a + dot(x, x))/2)", a=(0.5, 1.5))
     return Problem(pde, ResNet(Space(dim, scale=0.1)), 1.0, family)
@@ -56,7 +57,7 @@ def reaction(dim: int = 100) -> Problem:
 
 
 def cubic_step(u: np.ndarray, h: float) -> np.ndarray:
-    """The exact solution of u' = u - u³."""
+    """Returns the exact solution of u' = u - u³."""
     return u * math.exp(h) / np.sqrt(1 + u * u * math.expm1(2 * h))
 
 
@@ -67,8 +68,9 @@ def along_a_line(
     z: Tensor,
     t: float,
 ) -> Tensor:
-    """U [B,N] at z [B,N], where U_t = diffusion [B,1] times U_zz, plus a reaction whose exact step
-    is `react`. By Strang splitting, with cosine modes on a line long enough to stand for all."""
+    """Returns U [B,N] at z [B,N], where U_t = diffusion [B,1] times U_zz, plus a reaction whose
+    exact step is `react`. By Strang splitting, with cosine modes on a line long enough to stand for
+    all."""
     line = _HALF_LINE * ((2 * np.arange(_CELLS) + 1) / _CELLS - 1)
     u, h = start(line), t / _STEPS
     damping = np.exp(-h * diffusion * (math.pi * np.arange(_CELLS) / (2 * _HALF_LINE)) ** 2)
@@ -92,7 +94,8 @@ def fronts_exact(g: Any, parameters: Mapping[str, Tensor]) -> Exact:
 
 
 def basket_exact(g: Any, parameters: Mapping[str, Tensor]) -> Exact:
-    """Black and Scholes's formula: the basket's logarithm w·x is itself a Brownian motion."""
+    """Evaluates Black and Scholes's formula: the basket's logarithm w·x is itself a Brownian
+    motion."""
     w, k, sigma = g.coefficients["w"], g.coefficients["k"][:, None], parameters["sigma"][:, None]
 
     def exact(x: Tensor, t: float) -> Tensor:
@@ -140,7 +143,8 @@ def control_exact(g: Any, parameters: Mapping[str, Tensor]) -> Exact:
 
 
 def reaction_exact(g: Any, parameters: Mapping[str, Tensor]) -> Exact:
-    """A radial solve: Chebyshev collocation in w = 1/(1 + |x|²/_SQUARE), and Strang splitting."""
+    """Solves the radial problem by Chebyshev collocation in w = 1/(1 + |x|²/_SQUARE), and Strang
+    splitting."""
     a, w = g.coefficients["a"][:, None].numpy(), (1 + np.cos(np.linspace(0, math.pi, _NODES))) / 2
     basis = interpolate.BarycentricInterpolator(w, np.eye(_NODES))
     first = basis.derivative(w)

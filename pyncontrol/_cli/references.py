@@ -40,7 +40,8 @@ def transport_exact(g: Any, parameters: Any = None) -> Exact:
 
 
 def allen_cahn_grid(g: Any, cells: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's implicit-explicit scheme: five-point diffusion implicit, the reaction explicit.
+    """Runs the paper's implicit-explicit scheme: five-point diffusion implicit, the reaction
+    explicit.
 
     Returns the axis [n] and the values [TIMES,B,n,n] at equal times up to 0.6, for n = cells + 1.
     """
@@ -63,7 +64,7 @@ def allen_cahn_grid(g: Any, cells: int, steps: int) -> tuple[np.ndarray, np.ndar
 
 
 def allen_cahn_exact(g: Any, parameters: Any = None, cells: int = 100, steps: int = 2000) -> Exact:
-    """That scheme, interpolated by cubic splines in x and t."""
+    """Returns the solution of the paper's scheme, interpolated by cubic splines in x and t."""
     axis, frames = allen_cahn_grid(g, cells, steps)
     in_time = interpolate.make_interp_spline(np.linspace(0, 0.6, TIMES), frames)
 
@@ -111,7 +112,8 @@ def judging_points(problem: Problem) -> Quadrature:
 def relative_errors(
     problem: Problem, solution: Exact, exact: Exact | None
 ) -> tuple[list[float], Any]:
-    """The times, and the relative L2 errors [TIMES,B] there if the exact solution is known."""
+    """Returns the times, and the relative L2 errors [TIMES,B] there if the exact solution is
+    known."""
     points, errors = judging_points(problem), []
     times = np.linspace(0, problem.horizon, TIMES).tolist()
     if exact is None:

@@ -34,10 +34,10 @@ class Coordinates(abc.ABC):
 
     @abc.abstractmethod
     def tangent(self, s: Tensor, v: Tensor) -> Tensor:
-        """The velocity of θ, for that of s."""
+        """Returns the velocity of θ, for that of s."""
 
     def basis_at(self, x: Tensor, forms: list[Form]) -> dict[Form, Tensor] | None:
-        """If u is linear in s: the forms [size/K,N] of the functions that s combines."""
+        """If u is linear in s, returns the forms [size/K,N] of the functions that s combines."""
         return None
 
 
@@ -51,7 +51,7 @@ class Chart(Coordinates):
 
     @abc.abstractmethod
     def push(self, s: Tensor) -> Tensor:
-        """P·s."""
+        """Returns P·s."""
 
     def theta(self, s: Tensor) -> Tensor:
         return self.anchor.to(s) + self.push(s)
@@ -72,7 +72,7 @@ class Chart(Coordinates):
 
     @abc.abstractmethod
     def takes(self, request: Request) -> bool:
-        """Whether it needs no fit, so that a few points do to check it."""
+        """Returns whether it needs no fit, so that a few points do to check it."""
 
     @abc.abstractmethod
     def retrace(
@@ -92,13 +92,13 @@ class ControlField(torch.nn.Module, abc.ABC):
 
     @abc.abstractmethod
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """s' from s [B,size], t [B] and μ [B,C]."""
+        """Returns s' from s [B,size], t [B] and μ [B,C]."""
 
     def freeze(self) -> None:
-        """As that of a chart."""
+        """Ends training, so that what follows from the weights may be kept."""
 
     def velocity(self) -> Velocity:
-        """The same function, in its cheapest form for the present weights."""
+        """Returns the control field in its cheapest form for the present weights."""
         return self
 
     def roll_out(

@@ -40,7 +40,7 @@ def sparse_rule(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _relative_forcing(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor) -> Tensor:
-    """F/u [B,N] at the rule's nodes."""
+    """Returns F/u [B,N] at the rule's nodes."""
     z, kernels = sparse_rule(bumps.dim, t.device)[0], mixture_kernels(bumps.dim, 1)
     parts, size = [], max(1, _ELEMENTS // len(z))
     for rows in (slice(b, b + size) for b in range(0, len(t), size)):
@@ -53,7 +53,7 @@ def _relative_forcing(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tenso
 
 
 def _projected(ratios: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The means of ratios [B,N] times 1, z and zzᵀ - I."""
+    """Returns the means of ratios [B,N] times 1, z and zzᵀ - I."""
     z, weights = sparse_rule(dim, ratios.device)
     weighted = ratios * weights
     squares = (weighted @ (z[:, :, None] * z[:, None]).flatten(1)).unflatten(1, (dim, dim))
@@ -62,7 +62,7 @@ def _projected(ratios: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def closure_velocity(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor) -> Gaussians:
-    """For bumps [B], each as if it were alone."""
+    """Returns the velocity of bumps [B], each as if it were alone."""
     rate, shift, squares = _projected(_relative_forcing(dynamics, bumps, t, mu), bumps.dim)
     stretch = -(squares.tril(-1) + diagonal(squares).diag_embed() / 2)
     drift = torch.linalg.solve_triangular(bumps.root, shift[..., None], upper=False)[..., 0]
@@ -70,12 +70,13 @@ def closure_velocity(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor
 
 
 def misfit_directions(misses: Tensor, dim: int) -> Tensor:
-    """[B,d,d], large along the directions in which misses [B,N] at the rule's nodes vary."""
+    """Returns matrices [B,d,d] that are large along the directions in which misses [B,N] at the
+    rule's nodes vary."""
     return _projected(misses.square(), dim)[2]
 
 
 def closure_directions(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor) -> Tensor:
-    """The same for what the closure leaves of F, over the horizon."""
+    """Returns the misfit's directions for what the closure leaves of F, over the horizon."""
     ratios, z = _relative_forcing(dynamics, bumps, t, mu), sparse_rule(bumps.dim, t.device)[0]
     rate, shift, squares = _projected(ratios, bumps.dim)
     quadratic = ((z @ squares) * z).sum(2) - diagonal(squares).sum(1, True)
@@ -85,8 +86,8 @@ def closure_directions(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tens
 
 @functools.lru_cache(maxsize=8)
 def keeps_mass(dynamics: Dynamics) -> bool:
-    """Whether F is a divergence: then the variation of its integral, Σ (-∂)^α ∂F/∂u_α, vanishes for
-    any u. That is tried on a random mixture."""
+    """Returns whether F is a divergence: then the variation of its integral, Σ (-∂)^α ∂F/∂u_α,
+    vanishes for any u. That is tried on a random mixture."""
     model, rng, cpu = dynamics.model, generator(0, "mass"), torch.device("cpu")
     theta, mu = next(model.starts(rng)).expand(_PROBES, 1, -1), dynamics.random_mu(_PROBES, rng)
     t = dynamics.horizon * torch.rand(_PROBES, generator=rng, dtype=mu.dtype, device=cpu)

@@ -34,8 +34,8 @@ def density_points(model: GaussianMixture) -> int:
 
 
 def _split(bump: Gaussians, directions: Tensor, count: int, seed: int) -> Gaussians:
-    """[count] with the same moments as the one bump. Along the first direction they lie as the
-    trapezoidal rule's nodes, so their sum is very nearly that bump."""
+    """Returns bumps [count] with the same moments as the one bump. Along the first direction they
+    lie as the trapezoidal rule's nodes, so their sum is very nearly that bump."""
     sizes, axes = (part.flip(-1) for part in torch.linalg.eigh(directions.nan_to_num(0, 0, 0)))
     nodes = normal_points(bump.dim, count, seed, sizes.device)
     nodes[:, 0] = _REACH * (count - 1) ** 0.5 * torch.linspace(-1, 1, count).to(nodes)
@@ -49,7 +49,7 @@ def _split(bump: Gaussians, directions: Tensor, count: int, seed: int) -> Gaussi
 
 
 def _start(dynamics: Dynamics, g: Densities, mu: Tensor, count: int, seed: int) -> Gaussians:
-    """[1,count], shared among g's modes."""
+    """Returns first bumps [1,count], shared among g's modes."""
     modes = g.modes.take((0, g.modes.height[0].isfinite())).take(slice(count))
     (z, weights), total, parts = sparse_rule(modes.dim, mu.device), len(modes.height), []
     times = torch.linspace(0, dynamics.horizon, _TIMES).to(mu)
@@ -80,8 +80,8 @@ def _em_step(bumps: Gaussians, g: Densities, z: Tensor) -> Gaussians:
 
 
 def misfit(bumps: Gaussians, g: Densities, z: Tensor) -> Tensor:
-    """The norm [B] of the bumps' sum less g. Points follow each of the two, as neither need cover
-    the other."""
+    """Returns the norm [B] of the bumps' sum less g. Points follow each of the two, as neither need
+    cover the other."""
     norms = []
     for around in (bumps, g.modes):
         points, values = g.at(cloud(around, z))
@@ -92,8 +92,8 @@ def misfit(bumps: Gaussians, g: Densities, z: Tensor) -> Tensor:
 def fit_density(
     dynamics: Dynamics, g: Densities, mu: Tensor, goal: Tensor, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """θ [1,m] for one member, with a mean square error near `goal` [1]; and its error [1], on
-    points that the fit did not see."""
+    """Returns θ [1,m] for one member, with a mean square error near `goal` [1]; and its error [1],
+    on points that the fit did not see."""
     model = dynamics.model
     assert isinstance(model, GaussianMixture)
 

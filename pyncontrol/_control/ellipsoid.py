@@ -21,7 +21,7 @@ class Ellipsoid(NamedTuple):
 
     @classmethod
     def around(cls, states: Tensor) -> "Ellipsoid":
-        """For states [M,n]."""
+        """Returns the ellipsoid around states [M,n]."""
         centre, spread = states.mean(0), states.std(0)
         spread = spread + _OF_SPREAD * spread.max() + _OF_CENTRE * centre.abs().max() + NOTHING
         farthest = ((states - centre) / spread).norm(dim=1).max()

@@ -54,7 +54,7 @@ class EncoderChart(Chart, torch.nn.Module):
         return torch.addcmul(self.start, self.scale, self.offset.view_as(self.scale).double())
 
     def affine(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The flat anchor, and the matrix of `push`."""
+        """Returns the flat anchor, and the matrix of `push`."""
         if dtype in self._frozen:
             return self._frozen[dtype]
         return self.anchor.flatten().to(dtype), self.basis.to(dtype) * self.scale.flatten().to(
@@ -84,11 +84,11 @@ class EncoderChart(Chart, torch.nn.Module):
         return self.inner_start(coefficients, mu)
 
     def inner_start(self, coefficients: Tensor, mu: Tensor) -> Tensor:
-        """The part of that state which the field's network moves."""
+        """Returns the part of the state which the field's network moves."""
         return self.encoder.on_padded(self.context(coefficients, mu))
 
     def context(self, coefficients: Tensor, mu: Tensor) -> Tensor:
-        """What the encoder reads."""
+        """Returns what the encoder reads."""
         extra = self.encoder.sizes.inputs - coefficients.shape[1]
         return padded(
             self.scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
@@ -114,7 +114,8 @@ class EncoderChart(Chart, torch.nn.Module):
         return Fitted(s, functools.reduce(torch.hypot, errors), initial.norm, c)
 
     def _error(self, k: int, theta: Tensor, data: FieldValues, unknowns: int) -> Tensor:
-        """[B,1] over all the points; followed by that on each band, if they have any."""
+        """Returns the error [B,1] over all the points, followed by that on each band, if they have
+        any."""
         points, values, measure = data.points, data.values, self._dynamics.measure
         if data.check_points is not None and data.check_values is not None:
             points, values, unknowns = data.check_points, data.check_values, 0
@@ -127,7 +128,7 @@ class EncoderChart(Chart, torch.nn.Module):
         )
 
     def _search(self, initial: InitialValues, seed: int) -> Tensor:
-        """The coefficients whose encoded members come closest to these initial values."""
+        """Returns the coefficients whose encoded members come closest to these initial values."""
         family, count, fields = self._dynamics.family, len(initial.norm), []
         for data in initial.fields:
             kept = len(data.points.x) if data.check_points is None else _FIT_POINTS
@@ -181,12 +182,12 @@ class EncoderChart(Chart, torch.nn.Module):
 
 
 def candidates(size: int, seed: int) -> Tensor:
-    """Scaled coefficients of random members."""
+    """Returns scaled coefficients of random members."""
     rng = generator(seed, "candidates")
     return 2 * torch.rand(_CANDIDATES, size, generator=rng, dtype=torch.float64, device="cpu") - 1
 
 
 def encoder_ranges(dynamics: Dynamics) -> list[tuple[float, float]]:
-    """Of the encoder's inputs."""
+    """Returns the ranges of the encoder's inputs."""
     shifted = dynamics.boundary is not None and dynamics.boundary.uses_parameters
     return [*dynamics.family.ends.values(), *(dynamics.parameters.ends.values() if shifted else ())]

@@ -43,7 +43,8 @@ def linear_fit(model: Model, theta: Tensor, points: Quadrature) -> RidgePath:
 def projection_residual(
     dynamics: Dynamics, points: Quadrature, theta: Tensor, mu: Tensor
 ) -> Tensor:
-    """How far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features' span."""
+    """Returns how far [B] the PDE would push θ [B,K,m], which share a trunk, out of its features'
+    span."""
     now = torch.full_like(theta[:, 0, 0], dynamics.horizon / 2)
     forcing, model = dynamics.at(theta, points.x, now, mu)[1], dynamics.model
     fit = functools.cache(lambda own: linear_fit(own, theta[0, 0], points))
@@ -54,7 +55,8 @@ def projection_residual(
 def best_starts(
     model: Model, fields: Sequence[FieldValues], goal: Tensor, seed: int, extra: Score | None = None
 ) -> Tensor:
-    """θ [B,K,m]: for each member, the model's start that suits its fields best, with fitted heads.
+    """Returns θ [B,K,m]: for each member, the model's start that suits its fields best, with fitted
+    heads.
 
     `extra` is added to a start's error, and is usually its `projection_residual`.
     """
@@ -79,7 +81,8 @@ def best_starts(
 
 
 def head_ridge(misfit: Number, heads: Number, scale: Number) -> Number:
-    """A ridge that costs about as much as the misfit, so that heads grow only for a like gain.
+    """Returns a ridge that costs about as much as the misfit, so that heads grow only for a like
+    gain.
 
     `heads` is their norm, and `scale` the one that the function's own size calls for. Without a
     ridge, neurons drift together, their heads grow to cancel, and the trunk can no longer move.
@@ -88,7 +91,7 @@ def head_ridge(misfit: Number, heads: Number, scale: Number) -> Number:
 
 
 def unit_size(model: Model, points: Quadrature) -> Tensor:
-    """The norm of α: that of the model, if its network gives 1."""
+    """Returns the norm of α: that of the model, if its network gives 1."""
     return points.mean_square(model.enveloped(torch.ones_like(points.weights), points.x)).sqrt()
 
 
@@ -141,7 +144,8 @@ def refine(
     goal: Tensor,
     proximal_weight: float = 0.0,
 ) -> Tensor:
-    """Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the goal.
+    """Runs Levenberg–Marquardt from θ [B,m] towards values [B,N], until the mean square meets the
+    goal.
 
     It runs in phases, each with the ridge that suits the misfit so far. Moving the trunk by its
     own length costs `proximal_weight` times that misfit.
@@ -203,8 +207,8 @@ def fit_whole(
     extra: Score | None = None,
     proximal_weight: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on points
-    that the fit did not see.
+    """Returns θ [B,K,m] with a mean square error per field near `goal` [B], and its error [B] on
+    points that the fit did not see.
 
     A start that cannot hold a sharp g has a small projection residual, since it loses what would
     move. So a fit that ends far from its goal is tried again from the start that is best

@@ -41,7 +41,7 @@ def to_coordinates(bumps: Gaussians) -> Tensor:
 
 
 def from_coordinates(flat: Tensor, rate: Tensor | None = None) -> tuple[Gaussians, Gaussians]:
-    """The bumps, and their velocity for that rate of the coordinates."""
+    """Returns the bumps, and their velocity for that rate of the coordinates."""
     (log_mass, mean, root), change = (
         Gaussians.from_flat(part) for part in (flat, flat if rate is None else rate)
     )
@@ -94,7 +94,7 @@ class FrameChart(EncoderChart):
         return monomials(self.inputs(torch.cat([coefficients, mu], 1)), self.powers.to(mu))
 
     def in_time(self, shares: Tensor) -> Tensor:
-        """[...,2,C]: the Chebyshev polynomials and their rates."""
+        """Returns the Chebyshev polynomials and their rates, as [...,2,C]."""
         values = chebyshev(2 * shares.flatten() - 1, self.frames.shape[1])
         return torch.stack([values, values @ self._slopes.to(values)], 1).view(*shares.shape, 2, -1)
 
@@ -104,8 +104,9 @@ class FrameChart(EncoderChart):
     def compose(
         self, frames: Tensor, correction: Tensor, inner: Tensor, rate: Tensor
     ) -> tuple[Gaussians, Gaussians]:
-        """The components [B,K] and their velocity. `frames` [B,2,size] has the frames' coordinates
-        and their rates, and `inner` and `rate` [B,n] are the encoder's state and its own."""
+        """Returns the components [B,K] and their velocity. `frames` [B,2,size] has the frames'
+        coordinates and their rates, and `inner` and `rate` [B,n] are the encoder's state and its
+        own."""
         frame, moving = from_coordinates(*frames.unbind(1))
         flat, change = (
             part.view(len(inner), self.model.components, -1)
@@ -127,7 +128,7 @@ class FrameChart(EncoderChart):
         return bumps, Gaussians(velocity.height + growth, drift, stretch.view_as(own.root))
 
     def _at(self, s: Tensor, v: Tensor) -> tuple[Gaussians, Gaussians]:
-        """For states that share one time."""
+        """Evaluates the chart for states that share one time."""
         terms = monomials(s[:, self.inner_size : -1], self.powers)
         now = self.in_time(s[:1, -1].detach()) @ self.frames
         frames = (terms @ now.flatten(1)).view(len(s), 2, -1)
@@ -166,8 +167,8 @@ class FrameChart(EncoderChart):
         return Fitted(s, torch.cat(errors)[:, None], initial.norm, c)
 
     def _nearest(self, initial: InitialValues, z: Tensor, seed: int) -> Tensor:
-        """The coefficients [1,C] of one density. They first match its moments, since a member that
-        does not overlap it feels no pull, and then its values."""
+        """Returns the coefficients [1,C] of one density. They first match its moments, since a
+        member that does not overlap it feels no pull, and then its values."""
         g, family = initial.densities, self._dynamics.family
         assert g
         scaling, (points, values) = (

@@ -100,7 +100,7 @@ class GalerkinField(ControlField):
         return torch.cat([s, mu, *time], 1)
 
     def fitted(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """All but the gated network."""
+        """Returns the field's terms other than the gated network."""
         layout = self.layout
         if not layout.leading:
             return self.drift.expand_as(s)
@@ -143,8 +143,8 @@ class GalerkinField(ControlField):
         return self.fitted if self._is_idle() else self
 
     def _is_idle(self) -> bool:
-        """Whether the gated network is 0. Looking would wait for a GPU, so that is done only after
-        its weights have changed."""
+        """Returns whether the gated network is 0. Looking would wait for a GPU, so that is done
+        only after its weights have changed."""
         if self._frozen:
             return self._idle[1]
         if self._idle[0] != (versions := (self.exit._version, self.exit_bias._version)):

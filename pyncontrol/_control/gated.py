@@ -19,7 +19,7 @@ class Sizes(NamedTuple):
 
 
 def padded(inputs: Tensor) -> Tensor:
-    """With a last column of 1, for the biases."""
+    """Returns the inputs with a last column of 1, for the biases."""
     return pad(inputs, (0, 1), value=1)
 
 

@@ -37,7 +37,7 @@ class GatedField(ControlField):
         self.network.freeze()
 
     def context(self, mu: Tensor) -> Tensor:
-        """What the network reads beside the state and the time."""
+        """Returns what the network reads beside the state and the time."""
         return padded(self.scaling(mu))
 
     def _per_place(self, s: Tensor, place: Tensor, context: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class GatedField(ControlField):
         return change / (self.horizon * self.grading.slope(place))[:, None]
 
     def knots(self, s: Tensor, context: Tensor, steps: int) -> Tensor:
-        """The state and the network's output [B,steps+1,2,size] along an RK4 rollout."""
+        """Returns the state and the network's output [B,steps+1,2,size] along an RK4 rollout."""
         return flow(self.network.weights(s.dtype), s, context, steps)[0]
 
     def roll_out(

@@ -57,11 +57,11 @@ class LinearChart(Chart):
 
     @property
     def anchored(self) -> bool:
-        """Whether initial values share the anchor's trunk."""
+        """Gives whether initial values share the anchor's trunk."""
         return not self.full or bool(self.anchor.any())
 
     def push(self, s: Tensor) -> Tensor:
-        """P·s, as [B,K,m]."""
+        """Returns P·s, as [B,K,m]."""
         parts = s.unflatten(1, (self.fields, -1))
         theta = s.new_zeros(len(s), self.fields, self.model.num_parameters)
         theta[..., self.model.head] = parts[..., : self.rank] @ self.basis.T.to(s)
@@ -74,13 +74,13 @@ class LinearChart(Chart):
         return torch.linalg.inv(self.basis)
 
     def coordinates(self, theta: Tensor) -> Tensor:
-        """The inverse of `theta`, on a full chart."""
+        """Returns the inverse of `theta`, on a full chart."""
         moved = theta - self.anchor
         head = moved[..., self.model.head] @ self._inverse.T
         return torch.cat([head, moved[..., self._trunk] / self.trunk_scale], -1).flatten(1)
 
     def from_heads(self, heads: Tensor) -> Tensor:
-        """s from each field's first coordinates [B,K,r'], with the others 0."""
+        """Returns s from each field's first coordinates [B,K,r'], with the others 0."""
         rest = self.size // self.fields - heads.shape[-1]
         return (torch.nn.functional.pad(heads, (0, rest)) if rest else heads).flatten(1)
 
@@ -97,7 +97,7 @@ class LinearChart(Chart):
         return known
 
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
-        """A linear fit of the head if the chart has an anchor, and else one of all of θ."""
+        """Fits the head linearly if the chart has an anchor, and else fits all of θ."""
         if self.full and initial.theta is not None:
             return Fitted(
                 self.coordinates(initial.theta),

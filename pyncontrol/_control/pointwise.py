@@ -59,7 +59,7 @@ def working_dtype(s: Tensor, mu: Tensor) -> torch.dtype:
 def pointwise_inputs(
     values: Values, x: Tensor, t: Tensor, mu: Tensor, spec: Mapping[str, Any]
 ) -> Tensor:
-    """ψ's inputs [B·J, n], from the needs' values [B,J] at the points x."""
+    """Returns ψ's inputs [B·J, n], from the needs' values [B,J] at the points x."""
     columns = [*values.values(), *(x.T if spec["x"] else ()), *([t[:, None].to(x)] * spec["t"])]
     columns += [mu[:, n, None].to(x) for n in spec.get("mu", ())]
     if len(columns) == 1:

@@ -37,19 +37,19 @@ class Measure(abc.ABC):
 
     @abc.abstractmethod
     def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
-        """The random part of the points, in float64. Sample sets regenerate their points
+        """Returns the random part of the points, in float64. Sample sets regenerate their points
         from a seed through this, so a change to it needs a new version of their format."""
 
     def place(
         self, variates: Quadrature, share: Tensor | float, lags: Tensor | None = None
     ) -> Quadrature:
-        """The points for variates [N,d] at one share, or for [B,N,d] at shares [B]. If they move,
-        each has a lag from 0 to 1: at 0 it serves the answers of that time, and at 1 those of the
-        horizon."""
+        """Returns the points for variates [N,d] at one share, or for [B,N,d] at shares [B]. If they
+        move, each has a lag from 0 to 1: at 0 it serves the answers of that time, and at 1 those of
+        the horizon."""
         return variates
 
     def points(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
-        """At the start."""
+        """Returns the measure's points at the start."""
         return self.place(self.variates(count, seed, device), 0.0)
 
     def bands(self, x: Tensor, whole: bool = False) -> Tensor:
@@ -58,15 +58,15 @@ class Measure(abc.ABC):
         raise NotImplementedError
 
     def band(self, share: float, later: float) -> int:
-        """The band, at one share, that serves the answers at a later one."""
+        """Returns the band, at one share, that serves the answers at a later one."""
         return 0
 
     def excludes(self, x: Tensor, share: float) -> Tensor:
-        """Which of the points [N,d] of the domain lie far from any that it would give."""
+        """Returns which of the points [N,d] of the domain lie far from any that it would give."""
         return torch.zeros_like(x[:, 0], dtype=torch.bool)
 
     def pack(self) -> dict[str, Tensor]:
-        """What its domain does not determine."""
+        """Returns what a file stores of the measure, beyond its domain."""
         return {}
 
 
@@ -83,7 +83,7 @@ class Domain(abc.ABC):
 
     @abc.abstractmethod
     def contains(self, x: Tensor) -> Tensor:
-        """Which of the points [..., d] lie in it, or on its boundary up to rounding."""
+        """Returns which of the points [..., d] lie in it, or on its boundary up to rounding."""
 
     def require_inside(self, name: str, x: Tensor) -> None:
         """Raises a ValueError that names the first of the points x [N,d] that is outside."""
@@ -96,15 +96,15 @@ class Domain(abc.ABC):
 
     @abc.abstractmethod
     def factor(self) -> graph.Node:
-        """The usual α, which is positive inside and vanishes on the boundary."""
+        """Returns the usual α, which is positive inside and vanishes on the boundary."""
 
     def envelope(self, x: Tensor, kind: str) -> Tensor:
-        """α [N], of that kind."""
+        """Returns the factor α [N] of the given kind."""
         return _factor_program(self)(x)[0].expand(x.shape[:-1])
 
     @abc.abstractmethod
     def sides(self, inside: Tensor) -> list[Side]:
-        """Each with one point for each of those given."""
+        """Returns the sides, each with one point for each of those given."""
 
     def from_unit(self, y: Tensor) -> Tensor:
         """Rises along each axis, and takes the unit cube over all of the domain."""
@@ -113,7 +113,7 @@ class Domain(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, envelope: str | None) -> Measure:
-        """For functions with that kind of factor α, or with none."""
+        """Returns the measure for functions with that kind of factor α, or with none."""
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -126,7 +126,7 @@ def _factor_program(domain: Domain) -> Program:
 
 
 def per_axis(dim: int | None, **given: Any) -> list[Tensor]:
-    """Numbers, or lists of one per axis, as tensors [dim]."""
+    """Returns numbers, or lists of one per axis, as tensors [dim]."""
     arrays = {name: _checks.tensor(name, value).detach().double() for name, value in given.items()}
     sizes = {len(array) for array in arrays.values() if array.ndim}
     if dim is not None:
@@ -144,9 +144,9 @@ def ends(domain: Domain, like: Tensor) -> tuple[Tensor, Tensor]:
 
 @on_cpu_by_default
 def sobol(dim: int, count: int, seed: int, device: torch.device = CPU) -> Tensor:
-    """torch's scrambled Sobol points, in float64 and in the open unit cube. Only the scrambling is
-    done on the CPU: in Gray's code, each run of 2^k points mirrors those before it, but for one
-    direction number."""
+    """Returns torch's scrambled Sobol points, in float64 and in the open unit cube. Only the
+    scrambling is done on the CPU: in Gray's code, each run of 2^k points mirrors those before it,
+    but for one direction number."""
     engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
     numbers = (
         torch.cat([engine.shift[None], engine.sobolstate.T]).int().to(device, non_blocking=True)
@@ -160,7 +160,7 @@ def sobol(dim: int, count: int, seed: int, device: torch.device = CPU) -> Tensor
 
 
 def as_points(domain: Domain, name: str, points: Any) -> Tensor:
-    """A user's points as [N,d], in float32 or float64."""
+    """Returns a user's points as [N,d], in float32 or float64."""
     x = _checks.tensor(name, points)
     if x.dtype != torch.float32:
         x = x.double()
@@ -172,7 +172,7 @@ def as_points(domain: Domain, name: str, points: Any) -> Tensor:
 
 
 def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
-    """The same, checked to lie in the domain."""
+    """Returns a user's points, checked to lie in the domain."""
     x = as_points(domain, name, points)
     _checks.finite(name, x.detach())
     domain.require_inside(name, x.detach())
@@ -180,8 +180,8 @@ def points_inside(domain: Domain, name: str, points: Any) -> Tensor:
 
 
 def slice_points(domain: Domain, side: int) -> Tensor:
-    """A grid in x1, and x2 if there is one, through the centre of the other axes. It may reach
-    outside the domain."""
+    """Returns a grid in x1, and x2 if there is one, through the centre of the other axes. It may
+    reach outside the domain."""
     lower, upper = ends(domain, torch.zeros((), dtype=torch.float64))
     axes = [
         torch.linspace(a, b, side, dtype=torch.float64)

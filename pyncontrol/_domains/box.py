@@ -57,7 +57,7 @@ class Box(Domain):
             )
 
     def share(self, axis: int) -> graph.Node:
-        """y, which runs from 0 to 1 along the axis."""
+        """Returns y, which runs from 0 to 1 along the axis."""
         offset = graph.subtract(graph.leaf("x", axis), graph.number(self.lower[axis]))
         return graph.divide(offset, graph.number(self.upper[axis] - self.lower[axis]))
 

@@ -20,11 +20,11 @@ _KINDS: dict[str, Callable[..., Domain]] = {
 
 
 def rebuild_domain(description: Mapping[str, Any]) -> Domain:
-    """From a mapping that includes what `Domain.describe` gave."""
+    """Rebuilds a domain from a mapping that includes what `Domain.describe` gave."""
     kind = next(name for name in _KINDS if name in description)
     return _KINDS[kind](**description[kind])
 
 
 def stored_measure(tensors: Mapping[str, Tensor]) -> Measure | None:
-    """From what `Measure.pack` gave; None if that is nothing."""
+    """Rebuilds a measure from what `Measure.pack` gave, or returns None if that is nothing."""
     return GaussianMeasure(**{name: t.cpu() for name, t in tensors.items()}) if tensors else None

@@ -16,7 +16,8 @@ RATES: dict[str, Rates] = {"dirichlet": (math.inf,) * 2, "neumann": (0, 0), "per
 
 
 def _wave(rates: Rates, n: int) -> tuple[float, float]:
-    """The frequency and phase of mode n along an axis, which is cos(frequency·y - phase)."""
+    """Returns the frequency and phase of mode n along an axis, which is cos(frequency·y -
+    phase)."""
     if rates is None:
         return 2 * math.pi * ((n + 1) // 2), math.pi / 2 * (n % 2)
 
@@ -40,7 +41,8 @@ def first_eigenvalue(box: Domain, rates: Sequence[Rates]) -> float:
 def lowest_modes(
     box: Domain, rates: Sequence[Rates], x: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """`count` of them at the points, [count,N], with mean square 1; and count + 1 eigenvalues."""
+    """Returns the lowest `count` modes at the points, [count,N], with mean square 1; and count + 1
+    eigenvalues."""
     lower, upper = ends(box, x)
     known = {own: [_wave(own, n) for n in range(count + 2)] for own in set(rates)}
     frequencies, phases = x.new_tensor([known[own] for own in rates]).unbind(2)

@@ -26,8 +26,8 @@ _BISECTIONS = 50
 
 
 def _smooth(syntax: Syntax, node: ast.expr, dim: int) -> graph.Node:
-    """An expression of the same sign. min and max become Rvachev's functions a + b ∓ √(a² + b²),
-    which have no kink inside, and a comparison becomes a difference."""
+    """Returns an expression of the same sign. min and max become Rvachev's functions a + b ∓ √(a² +
+    b²), which have no kink inside, and a comparison becomes a difference."""
 
     def plain(part: ast.expr) -> graph.Node:
         return build(syntax, dim, (), {}, part=part)
@@ -112,7 +112,7 @@ class Region(Domain):
         return vars(self)["_factor"]
 
     def sides(self, inside: Tensor) -> list[Side]:
-        """By bisection, along lines from the points to just beyond the box."""
+        """Finds the boundary by bisection, along lines from the points to just beyond the box."""
         lower, upper = ends(self, inside)
         rays = torch.special.ndtri(sobol(self.dim, len(inside), 0)).to(inside)
         outside = inside + 2 * (upper - lower) * rays / rays.abs().amax(1, True)

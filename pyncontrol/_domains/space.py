@@ -167,7 +167,8 @@ class GaussianMeasure(Measure):
         return far
 
     def divergence(self, other: "GaussianMeasure") -> float:
-        """The largest, over the rows, of the Kullback–Leibler divergence from that measure's."""
+        """Returns the largest, over the rows, of the Kullback–Leibler divergence from that
+        measure's."""
         mine, theirs = (
             m.spreads.diag_embed() if m.axes is None else m.spreads[..., None] * m.axes
             for m in (self, other)

@@ -21,25 +21,26 @@ class Jet:
 
     @property
     def t(self) -> Tensor:
-        """[B,1]"""
+        """Gives the time, as [B,1]."""
         return self._time()
 
     @property
     def value(self) -> Tensor:
-        """[B,N]"""
+        """Gives the value of u, as [B,N]."""
         return self._read(_forms.VALUE)
 
     @property
     def gradient(self) -> Tensor:
-        """[B,N,d]"""
+        """Gives ∇u, as [B,N,d]."""
         return torch.stack([self.derivative(k) for k in range(self.x.shape[-1])], 1).mT
 
     @property
     def laplacian(self) -> Tensor:
-        """[B,N]"""
+        """Gives Δu, as [B,N]."""
         return self._read(_forms.laplacian(self.x.shape[-1]))
 
     def derivative(self, *axes: int) -> Tensor:
-        """[B,N]. Axes count from 0, so derivative(0, 1) is u_x1x2."""
+        """Returns a partial derivative of u, as [B,N]. Axes count from 0, so derivative(0, 1) is
+        u_x1x2."""
         last = self.x.shape[-1] - 1
         return self._read(_forms.derivative(*(_checks.integer("axis", k, 0, last) for k in axes)))

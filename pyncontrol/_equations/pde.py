@@ -201,7 +201,7 @@ def _check_pointwise(equations: Equations, model: Model) -> None:
 
 
 def check_result(part: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """One result of a PDE's function, which must broadcast plainly to the `shape` [B,N]."""
+    """Checks one result of a PDE's function, which must broadcast plainly to the `shape` [B,N]."""
     value = _checks.tensor("the result of the PDE's function", part).to(like)
     if value.ndim and value.shape[-1] == 1 and value.shape[:-1] in (shape, shape[1:]):
         value = value[..., 0]
@@ -222,7 +222,7 @@ def statement_of(pde: PDE) -> str | Callable[..., Any]:
 
 
 def text_of(pde: PDE) -> str:
-    """The JSON of the arguments that make it; empty if it is a function."""
+    """Returns the JSON of the arguments that make the PDE, which is empty for a function."""
     return pde._text
 
 
@@ -235,7 +235,7 @@ def parameters_of(pde: PDE) -> Ranges:
 
 
 def names_of(pde: PDE) -> dict[str, Any]:
-    """The constants and parameters, as `build` takes them."""
+    """Returns the constants and parameters, as `build` takes them."""
     return pde._constants | leaves(pde._parameters.sizes)
 
 
@@ -246,7 +246,8 @@ def describe_pde(pde: PDE) -> dict[str, Any]:
 
 
 def components_of(pde: PDE) -> tuple[str, ...]:
-    """The real functions that are solved for: the fields, or the two parts of each complex one."""
+    """Returns the real functions that are solved for: the fields, or the two parts of each complex
+    one."""
     return pde._components
 
 
@@ -255,8 +256,8 @@ def is_complex(pde: PDE) -> bool:
 
 
 def twins_of(pde: PDE) -> dict[int, int]:
-    """For each component that is the time derivative of another, as u_t is under u_tt: that
-    other."""
+    """Returns the twin of each component that is the time derivative of another, as u_t is under
+    u_tt: that other."""
     step = len(pde._components) // len(pde.fields)
     own = [k for k, name in enumerate(pde.fields) if pde._sides and name not in pde._sides]
     return {step * (k + 1) + part: step * k + part for k in own for part in range(step)}
@@ -265,7 +266,7 @@ def twins_of(pde: PDE) -> dict[int, int]:
 def roots_of(
     pde: PDE, dim: int, apply: Callable[[str, graph.Node], graph.Node] = graph.apply
 ) -> list[graph.Node]:
-    """F for each component, from the text."""
+    """Returns F for each component, from the text."""
     names, roots = names_of(pde), []
     for k, name in enumerate(pde.fields):
         if name not in pde._sides:
@@ -304,7 +305,7 @@ def bind(pde: PDE, model: Model) -> Equations:
 
 
 def in_units(equations: Equations, units: Sequence[float]) -> Equations:
-    """The same, for each field over its unit."""
+    """Returns the PDE for each field over its unit."""
     if equations.distributions:
         return from_roots(over_units(equations.distributions, units))
 
@@ -317,7 +318,7 @@ def in_units(equations: Equations, units: Sequence[float]) -> Equations:
 
 
 def backwards(equations: Equations, horizon: float) -> Equations:
-    """The same, in the time that is left until the horizon."""
+    """Returns the PDE in the time that is left until the horizon."""
     if equations.distributions:
         now = graph.subtract(graph.number(horizon), graph.leaf("t"))
         roots = (graph.with_leaf(root, "t", None, now) for root in equations.distributions)

@@ -19,12 +19,12 @@ _SLACK = 1e-6  # of an end's size: float32 may round a value past it
 
 
 def labels(name: str, size: int | None) -> list[str]:
-    """A name for each entry; `size` is None for a scalar."""
+    """Returns a name for each entry; `size` is None for a scalar."""
     return [name] if size is None else [f"{name}[{k}]" for k in range(size)]
 
 
 def shape_of(size: int | None, ndim: int) -> tuple[int, ...]:
-    """Of one member's value, in an array with so many axes."""
+    """Returns the shape of one member's value, in an array with so many axes."""
     return () if size is None or (size == 1 and ndim < 2) else (size,)
 
 
@@ -76,7 +76,7 @@ def leaves(sizes: Mapping[str, int | None]) -> dict[str, Any]:
 
 
 def columns(values: Mapping[str, Tensor]) -> Columns:
-    """Of values that are each [B] or [B,size]."""
+    """Returns the columns of values that are each [B] or [B,size]."""
     found: Columns = {}
     for name, value in values.items():
         if value.ndim == 2:
@@ -87,7 +87,7 @@ def columns(values: Mapping[str, Tensor]) -> Columns:
 
 
 def by_label(names: list[str], matrix: Tensor) -> Columns:
-    """The columns of a matrix [B,C]."""
+    """Returns the columns of a matrix [B,C] by their labels."""
     return dict(zip(names, matrix.unsqueeze(2).unbind(1), strict=True)) if names else {}
 
 
@@ -126,7 +126,7 @@ class Ranges:
         }
 
     def draw(self, count: int, generator: torch.Generator | None) -> dict[str, Tensor]:
-        """Uniformly, each [count] or [count,size]."""
+        """Draws values uniformly, each [count] or [count,size]."""
         drawn = {}
         for name, size in self.sizes.items():
             values = torch.empty(
@@ -179,7 +179,7 @@ class Ranges:
 
 
 def stack(names: list[str], values: Columns, count: int) -> Tensor:
-    """[count, len(names)], on the CPU."""
+    """Stacks the values as [count, len(names)], on the CPU."""
     parts = [part if part.is_cpu else part.cpu() for part in map(values.__getitem__, names)]
     parts = [part if part.shape[0] == count else part.expand(count, 1) for part in parts]
     return (
@@ -190,7 +190,8 @@ def stack(names: list[str], values: Columns, count: int) -> Tensor:
 
 
 def common_count(counts: Mapping[str, int | None]) -> int | None:
-    """The size of the batch, from those of its parts by name. A part of 1, or None, serves all."""
+    """Returns the size of the batch, from those of its parts by name. A part of 1, or None, serves
+    all."""
     sizes = {name: count for name, count in counts.items() if count is not None}
     if len(set(sizes.values()) - {1}) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in sizes.items())

@@ -26,7 +26,8 @@ def _rate(text: str, start: int, end: int, known: Collection[str]) -> re.Match[s
 
 
 def split(text: str, known: Collection[str]) -> dict[str, Statement | None]:
-    """By field. None marks u, where the text has u_tt. `known` are the constants' names."""
+    """Splits the statements by field. None marks u, where the text has u_tt. `known` are the
+    constants' names."""
     check_length(text)
     lefts = []
     for equals in EQUALS.finditer(text):

@@ -20,7 +20,7 @@ _RULES = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
 
 
 def check_constants(constants: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Numbers, vectors and matrices by name, as plain floats and lists."""
+    """Returns numbers, vectors and matrices by name, as plain floats and lists."""
     _checks.instance("constants", constants or {}, Mapping, "a dict of numbers")
     checked = {}
     for name, value in (constants or {}).items():
@@ -48,8 +48,8 @@ def build(
     part: ast.expr | None = None,
     apply: Callable[[str, Node], Node] = graph.apply,
 ) -> Node:
-    """Of the whole tree, or a `part` of it. `constants` holds numbers, or the nodes of
-    coefficients, alone or in lists. `apply` makes each function of one argument."""
+    """Builds the graph of the whole tree, or of a `part` of it. `constants` holds numbers, or the
+    nodes of coefficients, alone or in lists. `apply` makes each function of one argument."""
     tree = part or syntax.tree
     if real and syntax.is_complex:
         syntax.fail(tree, "this has the imaginary unit i, but must be real")
@@ -60,7 +60,7 @@ def build(
 
 
 def evaluate_number(text: str, constants: Mapping[str, Any]) -> float:
-    """Of an expression of pi and the constants."""
+    """Returns the value of an expression of pi and the constants."""
     root = build(Syntax(text, (), constants), 1, (), constants)
     if root.op != "number":
         raise ValueError("it depends on x or t")
@@ -159,7 +159,7 @@ class _Builder:
         return result
 
     def _condition(self, node: ast.expr) -> Any:
-        """1 where it holds, and 0 elsewhere."""
+        """Returns 1 where the condition holds, and 0 elsewhere."""
         join: Callable[..., Node] = lambda *row: graph.product(row)  # noqa: E731
         if isinstance(node, ast.Compare):
             sides = itertools.pairwise(map(self.visit, [node.left, *node.comparators]))

@@ -35,7 +35,7 @@ def _power(a: Pair, b: Pair) -> Pair:
 
 
 def _function(op: str, a: Node, b: Node) -> Pair:
-    """Of a + ib."""
+    """Returns the parts of a function of a + ib."""
     if op in ("sin", "cos"):  # from the hyperbolic one of i(a + ib)
         real, imaginary = _function(op + "h", negate(b), a)
         return (imaginary, negate(real)) if op == "sin" else (real, imaginary)
@@ -75,7 +75,7 @@ def _pair(node: Node, known: dict[Node, Pair]) -> Pair:
 
 
 def parts(roots: Sequence[Node]) -> list[Node]:
-    """Each root's real part, and then its imaginary part."""
+    """Returns each root's real part, and then its imaginary part."""
     known: dict[Node, Pair] = {}
     for node in graph.nodes(roots):
         known[node] = _pair(node, known)

@@ -63,7 +63,8 @@ def _field(index: int, terms: Iterable[tuple[tuple[int, ...], float]]) -> Node:
 
 
 def combine(terms: Iterable[tuple[float, Node]]) -> Node:
-    """A weighted sum. A field's derivatives of one order, from 2 up, merge into one form."""
+    """Returns a weighted sum. A field's derivatives of one order, from 2 up, merge into one
+    form."""
     constant, kept = 0.0, []
     merged: dict[tuple[int, int], list[tuple[tuple[int, ...], float]]] = {}
     for outer, term in terms:
@@ -132,7 +133,8 @@ def where(condition: Node, a: Node, b: Node) -> Node:
 
 
 def angle(a: Node, b: Node) -> Node:
-    """atan(a/b) for a, b ≥ 0. Along each edge of that quadrant it is constant, corner included."""
+    """Returns atan(a/b) for a, b ≥ 0. Along each edge of that quadrant it is constant, corner
+    included."""
     if a.equals(0) or b.equals(0):
         return ZERO if a.equals(0) else number(math.pi / 2)
     return apply("angle", a, b)
@@ -203,7 +205,7 @@ RULES: dict[str, Callable[..., Tensor]] = {
 
 
 def nodes(roots: Sequence[Node]) -> list[Node]:
-    """Every node under the roots once, each after its arguments."""
+    """Returns every node under the roots once, each after its arguments."""
     done: dict[Node, None] = {}
     stack = [(root, False) for root in reversed(roots)]
     while stack:
@@ -222,7 +224,7 @@ def leaves(roots: Sequence[Node], kind: str) -> list[Any]:
 
 
 def substitute(roots: Sequence[Node], replace: Callable[[Node], Node | None]) -> list[Node]:
-    """With each node replaced for which `replace` gives another."""
+    """Returns the graph with each node replaced for which `replace` gives another."""
     made: dict[Node, Node] = {}
     for node in nodes(roots):
         made[node] = replace(node) or rebuilt(node, [made[a] for a in node.args])
@@ -230,7 +232,7 @@ def substitute(roots: Sequence[Node], replace: Callable[[Node], Node | None]) ->
 
 
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
-    """The same operation on other arguments."""
+    """Returns the node's operation on other arguments."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
     if node.op == "sum":
@@ -284,13 +286,13 @@ def _differentiate(root: Node, of_leaf: Callable[[tuple[str, Any]], Node]) -> No
 
 
 def partial(root: Node, kind: str, data: Any = None) -> Node:
-    """The derivative in one leaf, with the others held."""
+    """Returns the derivative in one leaf, with the others held."""
     return _differentiate(root, lambda found: ONE if found == (kind, data) else ZERO)
 
 
 def along(root: Node, axis: int, slopes: Mapping[int, Node] | None = None) -> Node:
-    """The total derivative along an axis, through the fields too. If those are functions of other
-    coordinates, `slopes` has the derivative of each along that axis."""
+    """Returns the total derivative along an axis, through the fields too. If those are functions of
+    other coordinates, `slopes` has the derivative of each along that axis."""
 
     def of_leaf(found: tuple[str, Any]) -> Node:
         if found[0] == "field":

@@ -14,7 +14,7 @@ _DOMAINS = {"log": (0, None), "sqrt": (0, None), "asin": (-1, 1), "acos": (-1, 1
 
 
 def _hull(*values: Tensor) -> Interval:
-    """0·∞ counts as 0."""
+    """Returns the interval that holds these products, where 0·∞ counts as 0."""
     return (
         torch.stack(torch.broadcast_tensors(*values))
         .nan_to_num(0, math.inf, -math.inf)

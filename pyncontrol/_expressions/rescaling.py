@@ -16,7 +16,8 @@ def _whole(part: Scaled) -> Node:
 
 
 def _pulled_out(node: Node, args: list[Scaled]) -> Scaled:
-    """The node on those arguments, with their factors outside it if the operation allows."""
+    """Returns the node on those arguments, with their factors outside it if the operation
+    allows."""
     factors, plain = zip(*args, strict=True)
     if all(factor == 1 for factor in factors):
         return 1.0, graph.rebuilt(node, plain)
@@ -34,12 +35,12 @@ def _pulled_out(node: Node, args: list[Scaled]) -> Scaled:
 
 
 def divided(roots: Sequence[Node], units: Sequence[float]) -> list[Node]:
-    """From each field's data, that of the field over its unit."""
+    """Returns the data of each field over its unit."""
     return [_whole((1 / unit, root)) for root, unit in zip(roots, units, strict=True)]
 
 
 def over_units(roots: Sequence[Node], units: Sequence[float]) -> list[Node]:
-    """From each field's F, that of the field over its unit."""
+    """Returns the F of each field over its unit."""
     made: dict[Node, Scaled] = {}
     for node in graph.nodes(roots):
         if node.args:

@@ -42,7 +42,7 @@ def reserved(name: str) -> bool:
 
 
 def check_name(role: str, name: object) -> str:
-    """A user's name for a field or a constant, spelt as ast will spell it."""
+    """Returns a user's name for a field or a constant, spelt as ast will spell it."""
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f"{name!r} cannot name a {role}; use letters, digits and underscores")
     if reserved(name):
@@ -51,7 +51,8 @@ def check_name(role: str, name: object) -> str:
 
 
 def terms(node: ast.expr) -> list[tuple[float, ast.expr]]:
-    """A chain of + and - as signed terms, so that a long sum does not count as deep nesting."""
+    """Returns a chain of + and - as signed terms, so that a long sum does not count as deep
+    nesting."""
     found = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         found.append((1.0 if isinstance(node.op, ast.Add) else -1.0, node.right))
@@ -60,7 +61,8 @@ def terms(node: ast.expr) -> list[tuple[float, ast.expr]]:
 
 
 def factors(node: ast.BinOp) -> list[tuple[ast.operator, ast.expr]]:
-    """Likewise a chain of * and /, or else the two sides. The first operator means nothing."""
+    """Returns the factors of a chain of * and /, or else the two sides. The first operator means
+    nothing."""
     found, chained = [(node.op, node.right)], ast.Mult | ast.Div
     while isinstance(node.op, chained) and isinstance(node.left, ast.BinOp):
         if not isinstance(node.left.op, chained):
@@ -127,7 +129,8 @@ class Syntax:
         raise located(self.text, self._positions[min(offset, len(self._positions) - 1)], reason)
 
     def _rewrite(self, start: int, end: int) -> tuple[str, list[int]]:
-        """Python's spelling of the text, and each of its characters' place in the original."""
+        """Returns Python's spelling of the text, and each of its characters' place in the
+        original."""
         source, positions = "", []
         for match in _TOKEN.finditer(self.text, start, end):
             piece = match[0]
@@ -203,6 +206,6 @@ def check_length(text: str) -> None:
 
 
 def located(text: str, position: int, reason: str) -> ValueError:
-    """A one-line error that marks its place in the text."""
+    """Returns a one-line error that marks its place in the text."""
     before, after = text[max(0, position - 30) : position], text[position : position + 30]
     return ValueError(f"at column {position + 1} of {before + '▸' + after!r}: {reason}")

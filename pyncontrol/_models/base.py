@@ -45,33 +45,35 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
-        """u [N] from θ [m] and x [N,d], in plain torch operations."""
+        """Returns u [N] from θ [m] and x [N,d], in plain torch operations."""
 
     @abc.abstractmethod
     def features(self, theta: Tensor, x: Tensor) -> Tensor:
-        """The functions [w,N] that the head combines."""
+        """Returns the functions [w,N] that the head combines."""
 
     @abc.abstractmethod
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
         """Values of θ [m], in float64, to start a fit from; the smoothest first."""
 
     def with_constant(self, theta: Tensor) -> Tensor:
-        """The start θ [m], changed so that one of its features is constant, if that can be done."""
+        """Returns the start θ [m], changed so that one of its features is constant, if that can be
+        done."""
         return theta
 
     def reopened(self, theta: Tensor) -> Tensor | None:
-        """θ [m], changed to see the directions of x that a fit has made it ignore, if any."""
+        """Returns θ [m], changed to see the directions of x that a fit has made it ignore, if
+        any."""
         return None
 
     def typical(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """A θ [m] with a zero head to train all parameters from, for points spread like x; and how
-        far each must move [m] to change a function of size 1 by about as much."""
+        """Returns a θ [m] with a zero head to train all parameters from, for points spread like x;
+        and how far each must move [m] to change a function of size 1 by about as much."""
         first = next(self.starts(generator))
         return self.with_heads(first, first.new_zeros(self.head_size)), torch.ones_like(first)
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
-        """What a file stores about the model."""
+        """Returns what a file stores about the model."""
 
     @property
     def domain(self) -> Domain:
@@ -87,7 +89,7 @@ class Model(abc.ABC):
 
     @property
     def shared(self) -> bool:
-        """Whether all fields are the same function of their θ."""
+        """Gives whether all fields are the same function of their θ."""
         return len(self.mappings) <= 1
 
     @property
@@ -110,7 +112,7 @@ class Model(abc.ABC):
         return self
 
     def narrowed(self, width: int | None = None) -> "Model":
-        """The model that an encoder moves: this one, or a part of it of that width."""
+        """Returns the model that an encoder moves: this model, or a part of it of that width."""
         return self
 
     def with_heads(self, theta: Tensor, heads: Tensor) -> Tensor:
@@ -120,7 +122,8 @@ class Model(abc.ABC):
         return result
 
     def scale_groups(self) -> Tensor:
-        """[m]: numbers the parameters that share a scale. The head's number is odd."""
+        """Returns numbers [m] that are equal for parameters that share a scale. The head's number
+        is odd."""
         groups = torch.zeros(self.num_parameters, dtype=torch.long)
         groups[self.head] = 1
         return groups
@@ -130,7 +133,7 @@ class Model(abc.ABC):
         return torch.cat([every[: self.head.start], every[self.head.stop :]])
 
     def embed(self, x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-        """The network's input ξ."""
+        """Returns the network's input ξ."""
         lower, upper = ends(self.domain, x)
         y = (x - lower) / (upper - lower)
         if self.boundary == "periodic":

@@ -14,5 +14,5 @@ KINDS: dict[str, Callable[[Mapping[str, Any]], Native]] = {
 
 
 def rebuild_model(description: Mapping[str, Any]) -> Native:
-    """From a mapping with its domain's description, and its own under "model"."""
+    """Rebuilds a model from a mapping with its domain's description, and its own under "model"."""
     return KINDS[description["model"]["kind"]](description)

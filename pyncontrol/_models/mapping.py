@@ -40,17 +40,17 @@ class Mapping:
         self._chains: dict[tuple[Form, ...], tuple[Program, list[Form]]] = {}
 
     def at(self, x: Tensor) -> Tensor:
-        """Ξ."""
+        """Returns the network's input Ξ."""
         return (
             x if self._plain else torch.stack([a.expand(x.shape[:-1]) for a in self._inputs(x)], -1)
         )
 
     def envelope(self, x: Tensor) -> Tensor:
-        """E."""
+        """Returns the envelope E."""
         return self._factor(x)[0].expand(x.shape[:-1])
 
     def _inner(self, axes: Sequence[int]) -> Node:
-        """A derivative of N(Ξ(x))."""
+        """Returns a derivative of N(Ξ(x))."""
         node = graph.leaf("field", (0, _forms.VALUE))
         for axis in axes:
             pairs = zip(self._inputs.roots, self.axes, strict=False)
@@ -73,7 +73,8 @@ class Mapping:
         return graph.combine(terms)
 
     def chain(self, forms: Sequence[Form]) -> tuple[Program, list[Form]]:
-        """A program that gives those forms of u, and the forms of N that it reads as field 0."""
+        """Returns a program that gives those forms of u, and the forms of N that it reads as field
+        0."""
         if (key := tuple(forms)) not in self._chains:
             program = Program([self._leibniz(form) for form in forms])
             inner = [form for _, form in graph.leaves(program.roots, "field")]
@@ -82,7 +83,8 @@ class Mapping:
 
 
 def domain_mapping(domain: Domain, envelope: str | None) -> Mapping | None:
-    """None for a domain that the kernels know. On a ball, the squared radius is one more input."""
+    """Returns the domain's mapping, or None for a domain that the kernels know. On a ball, the
+    squared radius is one more input."""
     if isinstance(domain, Box | Space):
         return None
     frame: Domain = Box(domain.lower, domain.upper)

@@ -59,7 +59,7 @@ class GaussianMixture(Model):
         return WholeSpace(self.box)
 
     def gaussians(self, theta: Tensor) -> Gaussians:
-        """The components [...,K] of θ [...,m]."""
+        """Returns the components [...,K] of θ [...,m]."""
         return Gaussians.from_flat(theta.unflatten(-1, (self.components, -1)))
 
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class GaussianMixture(Model):
         return 2 * torch.arange(component_size(self.box.dim)).repeat(self.components)
 
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
-        """Unit mass, spread as the space is."""
+        """Returns starts of unit mass, spread as the space is."""
         centre, scale = torch.tensor([self.box.centre, self.box.scale], dtype=torch.float64)
         shifts = torch.randn(self.components, len(scale), generator=generator, dtype=scale.dtype)
         roots = (2**0.5 / scale).diag_embed().expand(self.components, -1, -1)

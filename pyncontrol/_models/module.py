@@ -58,7 +58,7 @@ class ModuleModel(Model):
         return self.enveloped(output.reshape(len(x)), x)
 
     def _find_head(self) -> slice:
-        """The longest run of last parameters in which the output is linear."""
+        """Returns the longest run of last parameters in which the output is linear."""
         rng = torch.Generator().manual_seed(0)
         lower, upper = ends(self.domain, self._theta)
         x = lower + (upper - lower) * torch.rand(
@@ -82,7 +82,8 @@ class ModuleModel(Model):
         return torch.vmap(lambda head: self.evaluate(torch.cat([trunk, head]), x))(unit)
 
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
-        """The module's own weights, and multiples of them: default ones are nearly linear."""
+        """Yields the module's own weights, and multiples of them: default ones are nearly
+        linear."""
         for factor in (1.0, 2.0, 4.0):
             yield self._theta * factor
 

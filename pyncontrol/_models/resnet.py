@@ -106,7 +106,7 @@ class ResNet(Model):
         )
 
     def mapped(self, mappings: Sequence[Mapping], variant: str) -> "ResNet":
-        """The same network, under other conditions. `variant` tells it from others."""
+        """Returns this network under other conditions. `variant` tells it from others."""
         other = copy.copy(self)
         vars(other).update(boundary="mixed", envelope=None, variant=variant)
         other._lay_out(tuple(mappings))
@@ -159,7 +159,8 @@ class ResNet(Model):
             sharpness *= 2**0.5
 
     def _start(self, sharpness: float, aligned: bool, generator: torch.Generator) -> Tensor:
-        """First-layer neurons bend at points spread over the box; if `aligned`, along its axes."""
+        """Returns a start whose first-layer neurons bend at points spread over the box; if
+        `aligned`, along its axes."""
         theta = torch.zeros(self.num_parameters, dtype=torch.float64)
         (matrix, bias), *hidden = self.layers(theta)
         dim = self.domain.dim
@@ -252,8 +253,9 @@ class ResNet(Model):
 
 
 def _usual_size(domain: Domain, envelope: str | None) -> tuple[int, int]:
-    """Width and depth. On a box the head alone must often span the family, so models are wide while
-    that can work. On all of space every parameter moves, and a small model then does best."""
+    """Returns the default width and depth. On a box the head alone must often span the family, so
+    models are wide while that can work. On all of space every parameter moves, and a small model
+    then does best."""
     if not domain.bounded:
         return _MOVING_WIDTH // (1 + (domain.dim > _MANY_AXES)), 1
     many = (32, 1) if envelope == "sine" else (16, 2)  # the first has a simpler function to hold
@@ -261,6 +263,6 @@ def _usual_size(domain: Domain, envelope: str | None) -> tuple[int, int]:
 
 
 def rebuild_resnet(description: abc.Mapping[str, Any]) -> ResNet:
-    """From a mapping with its domain's description, and its own under "model"."""
+    """Rebuilds a ResNet from a mapping with its domain's description, and its own under "model"."""
     options = {name: value for name, value in description["model"].items() if name != "kind"}
     return ResNet(rebuild_domain(description), **options)

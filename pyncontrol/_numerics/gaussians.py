@@ -10,7 +10,7 @@ LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 def component_size(dim: int) -> int:
-    """How many numbers a, the mean and R are together."""
+    """Returns how many numbers a, the mean and R are together."""
     return (dim + 1) * (dim + 2) // 2
 
 
@@ -24,7 +24,7 @@ def diagonal(matrices: Tensor) -> Tensor:
 
 
 def whitener(covariance: Tensor) -> Tensor:
-    """The R of covariances [...,d,d]; NaN for one that is not positive definite."""
+    """Returns the R of covariances [...,d,d]; NaN for one that is not positive definite."""
     factor, status = torch.linalg.cholesky_ex(covariance)
     unit = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     root = torch.linalg.solve_triangular(factor, unit, upper=False)
@@ -55,7 +55,7 @@ class Gaussians(NamedTuple):
         return cls(log_mass - cls(torch.zeros_like(log_mass), mean, root).log_mass, mean, root)
 
     def take(self, chosen: Any) -> "Gaussians":
-        """By an index on the batch's axes."""
+        """Selects Gaussians by an index on the batch's axes."""
         return Gaussians(*(part[chosen] for part in self))
 
     @property
@@ -76,20 +76,21 @@ class Gaussians(NamedTuple):
         return factor @ factor.mT
 
     def standardised(self, x: Tensor) -> Tensor:
-        """z = R(x - mean), for points [...,N,d]."""
+        """Returns z = R(x - mean), for points [...,N,d]."""
         return (x - self.mean[..., None, :]) @ self.root.mT
 
     def place(self, z: Tensor) -> Tensor:
-        """The inverse of that."""
+        """Returns the points x that have the standardised coordinates z."""
         offsets = torch.linalg.solve_triangular(self.root.mT, z, upper=True, left=False)
         return self.mean[..., None, :] + offsets
 
     def logs(self, x: Tensor) -> Tensor:
-        """Of each bump at the points, [...,N]."""
+        """Returns the logarithm [...,N] of each bump at the points."""
         return self.height[..., None] - self.standardised(x).square().sum(-1) / 2
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The logarithm of the mass, the mean and the covariance of the sum over the last axis."""
+        """Returns the logarithm of the mass, the mean and the covariance of the sum over the last
+        axis."""
         shares = self.log_mass.softmax(-1)[..., None]
         mean = (shares * self.mean).sum(-2)
         offsets = self.mean - mean[..., None, :]
@@ -97,11 +98,12 @@ class Gaussians(NamedTuple):
         return self.log_mass.logsumexp(-1), mean, spread
 
     def marginal(self, axes: int) -> "Gaussians":
-        """Over the first so many axes, whose block of R is all that they need."""
+        """Returns the marginal over the first so many axes, whose block of R is all that they
+        need."""
         return self.with_masses(self.log_mass, self.mean[..., :axes], self.root[..., :axes, :axes])
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """[B,count,d] from the sums of bumps [B,K]."""
+        """Draws points [B,count,d] from the sums of bumps [B,K]."""
         shape, like = (len(self.mean), count), {"dtype": self.mean.dtype, "device": "cpu"}
         levels = torch.rand(shape, generator=generator, **like).to(self.mean)  # type: ignore[call-overload]
         z = torch.randn(*shape, self.dim, generator=generator, **like).to(self.mean)  # type: ignore[call-overload]

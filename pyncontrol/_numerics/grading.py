@@ -22,7 +22,7 @@ class Grading(NamedTuple):
         return _module(r).expm1(self.kappa * r) / math.expm1(self.kappa) if self.kappa else r
 
     def times(self, steps: int, horizon: float) -> list[float]:
-        """The ends of so many steps."""
+        """Returns the ends of so many steps."""
         return [*(horizon * self(n / steps) for n in range(steps)), horizon]
 
     def slope(self, r: Share) -> Share:

@@ -27,7 +27,7 @@ def interval(times: list[float], t: float) -> int:
 def knot_weights(
     times: list[float], grading: Grading, t: float
 ) -> tuple[tuple[int, int], list[list[float]]]:
-    """Two knots, and the weights of their states and velocities in s and in ds/dt."""
+    """Returns two knots, and the weights of their states and velocities in s and in ds/dt."""
     if t == 0 or t > times[-1]:
         return (0, 0), [[math.nan] * 4] * 2 if t else [[1, 0, 0, 0], [0, 0, 1, 0]]
     n = interval(times, t)
@@ -70,14 +70,15 @@ class Rollout(NamedTuple):
         errors: Tensor,
         sizes: Tensor | None = None,
     ) -> "Rollout":
-        """`errors` [B] are absolute. `sizes` [T,B] are the states' norms, if they are at hand."""
+        """Returns a trajectory of equal steps, whose `errors` [B] are absolute. `sizes` [T,B] are
+        the states' norms, if they are at hand."""
         steps = states.shape[0] - 1
         sizes = torch.linalg.vector_norm(states.detach(), dim=2) if sizes is None else sizes
         times = [horizon * n / steps for n in range(steps + 1)]
         return cls(times, states, slopes, errors / sizes.amax(0).clamp_min_(TINY))
 
     def graded(self, grading: Grading, horizon: float) -> "Rollout":
-        """From equal steps over [0,1], to those steps under the grading and up to the horizon."""
+        """Maps equal steps over [0,1] to those steps under the grading and up to the horizon."""
         velocities = self.velocities / sent(
             [[[horizon * grading.slope(r)]] for r in self.times], self.states
         )
@@ -89,14 +90,15 @@ class Rollout(NamedTuple):
         return Rollout(self.times, states, velocities, self.step_error[chosen], self.grading)
 
     def at(self, t: float) -> tuple[Tensor, Tensor]:
-        """s and ds/dt [B,n], by cubic Hermite interpolation. Past the last time both are NaN."""
+        """Returns s and ds/dt [B,n], by cubic Hermite interpolation. Past the last time both are
+        NaN."""
         if t in (0, self.times[-1]):
             return self.states[-1 if t else 0], self.velocities[-1 if t else 0]
         s, slope = self.at_each([t])[:, 0]
         return s, slope
 
     def at_each(self, times: Sequence[float]) -> Tensor:
-        """The same for S times, as [2,S,B,n]."""
+        """Returns s and ds/dt at S times, as [2,S,B,n]."""
         knots, weights = _knot_table(tuple(self.times), self.grading, tuple(times))
         ends = torch.from_numpy(knots).to(self.states.device, non_blocking=True)
         given = torch.cat([self.states[ends], self.velocities[ends]], 1)
@@ -107,7 +109,8 @@ class Rollout(NamedTuple):
 def advance(
     velocity: Velocity, s: Tensor, slope: Tensor, t: Tensor, h: float, mu: Tensor, integrator: str
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One step from s, where V is `slope`: the new state, V there, and an estimate of the error."""
+    """Takes one step from s, where V is `slope`, and returns the new state, V there, and an
+    estimate of the error."""
     if integrator == "euler":
         new = torch.add(s, slope, alpha=h)
         final = velocity(new, t + h, mu)
@@ -124,7 +127,8 @@ def advance(
 def visit(
     velocity: Velocity, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
 ) -> list[Tensor]:
-    """The states, V at them, and the error estimates of the steps that end there; each [T,B,n]."""
+    """Returns the states, V at them, and the error estimates of the steps that end there; each
+    [T,B,n]."""
     zero = s.new_zeros(len(s))
     visited = [(s, velocity(s, zero, mu), torch.zeros_like(s))]
     for t in (horizon * n / steps for n in range(steps)):

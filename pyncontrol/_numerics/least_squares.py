@@ -32,7 +32,7 @@ class NormalEquations:
         pivots.masked_fill_(self.failed[..., None], torch.nan)
 
     def solve(self, right: Tensor) -> Tensor:
-        """For right-hand sides [..., n, k]."""
+        """Solves for right-hand sides [..., n, k]."""
         return torch.cholesky_solve(right, self.factor)
 
 
@@ -59,20 +59,20 @@ class RidgePath:
         return (inner * inverse[good.int().argmax(1)]) @ self._vectors.T
 
     def misfit(self, values: Tensor) -> Tensor:
-        """The mean square [B] that the best heads leave of values [B,N]."""
+        """Returns the mean square [B] that the best heads leave of values [B,N]."""
         return self.points.mean_square(self.heads(values) @ self.features - values)
 
     @functools.cached_property
     def _best(self) -> tuple[Tensor, Quadrature]:
-        """At the least ridge: the map from values to heads, and `held_out`'s points."""
+        """Returns, at the least ridge, the map from values to heads, and `held_out`'s points."""
         solver = (self._vectors * self._inverses[-1]) @ (self._vectors.T @ self._weighted)
         leverage = (solver * self.features).sum(0).clamp_max(_MOST_LEVERAGE)
         return solver.T, self.points._replace(weights=self.points.weights / (1 - leverage) ** 2)
 
     def held_out(self, values: Tensor) -> tuple[Tensor, Tensor, Quadrature]:
-        """The best heads; what they miss [B,N]; and the points, with weights that magnify each miss
-        to what it would be had the fit not seen that point. It is for features that are well
-        conditioned."""
+        """Returns the best heads; what they miss [B,N]; and the points, with weights that magnify
+        each miss to what it would be had the fit not seen that point. It is for features that are
+        well conditioned."""
         solver, points = self._best
         heads = values.mm(solver)
         return heads, torch.addmm(values, heads, self.features, alpha=-1), points
@@ -93,14 +93,14 @@ class RidgePath:
 
 
 def pod(correlation: Tensor, negligible: float) -> tuple[Tensor, int]:
-    """The POD modes [n,n] of a correlation matrix, as columns from the most energetic; and how many
-    of them leave out only the share `negligible` of the norm."""
+    """Returns the POD modes [n,n] of a correlation matrix, as columns from the most energetic; and
+    how many of them leave out only the share `negligible` of the norm."""
     energies, modes = torch.linalg.eigh(correlation)
     return modes.flip(1), max(1, int((energies.cumsum(0) > negligible**2 * energies.sum()).sum()))
 
 
 def row_products(rows: Tensor, leaf: int = 128) -> Tensor:
-    """rows @ rows.T, from little more than one triangle. torch has no such routine."""
+    """Returns rows @ rows.T, from little more than one triangle. torch has no such routine."""
     if len(rows) <= leaf:
         return rows @ rows.T
     top, bottom = rows.chunk(2)
@@ -110,7 +110,7 @@ def row_products(rows: Tensor, leaf: int = 128) -> Tensor:
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """All the left singular vectors, and the values. It runs on the CPU, since the default driver
-    on a GPU loses the small values of an ill-conditioned matrix."""
+    """Returns all the left singular vectors, and the values. It runs on the CPU, since the default
+    driver on a GPU loses the small values of an ill-conditioned matrix."""
     vectors, values, _ = torch.linalg.svd(matrix.cpu())
     return vectors.to(matrix.device), values.to(matrix.device)

@@ -27,11 +27,11 @@ class LeastSquares(Protocol):
     blocks: Tensor
 
     def evaluate(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        """The unknowns and their cost. Linear ones may be replaced by their best values (variable
-        projection), which lets the others take far longer steps."""
+        """Returns the unknowns and their cost. Linear ones may be replaced by their best values
+        (variable projection), which lets the others take far longer steps."""
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        """The Gauss–Newton matrix, and half the cost's gradient."""
+        """Returns the Gauss–Newton matrix, and half the cost's gradient."""
 
 
 # For the members [B] that have just been evaluated: their misses, times the transpose of the
@@ -82,7 +82,7 @@ class Iterate(NamedTuple):
 
 
 def block_scale(matrix: Tensor, blocks: Tensor) -> Tensor:
-    """The diagonal of [B,n,n], averaged within each entry's block.
+    """Returns the diagonal of [B,n,n], averaged within each entry's block.
 
     Damping by it makes a fit independent of the data's amplitude, which scales the trunk's
     columns and not the head's. Unlike the plain diagonal, it leaves a dead neuron damped.
@@ -104,8 +104,8 @@ def _corrected(
     trial: Tensor,
     costs: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Chord steps from a trial, for as long as they lower a cost. A straight step leaves a valley
-    that bends, and these lead back into it, so that steps can be much longer."""
+    """Takes chord steps from a trial, for as long as they lower a cost. A straight step leaves a
+    valley that bends, and these lead back into it, so that steps can be much longer."""
     for _ in range(_CORRECTIONS):
         latest, found = problem.evaluate(trial + _descent(system, lagged(members)), members)
         better = found < costs

@@ -23,7 +23,7 @@ class Optimiser(abc.ABC):
     def step(self, rate: float) -> None: ...
 
     def pack(self) -> dict[str, Tensor]:
-        """By "index.name"."""
+        """Returns the optimiser's state by "index.name"."""
         return {
             f"{index}.{name}": value if isinstance(value, Tensor) else torch.tensor(value)
             for index, state in enumerate(self.states)

@@ -15,7 +15,7 @@ _SLACK = 1.05  # by which the last part of a refined step may be too long
 
 
 def _missed(samples: np.ndarray, degree: int) -> np.ndarray:
-    """The area [F] between samples [n,F,P] and their polynomial."""
+    """Returns the area [F] between samples [n,F,P] and their polynomial."""
     nodes = np.linspace(-1, 1, len(samples))
     basis = np.linalg.qr(np.polynomial.legendre.legvander(nodes, degree))[0]
     fitted = np.einsum("nk,kfp->nfp", basis, np.einsum("nk,nfp->kfp", basis, samples))
@@ -28,8 +28,8 @@ class Pieces(NamedTuple):
 
     @classmethod
     def of(cls, samples: np.ndarray, length: float) -> "Pieces":
-        """By bisection, from samples [n,F,P] of F functions with P components, at the midpoints of
-        n equal cells. n is a power of two."""
+        """Finds the pieces by bisection, from samples [n,F,P] of F functions with P components, at
+        the midpoints of n equal cells. n is a power of two."""
         sizes = np.linalg.norm(samples, axis=2).sum(0)
         allowed, cell = _MISSED * _missed(samples, 0) + _ROUNDING * sizes, length / len(samples)
 
@@ -43,7 +43,7 @@ class Pieces(NamedTuple):
         return cls((0.0, *(cell * n for n in ends(0, len(samples)))), cell * _LEAST_SAMPLES)
 
     def longest(self, now: float, step: float) -> float:
-        """That step, cut so that it enters no piece that is shorter than itself."""
+        """Returns the step, cut so that it enters no piece that is shorter than itself."""
         first = max(0, bisect.bisect_right(self.edges, now) - 1)
         for n in range(first, len(self.edges) - 1):
             start, end = self.edges[n : n + 2]
@@ -53,7 +53,7 @@ class Pieces(NamedTuple):
         return step
 
     def refined(self, times: Sequence[float]) -> list[float]:
-        """Those times, and more wherever a step between them is too long."""
+        """Returns the times, and more wherever a step between them is too long."""
         found = [times[0]]
         for end in times[1:]:
             while (now := found[-1]) + _SLACK * (step := self.longest(now, end - now)) < end:
@@ -62,13 +62,14 @@ class Pieces(NamedTuple):
         return found
 
     def equal_steps(self) -> int:
-        """How many it takes to follow the functions; 0 if none will do, as across a jump."""
+        """Returns how many it takes to follow the functions; 0 if none will do, as across a
+        jump."""
         if not len(lengths := np.diff(self.edges)):
             return 1
         return round(lengths.sum() / lengths.min()) if len(self.centres()) == len(lengths) else 0
 
     def centres(self) -> list[float]:
-        """Of the smooth pieces."""
+        """Returns the centres of the smooth pieces."""
         pairs = itertools.pairwise(self.edges)
         return [(a + b) / 2 for a, b in pairs if b - a > _SLACK * self.shortest]
 

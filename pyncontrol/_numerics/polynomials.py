@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def lagrange(nodes: Sequence[float], t: float) -> tuple[list[float], list[float]]:
-    """The weights of a polynomial's values at the nodes in its value and its slope at t."""
+    """Returns the weights of a polynomial's values at the nodes in its value and its slope at t."""
     values, slopes = [], []
     for node in nodes:
         value, slope = 1.0, 0.0
@@ -29,20 +29,20 @@ def blend(weights: Sequence[float], parts: Sequence[Tensor]) -> Tensor:
 
 
 def chebyshev(scaled: Tensor, terms: int) -> Tensor:
-    """[B,terms] at points [B] of [-1,1]."""
+    """Returns the Chebyshev polynomials [B,terms] at points [B] of [-1,1]."""
     degrees = torch.arange(terms, device=scaled.device)
     return (scaled.clamp(-1, 1).acos()[:, None] * degrees).cos()
 
 
 def chebyshev_slopes(terms: int) -> Tensor:
-    """[terms,terms]: the values of those polynomials times this are their slopes."""
+    """Returns the matrix [terms,terms] that takes the polynomials' values to their slopes."""
     slopes = np.polynomial.chebyshev.chebder(np.eye(terms))
     return torch.from_numpy(np.pad(slopes, ((0, terms - len(slopes)), (0, 0))))
 
 
 def hermite(shares: Tensor, steps: int) -> Tensor:
-    """The weights [B,2T,2(steps+1)] of cubic Hermite interpolation, for the values and then the
-    slopes at shares [B,T] of [0,1]. They act on each knot's value and slope."""
+    """Returns the weights [B,2T,2(steps+1)] of cubic Hermite interpolation, for the values and then
+    the slopes at shares [B,T] of [0,1]. They act on each knot's value and slope."""
     offset = shares[..., None] * steps - torch.arange(steps + 1, device=shares.device)
     rest = (1 - offset.abs()).relu()
     values = torch.stack([rest**2 * (3 - 2 * rest), rest**2 * offset / steps], -1)
@@ -51,5 +51,5 @@ def hermite(shares: Tensor, steps: int) -> Tensor:
 
 
 def monomials(scaled: Tensor, powers: Tensor) -> Tensor:
-    """[B,terms] at points [B,P], for the exponents [terms,P]."""
+    """Returns the monomials [B,terms] at points [B,P], for the exponents [terms,P]."""
     return (scaled[:, None] ** powers).prod(2)

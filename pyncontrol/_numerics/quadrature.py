@@ -31,7 +31,7 @@ class Quadrature(NamedTuple):
         return Quadrature(self.x[start : start + count], self.weights[start : start + count])
 
     def mean_square(self, values: Tensor) -> Tensor:
-        """Over the last axis."""
+        """Returns the mean square over the last axis."""
         if self.weights.ndim == 2:
             return (values.square() * self.weights).mean(-1)
         return (values * values).matmul(self.weights).div_(float(self.weights.shape[0]))

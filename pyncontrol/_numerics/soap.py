@@ -105,7 +105,8 @@ def _begin(gradient: Tensor, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _new_basis(state: dict[str, Any]) -> None:
-    """One step of orthogonal iteration. The squares move as variances of independent entries."""
+    """Takes one step of orthogonal iteration. The squares move as variances of independent
+    entries."""
     changes: dict[str, Tensor | None] = {"left": None, "right": None}
     for side in changes:
         if side in state:

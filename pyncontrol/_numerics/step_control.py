@@ -29,7 +29,7 @@ class Stepper(Protocol):
         """Tries a step from its last time to t. None ends the march."""
 
     def ratio(self, order: int) -> float | None:
-        """What the attempt's ratio would be at another order, if it can tell."""
+        """Returns what the attempt's ratio would be at another order, if it can tell."""
 
     def accept(self) -> None:
         """Keeps the attempt."""

@@ -6,7 +6,8 @@ _LEAST_GAIN = 0.03  # the share of the cost that an exchange must save
 
 
 def _sweep(table: np.ndarray, k: int) -> None:
-    """Gauss–Jordan elimination in place: takes column k into the fit, or out of it again."""
+    """Eliminates in place, as Gauss–Jordan does, to take column k into the fit, or out of it
+    again."""
     pivot, column = table[k, k], table[k].copy()
     table -= np.outer(column, column / pivot)
     table[k] = table[:, k] = column / abs(pivot)
@@ -17,9 +18,10 @@ def _sweep(table: np.ndarray, k: int) -> None:
 def exchange_columns(
     gram: np.ndarray, usable: np.ndarray, groups: np.ndarray, most: int, worth: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Stepwise regression. `gram` [2n+1,2n+1] is of the n columns in use, of n spare ones, and last
-    of the right-hand side. Each exchange takes the `usable` [n] spare that lowers the cost most,
-    and drops the column of its group that is then missed least. `groups` [n] serves both halves.
+    """Selects columns by stepwise regression. `gram` [2n+1,2n+1] is of the n columns in use, of n
+    spare ones, and last of the right-hand side. Each exchange takes the `usable` [n] spare that
+    lowers the cost most, and drops the column of its group that is then missed least. `groups` [n]
+    serves both halves.
 
     Returns the column that is now in each of the n places, and its coefficient; or None unless the
     cost falls to the share `worth`.

@@ -49,7 +49,7 @@ _POLICY = _Policy()
 
 
 def _span_error(collocation: Collocation) -> float:
-    """What the best linear span of the head's size leaves of unseen members, by POD."""
+    """Returns what the best linear span of the head's size leaves of unseen members, by POD."""
     size, seed = collocation.model.head_size, collocation.seed
     count = max(_MEMBERS, _SPAN_MEMBERS * size)
     few = collocation.resized(_SPAN_POINTS, derive_seed(seed, "span"))
@@ -63,7 +63,7 @@ def _span_error(collocation: Collocation) -> float:
 
 
 def _trial_steps(recipe: Recipe) -> int:
-    """0 if training is too short for an encoder."""
+    """Returns the steps of a trial, or 0 if training is too short for an encoder."""
     steps = min(_POLICY.trial_steps, recipe.steps_for(OnMeasure.default_steps) // 2)
     return steps if steps >= OnMeasure.warm_up else 0
 

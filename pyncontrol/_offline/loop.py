@@ -40,22 +40,22 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def losses(self, count: int, seed: int) -> Iterator[Loss]:
-        """One for each of the next steps."""
+        """Returns one loss for each of the next steps."""
 
     def validation(self, count: int, seed: int) -> Iterable[Loss]:
-        """The same, for arguments that never change."""
+        """Returns the loss for arguments that never change."""
         return self.losses(count, seed)
 
     def optimiser(self) -> Optimiser:
         return Adam(self.module.parameters())
 
     def decay(self, share: float) -> float:
-        """The rate's factor after that share of the steps."""
+        """Returns the rate's factor after that share of the steps."""
         return (1 + math.cos(math.pi * share)) / 2
 
     def is_done(self, history: list[dict[str, float]]) -> bool:
-        """Whether to stop early, if the user has set no number of steps. The loss is about the
-        square of the relative error that the field can add."""
+        """Returns whether to stop early, if the user has set no number of steps. The loss is about
+        the square of the relative error that the field can add."""
         best = min(entry["validation"] for entry in history)
         futile = len(history) > _PATIENCE and best > _PROGRESS * history[0]["validation"]
         return futile or best < float(self.setup.extras["accuracy"]) ** 2
@@ -84,7 +84,7 @@ class Loop:
         self._optimiser.unpack(state.optimiser)
 
     def _validation(self) -> float:
-        """The same on every process."""
+        """Returns the validation loss, which is the same on every process."""
         losses = self.objective.validation(
             _VALIDATION_BATCHES, derive_seed(self.seed, "validation")
         )

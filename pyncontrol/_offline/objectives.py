@@ -92,7 +92,7 @@ class OnStates(Objective):
         return self.dynamics.horizon**2 / (squares + SMALL_MEMBER * squares.mean())
 
     def _picks(self, total: int, count: int, seed: int) -> Tensor:
-        """`count` batches of indices, going through all `total` in turn."""
+        """Returns `count` batches of indices, going through all `total` in turn."""
         rng, needed = generator(seed, "batches"), count * self.size
         order = [torch.randperm(total, generator=rng) for _ in range(-(-needed // total))]
         return torch.cat(order)[:needed].view(count, -1).to(self.chart.anchor.device)
@@ -121,8 +121,8 @@ class OnHead(OnStates):
             yield states.take(chosen), loss
 
     def is_done(self, history: list[dict[str, float]]) -> bool:
-        """Also once a warm start's rollouts are as good as Galerkin's own. The loss overstates the
-        gap between them, by far if F is stiff."""
+        """Returns whether training is done, as it is once a warm start's rollouts are as good as
+        Galerkin's own. The loss overstates the gap between them, by far if F is stiff."""
         if super().is_done(history):
             return True
         is_best = history[-1]["validation"] <= min(entry["validation"] for entry in history)
@@ -133,7 +133,8 @@ class OnHead(OnStates):
 
     @functools.cached_property
     def _by_galerkin(self) -> tuple[Tensor, Tensor]:
-        """The states [T,B,n] of those among some members that the steps resolve, and their μ."""
+        """Gives the states [T,B,n] of those among some members that the steps resolve, and their
+        μ."""
         collocation = self.reduced.collocation
         initial = collocation.draw(_COMPARED, generator(self.seed, "drift"))
         rollout = self._followed(self._galerkin, self.chart.fit(initial, collocation).s, initial.mu)
@@ -141,7 +142,7 @@ class OnHead(OnStates):
         return rollout.states[:, resolved], initial.mu[resolved]
 
     def _drift(self) -> float:
-        """The root mean square of the largest relative gap along each of them."""
+        """Returns the root mean square of the largest relative gap along each of them."""
         states, mu = self._by_galerkin
         if not len(mu):
             return math.inf
@@ -209,7 +210,7 @@ class OnTheta(OnStates):
         return loss
 
     def marched(self, seed: int) -> tuple[States, Tensor]:
-        """A batch of marched states, with s as θ, and their velocities."""
+        """Returns a batch of marched states, with s as θ, and their velocities."""
         extras = self.setup.extras
         chosen = torch.randint(len(extras["path_t"]), (self.size,), generator=generator(seed))
         chosen = chosen.to(self.chart.anchor.device, non_blocking=True)

@@ -62,7 +62,7 @@ class Recipe:
 
     @property
     def suits_encoder(self) -> bool:
-        """Whether no option is one for a linear chart alone."""
+        """Gives whether no option is one for a linear chart alone."""
         return not self.paper and (self.warm_start, self.integrator, self.stop) == (
             None,
             "rk4",
@@ -71,7 +71,7 @@ class Recipe:
 
     @property
     def paper(self) -> bool:
-        """Whether it is the paper's kind of training, on θ itself."""
+        """Gives whether it is the paper's kind of training, on θ itself."""
         return self.sampler != "rollouts" or self.loss != "residual"
 
 

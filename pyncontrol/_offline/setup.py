@@ -89,5 +89,5 @@ def region_of(states: States) -> Ellipsoid:
 
 
 def in_chart(chart: LinearChart, states: States) -> States:
-    """From states whose s is θ."""
+    """Returns the chart's states, from states whose s is θ."""
     return states._replace(s=chart.coordinates(states.s.unflatten(1, (chart.fields, -1))))

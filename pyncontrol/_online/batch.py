@@ -110,7 +110,7 @@ class Batch:
         return self.mu.shape[0]
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
-        """[B,N], in x's dtype and on its device."""
+        """Returns the values [B,N], in x's dtype and on its device."""
         if len(self.parts) == 1 and x.shape[0] <= _CHUNK:  # whose members are in their order
             return self._values(self.parts[0], self.mu, x, t, field)
         result = x.new_empty(len(self.mu), len(x))
@@ -126,7 +126,8 @@ class Batch:
     def differentiable_values(
         self, x: Tensor, t: float, field: int, lapse: Tensor | None
     ) -> Tensor:
-        """The same, with a graph. `lapse` is 0, and carries a gradient in t if one is wanted."""
+        """Returns the values [B,N] with a graph. `lapse` is 0, and carries a gradient in t if one
+        is wanted."""
         trajectories, mu = (
             self.retrace(self.parts)
             if self.retrace
@@ -142,7 +143,8 @@ class Batch:
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
 
     def excludes(self, x: Tensor, t: float) -> Tensor:
-        """Which of the points [N,d] lie far from those on which some member was computed."""
+        """Returns which of the points [N,d] lie far from those on which some member was
+        computed."""
         measures = {(part.dynamics or self.dynamics).measure for part in self.parts}
         far = (measure.excludes(x, t / self.dynamics.horizon) for measure in measures)
         return functools.reduce(torch.logical_or, far)
@@ -175,7 +177,7 @@ class Batch:
         return list(self._estimates_of(np.ones(len(self.mu), bool), Effort.REPORTED))
 
     def estimate(self, times: Sequence[float]) -> Tensor:
-        """Each member's largest [B] at those times."""
+        """Returns each member's largest estimate [B] at those times."""
         result = np.empty(len(self.mu))
         for members, estimate in self._estimates:
             result[members] = estimate.errors(times).relative.max(0) + self.dynamics.assembly.blur
@@ -187,7 +189,8 @@ class Batch:
         return sorted(set().union(*self.faults.values()))
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
-        """[B,K,m], with a graph if one is wanted; for trajectories that have a θ at every time."""
+        """Returns θ [B,K,m], with a graph if one is wanted; for trajectories that have a θ at every
+        time."""
         traced = self.retrace and torch.is_grad_enabled() and self.retrace(self.parts)[0]
         rows = [each.theta(t, lapse) for each in traced or [part.trajectory for part in self.parts]]
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
@@ -200,8 +203,8 @@ class Batch:
         return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
 
     def estimate_over_limit(self, threshold: float = 1.0) -> np.ndarray:
-        """Each member's worst estimate [B], over the limit for flagging it; 0 if it has a flag.
-        Below the threshold it is a coarse one."""
+        """Returns each member's worst estimate [B], over the limit for flagging it; 0 if it has a
+        flag. Below the threshold it is a coarse one."""
         found, flagged = np.zeros(self.count), list(self.flagged)
         chosen = np.full(self.count, len(flagged) < self.count)  # whole parts are the quickest
         for effort in (Effort.COARSE, Effort.FINE):
@@ -244,7 +247,7 @@ class Batch:
                 self.flagged[n] = "; ".join(sorted(reasons, key=_RANGE_REMEDIES.__contains__))
 
     def add_fault(self, reason: str, holds: Tensor, members: Tensor | None = None) -> None:
-        """Likewise, for a reason that makes their estimate infinite."""
+        """Flags members for a reason that makes their estimate infinite."""
         if holds.any():
             self.flag({reason: holds}, members)
             self.faults[reason] = {n for n, found in self.flagged.items() if reason in found}

@@ -81,7 +81,8 @@ class FusedSolver:
     @functools.cached_property
     @entry_point
     def survey(self) -> SurveyKernel | None:
-        """The kernel that measures the fit, the residual and the solution's size, if it can."""
+        """Gives the kernel that measures the fit, the residual and the solution's size, if it
+        can."""
         dynamics, x = self.dynamics, self._first.points.x
         if not (dynamics.measure.moves and dynamics.fields == 1 and torch.float32 in self.encoded):
             return None

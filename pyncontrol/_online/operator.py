@@ -107,7 +107,7 @@ class Operator:
 def _march_doubtful(
     reduced: ReducedModel, request: Request, batch: Batch, tol: float, progress: bool
 ) -> Batch:
-    """The batch with those members marched whose estimate exceeds tol."""
+    """Returns the batch with those members marched whose estimate exceeds tol."""
     redo = batch.worst_estimate() > tol
     shared = {reason: found for reason, found in batch.faults.items() if reason != ELSEWHERE}
     redo[list(set().union(*shared.values()))] = False  # marching would have those faults too

@@ -100,7 +100,7 @@ class ReducedModel:
         self.dynamics = self.collocation.dynamics
 
     def frozen(self) -> "ReducedModel":
-        """Itself, for solving only."""
+        """Returns this reduced model, for solving only."""
         self.chart.freeze()
         self.field.freeze()
         self._is_frozen = True
@@ -236,8 +236,8 @@ class ReducedModel:
 
     @property
     def is_uniform(self) -> bool:
-        """Whether the error is linear in g, so that some members can vouch for the rest. Else a few
-        may be far worse than any that training saw."""
+        """Gives whether the error is linear in g, so that some members can vouch for the rest. Else
+        a few may be far worse than any that training saw."""
         linear = self.dynamics.is_linear and not self.dynamics.parameters
         return linear and self.chart.kind != "encoder"
 

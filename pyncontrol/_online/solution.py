@@ -37,7 +37,7 @@ class Solution:
     @functools.cached_property
     @entry_point
     def flagged(self) -> dict[int, str]:
-        """Why each doubtful initial value is so, by its index."""
+        """Gives the reason for flagging each doubtful initial value, by its index."""
         return dict(sorted(self._batch.flagged.items()))
 
     def __repr__(self) -> str:
@@ -48,7 +48,7 @@ class Solution:
         return values[0] if self._found.single else values
 
     def _time(self, t: Any) -> float:
-        """Since g."""
+        """Returns the time that has passed since g held."""
         time = check_time(self.problem.horizon, t)
         return self.problem.horizon - time if self.problem.terminal else time
 
@@ -60,9 +60,9 @@ class Solution:
 
     @differentiable_entry_point
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
-        """The values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's dtype and
-        on its device. For a system, `field` names the field; by default it is the first. A complex
-        one gives complex values, and "u.real" or "u.imag" a part of them.
+        """Returns the values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's
+        dtype and on its device. For a system, `field` names the field; by default it is the first.
+        A complex one gives complex values, and "u.real" or "u.imag" a part of them.
 
         They have derivatives of any order in x, and in the coefficients and parameters that
         `Operator.solve` was given; and a first derivative in t, but no second one.
@@ -102,22 +102,24 @@ class Solution:
 
     @differentiable_entry_point
     def mass(self, t: Any) -> Tensor:
-        """Of a density, at time t. Like the next two, it is differentiable as the values are."""
+        """Returns the mass of a density at time t. Like the next two, it is differentiable as the
+        values are."""
         return self._shaped(self._components(t).moments()[0].exp())
 
     @differentiable_entry_point
     def mean(self, t: Any) -> Tensor:
-        """Of a density, once it is scaled to the mass 1: [d] or [B,d]."""
+        """Returns the mean of a density, once it is scaled to the mass 1: [d] or [B,d]."""
         return self._shaped(self._components(t).moments()[1])
 
     @differentiable_entry_point
     def covariance(self, t: Any) -> Tensor:
-        """Likewise, [d,d] or [B,d,d]."""
+        """Returns the covariance of a density, as [d,d] or [B,d,d]."""
         return self._shaped(self._components(t).moments()[2])
 
     @entry_point
     def sample(self, count: int, t: Any, *, seed: int = 0) -> Tensor:
-        """Independent draws [count,d] or [B,count,d] from a density. A seed repeats its draws."""
+        """Returns independent draws [count,d] or [B,count,d] from a density. A seed repeats its
+        draws."""
         bumps = self._components(t)
         count = _checks.count("count", count, bumps.mean[:, 0].numel())
         rng = generator(_checks.integer("seed", seed, 0), "draws")
@@ -132,12 +134,14 @@ class Solution:
     @property
     @entry_point
     def estimate_kind(self) -> str:
-        """Is "bound" if the growth rate is known; else "indicator", which is not guaranteed."""
+        """Gives "bound" if the growth rate is known, and else "indicator", which is not
+        guaranteed."""
         return "bound" if self._batch.is_bounded else "indicator"
 
     @entry_point
     def error_estimate(self, t: Any) -> Tensor:
-        """The relative L2 error at time t for each initial value, with no reference solution.
+        """Returns the relative L2 error at time t for each initial value, with no reference
+        solution.
 
         See `estimate_kind` and `estimate_region`. It covers all fields together, in units that give
         them like sizes, and is computed on first use. Above 1 it says only that the answer cannot
@@ -147,7 +151,7 @@ class Solution:
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:
-        """The paper's bound on the absolute error that Euler steps of this size would add.
+        """Returns the paper's bound on the absolute error that Euler steps of this size would add.
 
         `step` is by default the rollout's own. It is NaN for a marched initial value, which has no
         control field. `error_estimate` already covers the steps that were taken.

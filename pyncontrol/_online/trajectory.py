@@ -65,7 +65,7 @@ class Trajectory(abc.ABC):
 
     @abc.abstractmethod
     def members(self, chosen: Tensor) -> "Trajectory":
-        """The same for some of the members."""
+        """Returns the trajectory of some of the members."""
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """Returns one field [B,N] at the points x, which are on its device, without a graph."""
@@ -75,7 +75,7 @@ class Trajectory(abc.ABC):
     def sampled(
         self, groups: Iterable[Nodes], needs: Sequence[Need], rates: bool
     ) -> Iterator[Sampled]:
-        """For each group: the needs, if asked ∂u/∂t, and the points. They have S·B rows."""
+        """Yields, for each group, the needs, if asked ∂u/∂t, and the points. They have S·B rows."""
         on = functools.lru_cache(maxsize=1)(lambda x: self.on(x, needs))
         for times, x in groups:
             each = [on(x if x.ndim == 2 else x[n]) for n in range(len(times))]
@@ -99,7 +99,7 @@ class Trajectory(abc.ABC):
         return residual.moments(values, rates, Inputs(points, scalars_at(times, mu, x)), marks)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
-        """[B,K,m], if the solution is the model at some θ between the steps too."""
+        """Returns θ [B,K,m], if the solution is the model at some θ between the steps too."""
         raise NotImplementedError
 
 

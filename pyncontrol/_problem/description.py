@@ -62,7 +62,7 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
 
 
 def has_equations(problem: Problem) -> bool:
-    """False if the PDE is a function that a file could not hold."""
+    """Returns False if the PDE is a function that a file could not hold."""
     return not isinstance(statement_of(problem.pde), _Absent)
 
 
@@ -97,7 +97,7 @@ def check_same(
 
 
 def fingerprint(problem: Problem, family: bool = True) -> list[float]:
-    """A few values of F, and then of the family, which tell Python functions apart."""
+    """Returns a few values of F, and then of the family, which tell Python functions apart."""
     dynamics = dynamics_of(problem, measure=dynamics_of(problem).model.measure)
     collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS, dynamics)
     points, rng = collocation.points, generator(0, "fingerprint")

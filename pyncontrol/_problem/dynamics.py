@@ -73,23 +73,23 @@ class Dynamics:
         return by_label(self.parameters.labels, mu[:, self.first_parameter :])
 
     def values(self, theta: Tensor, x: Tensor) -> Values:
-        """What F reads of u_θ."""
+        """Returns what F reads of u_θ."""
         return self.backend.values(theta, x, self.needs)
 
     def with_data(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Values:
-        """The same of φ + u_θ."""
+        """Returns what F reads of φ + u_θ."""
         if not self.boundary:
             return values
         extra = self.boundary.forms(x, t, mu, tuple(values))
         return {need: value + extra[need] for need, value in values.items()}
 
     def stated_right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """F [B,K,N]."""
+        """Returns F [B,K,N]."""
         parts = self.equations.evaluate(values, x, t.to(x)[:, None], self.parameters_in(mu.to(x)))
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
     def factors(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> list[Values]:
-        """For each equation, F's derivatives in those values, point by point; 0 where not
+        """Returns, for each equation, F's derivatives in those values, point by point; 0 where not
         finite."""
         like = values[0, _forms.VALUE]
         if self._partials:
@@ -131,7 +131,7 @@ class Dynamics:
 
     @functools.cached_property
     def is_linear(self) -> bool:
-        """False if that is not known."""
+        """Returns whether F is known to be linear."""
         return bool(self._partials and not graph.leaves(self._partials.roots, "value"))
 
     @functools.cached_property
@@ -140,7 +140,7 @@ class Dynamics:
 
     @functools.cached_property
     def residual(self) -> Residual:
-        """The residual of u_θ, whose scalars are t and μ."""
+        """Gives the residual of u_θ, whose scalars are t and μ."""
         return evolution_residual(self._lifted, tuple(self.mu_labels))
 
     def right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
@@ -150,21 +150,21 @@ class Dynamics:
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
     def at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-        """u_θ and the forcing, each [B,K,N]."""
+        """Returns u_θ and the forcing, each [B,K,N]."""
         values = self.values(theta, x)
         return self.field_values(values), self.right_side(values, x, t, mu)
 
     def target(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Target:
-        """The forcing, as the kernels take it for the B·K fields."""
+        """Returns the forcing, as the kernels take it for the B·K fields."""
         formula = self.backend.formula(self._lifted, theta)
         return formula or self.at(theta, x, t, mu)[1].flatten(0, 1)
 
     def field_values(self, values: Values) -> Tensor:
-        """The fields themselves, [B,K,N]."""
+        """Returns the fields themselves, [B,K,N]."""
         return by_field([values[k, _forms.VALUE] for k in range(self.fields)])
 
     def lifted(self, u: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """φ + u_θ."""
+        """Returns φ + u_θ."""
         return u + self.boundary.value(x, t, mu) if self.boundary else u
 
 

@@ -33,7 +33,8 @@ class _Text:
         self.syntax, self._programs = Syntax(text, (), self._names), dict[Any, Program]()
 
     def program(self, dim: int, part: int | None) -> Program:
-        """Of the real or the imaginary part; or of the whole, which must then be real."""
+        """Returns the program of the real or the imaginary part, or of the whole, which must then
+        be real."""
         if (dim, part) not in self._programs:
             root = build(self.syntax, dim, (), self._names, real=part is None)
             root = root if part is None else complex_parts.parts([root])[part]
@@ -67,7 +68,7 @@ class Expression:
         return other
 
     def part(self, n: int) -> "Expression":
-        """The real part for 0, and the imaginary one for 1."""
+        """Returns the real part for 0, and the imaginary one for 1."""
         other = copy.copy(self)
         other._part, other.is_complex = n, False
         return other
@@ -130,7 +131,7 @@ class Family:
 
 
 def member(family: Family, coefficients: Mapping[str, Tensor]) -> Any:
-    """The g with these coefficients."""
+    """Returns the g with these coefficients."""
     if isinstance(family._expression, dict):
         texts = family._expression.items()
         return {field: Expression(str(text), {}, coefficients) for field, text in texts}
@@ -156,7 +157,7 @@ class FamilyProgram:
         self._labels, self._needs, self._t = family._ranges.labels, needs, t
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> Values:
-        """For x [N,d] or [B,N,d], and coefficients [B,C]."""
+        """Evaluates g for x [N,d] or [B,N,d], and coefficients [B,C]."""
         given = by_label(self._labels, coefficients)
         found = self._program(x, x.new_full((), self._t), coefficient=given)
         shape = len(coefficients), x.shape[-2]
@@ -164,7 +165,7 @@ class FamilyProgram:
 
 
 def coefficients_in(family: Any, sources: Mapping[str, Any]) -> dict[str, Tensor] | None:
-    """If these initial values, by field, are members of the family: their coefficients."""
+    """If these initial values, by field, are members of the family, returns their coefficients."""
     first = next(iter(sources.values()))
     if not isinstance(family, Family) or not isinstance(first, Expression):
         return None
@@ -184,7 +185,7 @@ def coefficients_in(family: Any, sources: Mapping[str, Any]) -> dict[str, Tensor
 
 
 def ranges_of(family: Any) -> Ranges:
-    """Empty for a family that is not a `Family`."""
+    """Returns the coefficients' ranges, which are empty for a family that is not a `Family`."""
     return family._ranges if isinstance(family, Family) else Ranges("coefficient", {})
 
 

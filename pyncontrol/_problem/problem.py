@@ -127,8 +127,8 @@ def dynamics_of(
     units: Sequence[float] = (1,),
     offsets: Sequence[float] = (),
 ) -> Dynamics:
-    """As stated; or with another model that this module gave, or a part of one, a stored
-    measure, and the fields' units and offsets."""
+    """Returns the problem's dynamics as stated, or with another model that this module gave, or a
+    part of one, a stored measure, and the fields' units and offsets."""
     own = problem._dynamics
     if model and model.variant != own.model.variant:
         own = best_dynamics(problem)
@@ -145,7 +145,8 @@ def dynamics_of(
 
 
 def best_dynamics(problem: Problem) -> Dynamics:
-    """With a kink in the model wherever two materials meet, so that θ is not the stated model's."""
+    """Returns the dynamics with a kink in the model wherever two materials meet, so that θ is not
+    the stated model's."""
     return problem._layered or problem._dynamics
 
 
@@ -157,7 +158,7 @@ def check_time(horizon: float, t: Any) -> float:
 
 
 def check_times(horizon: float, times: Any = None) -> list[float]:
-    """By default five, from 0 to the horizon."""
+    """Returns the checked times: by default five, from 0 to the horizon."""
     if times is None:
         return [horizon * n / _DEFAULT_INTERVALS for n in range(_DEFAULT_INTERVALS + 1)]
     listed = _checks.tensor("times", times).flatten().tolist()
@@ -169,7 +170,7 @@ def check_times(horizon: float, times: Any = None) -> list[float]:
 def family_program(
     problem: Problem, needs: Sequence[Need], units: Sequence[float]
 ) -> FamilyProgram:
-    """For a problem whose initials are a `Family`."""
+    """Returns the program of g, for a problem whose initials are a `Family`."""
     sources = in_field_order(problem.pde, problem.initials(1, torch.Generator()))
     if is_complex(problem.pde):
         sources = [g.part(n) for g in sources for n in (0, 1)]
@@ -178,7 +179,7 @@ def family_program(
 
 
 def in_field_order(pde: PDE, g: Any) -> list[Any]:
-    """One initial value for each field, from a dict of them or from the only one."""
+    """Returns one initial value for each field, from a dict of them or from the only one."""
     given = g if isinstance(g, Mapping) else {pde.fields[0]: g}
     for name in given:
         _checks.choice("a field of g", name, pde.fields)

@@ -35,7 +35,8 @@ class Samples:
 
 
 def as_rows(name: str, values: Any, count: int) -> Tensor:
-    """[N] or [B,N] in float64. A column [N,1] means [N]; nothing is broadcast."""
+    """Returns the values as [N] or [B,N] in float64. A column [N,1] means [N]; nothing is
+    broadcast."""
     array = _checks.tensor(name, values).detach().double()
     if array.ndim in (2, 3) and array.shape[-2:] == (count, 1):
         array = array[..., 0]

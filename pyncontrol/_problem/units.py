@@ -43,8 +43,8 @@ def units_for(collocation: Collocation, sizes: np.ndarray) -> tuple[float, ...]:
 
 
 def expected_units(collocation: Collocation, initial: InitialValues) -> tuple[float, ...]:
-    """From g and F alone, for a collocation in the user's units. A model without a head cannot be
-    scaled."""
+    """Returns the units that follow from g and F alone, for a collocation in the user's units. A
+    model without a head cannot be scaled."""
     dynamics = collocation.dynamics
     if dynamics.fields == 1 or not dynamics.model.head_size:
         return dynamics.units
@@ -79,19 +79,20 @@ def _mean_and_spread(data: FieldValues) -> Tensor:
 
 
 def common_unit(dynamics: Dynamics, initial: InitialValues) -> float:
-    """A factor for all the units, if float32 could not hold the squares that training takes."""
+    """Returns a factor for all the units, if float32 could not hold the squares that training
+    takes."""
     size = float(initial.norm.mean())
     extreme = 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf
     return 2.0 ** round(math.log2(size)) if extreme and dynamics.model.head_size else 1.0
 
 
 def _size(values: Tensor) -> float:
-    """The mean over the rows of their norms."""
+    """Returns the mean over the rows of their norms."""
     return float(values.nan_to_num(0, 0, 0).square().mean(-1).sqrt().mean())
 
 
 def _gain(dynamics: Dynamics, form: _forms.Form) -> float:
-    """About what that derivative does to the size of a wave as long as the domain."""
+    """Returns about what that derivative does to the size of a wave as long as the domain."""
     domain = dynamics.model.domain
     waves = [2 * math.pi / (b - a) for a, b in zip(domain.lower, domain.upper, strict=True)]
     return math.hypot(*(weight * math.prod(waves[k] for k in axes) for axes, weight in form))
@@ -100,7 +101,8 @@ def _gain(dynamics: Dynamics, form: _forms.Form) -> float:
 def _linearised(
     dynamics: Dynamics, initial: InitialValues
 ) -> tuple[list[Values], np.ndarray, np.ndarray]:
-    """Each equation's factors at g; and the sizes [K] of the fields and of their sources."""
+    """Returns each equation's factors at g; and the sizes [K] of the fields and of their
+    sources."""
     count, fields = len(initial.norm), range(dynamics.fields)
     rows = torch.arange(_TIMES if dynamics.uses_time else count, device=initial.mu.device)
     # Samples have their own points, which need not be the same for all fields.
@@ -116,8 +118,8 @@ def _linearised(
 
 
 def seed_growth(dynamics: Dynamics, initial: InitialValues) -> float:
-    """The largest rate at which a small field's own reaction can bring it up to the others' size by
-    the horizon. Its early errors grow with it, though the norm hardly sees them."""
+    """Returns the largest rate at which a small field's own reaction can bring it up to the others'
+    size by the horizon. Its early errors grow with it, though the norm hardly sees them."""
     if dynamics.fields == 1:
         return 0.0
     rows, starts, _ = _linearised(dynamics, initial)
@@ -127,8 +129,8 @@ def seed_growth(dynamics: Dynamics, initial: InitialValues) -> float:
 
 
 def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
-    """[K]: the larger of each field's own start, and what its sources and the other fields drive.
-    F is linearised at g, with no cancellation between its terms."""
+    """Returns the larger [K] of each field's own start, and what its sources and the other fields
+    drive. F is linearised at g, with no cancellation between its terms."""
     horizon, (rows, starts, sources) = dynamics.horizon, _linearised(dynamics, initial)
     (gains, passing), growth = _couplings(dynamics, rows), _growth(rows)
     # A field gathers what drives it until its own terms damp that or carry it past, or a loop of
@@ -144,13 +146,14 @@ def _expected_sizes(dynamics: Dynamics, initial: InitialValues) -> np.ndarray:
 
 
 def _growth(rows: list[Values]) -> np.ndarray:
-    """From each equation's factors: the rate [K] at which its own reaction may make it grow."""
+    """Returns, from each equation's factors, the rate [K] at which its own reaction may make it
+    grow."""
     return np.array([max(float(row[k, _forms.VALUE].max()), 0) for k, row in enumerate(rows)])
 
 
 def _couplings(dynamics: Dynamics, rows: list[Values]) -> tuple[np.ndarray, np.ndarray]:
-    """Likewise, two rates: [K,K] at which each field drives it, without its own transport; and
-    [K,K+1] at which that carries it past each field, and past a source."""
+    """Returns two rates from each equation's factors: [K,K] at which each field drives it, without
+    its own transport; and [K,K+1] at which that carries it past each field, and past a source."""
 
     def rate(factors: Iterable[tuple[_forms.Form, Tensor]]) -> float:
         return math.hypot(*(_size(factor) * _gain(dynamics, form) for form, factor in factors))

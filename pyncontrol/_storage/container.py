@@ -126,7 +126,7 @@ def check_version(path: Path, kind: str, metadata: Mapping[str, Any]) -> None:
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any], str]:
-    """The tensors, the content and the checksum, which has been verified."""
+    """Returns the tensors, the content and the checksum, which has been verified."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:

@@ -92,7 +92,7 @@ def is_axis(name: str) -> bool:
 
 
 def column_name(cell: str) -> str:
-    """Without comment marks and units."""
+    """Returns a column's name without comment marks and units."""
     name = _UNIT.sub("", " ".join(cell.lstrip("#% ").split())).strip().strip('"')
     return "" if _UNNAMED.fullmatch(name) else name
 
@@ -103,14 +103,16 @@ def _names(cells: list[str], spaced: bool) -> list[str]:
 
 
 def _is_gap(cells: list[str]) -> bool:
-    """A row of data without a number, as opposed to a row of units or of dashes."""
+    """Returns whether this is a row of data without a number, as opposed to a row of units or of
+    dashes."""
     filled = [cell for cell in cells if cell]
     marks = all(map(_is_entry, filled)) and any(cell.strip("-") for cell in filled)
     return marks and not is_comment(cells)
 
 
 def _start(rows: list[Row], spaced: bool) -> tuple[int | None, int]:
-    """The index of the header that names x, if there is one, and that of the first row of data."""
+    """Returns the index of the header that names x, if there is one, and that of the first row of
+    data."""
     counts = [count_numbers(cells) for _, cells in rows]
     first = next(n for n, count in enumerate(counts) if count >= min(2, max(counts)))
     for n in reversed(range(first)):

@@ -195,7 +195,7 @@ class _Numbers:
         return value
 
     def add_text(self, text: str, line: int) -> None:
-        """Whole lines, the first of which has that number."""
+        """Adds whole lines, the first of which has that number."""
         if (block := self._parsed(text)) is None:
             self.add_rows(_split(text.split("\n"), self.delimiter, line))
         else:
@@ -206,7 +206,8 @@ class _Numbers:
             )
 
     def _parsed(self, text: str) -> np.ndarray | None:
-        """None unless it is all plain rows, with a decimal mark that is already certain."""
+        """Returns the parsed rows, or None unless the text is all plain rows, with a decimal mark
+        that is already certain."""
         delimiter, layout, commas = self.delimiter, self.layout, "," in self.marks
         if (self.marks and not self.ungrouped and (commas or delimiter == ";")) or not text.strip():
             return None
@@ -328,7 +329,7 @@ def read_csv(path: Path) -> Table:
 
 
 def read_cells(path: Path, cells: Iterable[Iterable[object]]) -> Table | None:
-    """From a sheet's rows; None if it has no numbers."""
+    """Reads a table from a sheet's rows, or returns None if it has no numbers."""
     texts = ([("" if cell is None else clean(str(cell))) for cell in row] for row in cells)
     rows = ((line, row) for line, row in enumerate(texts, 1) if any(row))
     head = _head(rows)

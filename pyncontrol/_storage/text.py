@@ -29,8 +29,8 @@ def _encoding(path: Path) -> str:
 
 
 def read_pieces(path: Path) -> Iterator[str]:
-    """The text in runs of whole lines, with plain line ends. Bytes of a legacy code page become
-    U+FFFD: which page it is cannot be known, so the caller must refuse them wherever they
+    """Yields the text in runs of whole lines, with plain line ends. Bytes of a legacy code page
+    become U+FFFD: which page it is cannot be known, so the caller must refuse them wherever they
     matter."""
     with path.open(encoding=_encoding(path), errors="replace", newline="") as file:
         while text := file.read(_PIECE) + file.readline():

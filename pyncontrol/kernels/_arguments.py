@@ -56,7 +56,7 @@ class Arguments:
     def block(
         self, members: slice, points: slice, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """θ, x and the weights of one of the back end's blocks."""
+        """Returns θ, x and the weights of one of the back end's blocks."""
         x = self.x[points] if self.x.ndim == 2 else self.x[members, points]
         weights = None if self.weights is None else self.weights[points].to(dtype)
         return self.theta[members].to(dtype), x.to(dtype), weights

@@ -32,8 +32,8 @@ class JetValues(NamedTuple):
 
 @isolated
 def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues:
-    """u, ∇u and Δu at the points, differentiable in θ and x. For a ReLU model they are the values
-    between its kinks."""
+    """Returns u, ∇u and Δu at the points, differentiable in θ and x. For a ReLU model they are the
+    values between its kinks."""
     if _compiled.is_compiling(model):
         return JetValues(*traced("jet", model, (("backend", backend),), {"theta": theta, "x": x}))
     call = Arguments(model, theta, x, backend)
@@ -49,7 +49,7 @@ def jet(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> JetValues
 
 @isolated
 def jacobian(model: Model, theta: Any, x: Any, *, backend: str = "auto") -> Tensor:
-    """J = ∇_θu, of shape [B,N,m]. It need not be contiguous."""
+    """Returns J = ∇_θu, of shape [B,N,m]. It need not be contiguous."""
     if _compiled.is_compiling(model):
         return traced("jacobian", model, (("backend", backend),), {"theta": theta, "x": x})[0]
     call = Arguments(model, theta, x, backend)
@@ -73,7 +73,7 @@ def gram(
     accumulate: torch.dtype | None = None,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """G = JᵀWJ/N [B,m,m], p = JᵀWF/N [B,m] and q = FᵀWF/N [B], with W the weights [N].
+    """Returns G = JᵀWJ/N [B,m,m], p = JᵀWF/N [B,m] and q = FᵀWF/N [B], with W the weights [N].
 
     `accumulate=torch.float64` computes and returns them in float64 from float32 inputs. `t` is
     the time, if F depends on it, and `parameters` has the values of the PDE's parameters, for all θ
@@ -121,7 +121,7 @@ def residual(
     parameters: Any = None,
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
-    """The mean of W(Jv - F)² [B] and the slope Gv - p [B,m], without forming J or G.
+    """Returns the mean of W(Jv - F)² [B] and the slope Gv - p [B,m], without forming J or G.
 
     Both are differentiable in θ, v, x, the weights, t and the PDE's parameters.
     """
@@ -178,7 +178,7 @@ def _by_parts_at(call: Arguments, right: RightSide, theta: Tensor, v: Tensor) ->
 
 
 def _unfused(model: Model, pde: PDE, x: Tensor, theta: Tensor, v: Tensor) -> Any:
-    """The same for a repeated call, which has not read its arguments."""
+    """Returns the unfused result for a repeated call, which has not read its arguments."""
     call = Arguments(model, theta, x, "auto", v=v)
     return _residual_by_parts(call, right_side(call, pde, None, None), True)
 

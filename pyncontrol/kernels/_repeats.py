@@ -13,8 +13,9 @@ _passed: dict[Any, tuple[Spec, Any, Any]] = {}  # with the model and the PDE, to
 
 
 def signature(model: Any, pde: Any, *tensors: Any) -> Any:
-    """All that the checks read of such a call, starting with whether a gradient is wanted. None
-    unless its tensors are dense, and at most reverse-mode autograd tracks those before the last."""
+    """Returns all that the checks read of such a call, starting with whether a gradient is wanted.
+    None unless its tensors are dense, and at most reverse-mode autograd tracks those before the
+    last."""
     for tensor in tensors:
         if type(tensor) is not Tensor or tensor.layout is not torch.strided:
             return None

@@ -58,13 +58,13 @@ class _RightSide:
         return spec, Inputs(call.x, torch.cat([t, *given.values()], 1))
 
     def __call__(self, values: Values, x: Tensor, members: slice) -> list[Tensor]:
-        """[B,N] for each field."""
+        """Returns F [B,N] for each field."""
         t, given = self._inputs_of(members, x)
         parts = self.equations.evaluate(values, x, t, given)
         return [part.expand(len(t), x.shape[-2]) for part in parts]
 
     def summed(self, work: Work) -> list[Tensor]:
-        """The means of work(members, points), in blocks whose temporaries stay small."""
+        """Returns the means of work(members, points), in blocks whose temporaries stay small."""
         call, count = self.call, self.call.x.shape[-2]
         rows, runs = call.backend.blocks(call.theta, count, len(self.needs) + 2)
         if len(rows) <= 1 and len(runs) == 1:

@@ -22,8 +22,9 @@ _RIDGE = 1e-10
 
 
 def _follow(dynamics: Dynamics, starts: Tensor, mu: Tensor, steps: int) -> Tensor:
-    """Chebyshev terms [B,steps+1,size] of the coordinates. Equal steps in the angle φ, where
-    t = T(1 - cos φ)/2, end at the nodes of that interpolant, and are short where g is sharpest."""
+    """Returns Chebyshev terms [B,steps+1,size] of the coordinates. Equal steps in the angle φ,
+    where t = T(1 - cos φ)/2, end at the nodes of that interpolant, and are short where g is
+    sharpest."""
     horizon, kept = dynamics.horizon, keeps_mass(dynamics)
 
     def velocity(s: Tensor, angle: Tensor, mu: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ def _follow(dynamics: Dynamics, starts: Tensor, mu: Tensor, steps: int) -> Tenso
 
 
 def _units(terms: Tensor) -> Tensor:
-    """[size]: how much a change of each coordinate matters."""
+    """Returns how much a change of each coordinate matters, as [size]."""
     frame = Gaussians.from_flat(terms[:, 0].nanmean(0))
     sizes = diagonal(frame.root).exp()
     root = (1 / sizes).expand_as(frame.root).tril(-1) + torch.ones_like(sizes).diag_embed()
@@ -54,8 +55,8 @@ def _powers(count: int, degree: int) -> list[list[int]]:
 def fit_frames(
     dynamics: Dynamics, starts: Tensor, scaled: Tensor, mu: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`FrameChart`'s frames and powers, from members with the coordinates `starts` at t = 0 and the
-    `scaled` coefficients and parameters. Steps and degree rise until they are accurate."""
+    """Returns `FrameChart`'s frames and powers, from members with the coordinates `starts` at t = 0
+    and the `scaled` coefficients and parameters. Steps and degree rise until they are accurate."""
     steps, few = _LEAST_STEPS, (starts[:_TRIED], mu[:_TRIED])
     coarse = _follow(dynamics, *few, steps)
     while steps < _MOST_STEPS:

@@ -35,7 +35,7 @@ _VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that mem
 
 
 def _speeds(collocation: Collocation, members: InitialValues) -> tuple[Tensor, Tensor]:
-    """The norms [B] of F at t = 0, and of its part that depends on the solution."""
+    """Returns the norms [B] of F at t = 0, and of its part that depends on the solution."""
     dynamics, points = collocation.dynamics, collocation.points.part(0, FEW_POINTS)
     assert members.coefficients is not None
     values = family_program(collocation.problem, dynamics.needs, dynamics.units)(
@@ -50,15 +50,16 @@ def _speeds(collocation: Collocation, members: InitialValues) -> tuple[Tensor, T
 
 
 def _rollout_steps(dynamics: Dynamics, rates: Tensor) -> int:
-    """By how often those rates [B] turn a typical member over, before the horizon; and at least so
-    that graded steps grow by no more than e."""
+    """Chooses the steps by how often those rates [B] turn a typical member over, before the
+    horizon; and at least so that graded steps grow by no more than e."""
     grading, turnovers = dynamics.measure.grading, dynamics.horizon * rates.nan_to_num(0).median()
     wanted = max(_STEPS_PER_TURNOVER * float(turnovers) * grading.slope(0.0), grading.kappa)
     return math.ceil(min(max(wanted, _LEAST_STEPS), _MOST_STEPS))
 
 
 def _added_sizes(collocation: Collocation, members: InitialValues, rates: Tensor) -> Tensor:
-    """[K]: about what the sources add to each field, if the rest of F damps it at those rates."""
+    """Returns about what [K] the sources add to each field, if the rest of F damps it at those
+    rates."""
     dynamics, points = collocation.dynamics, collocation.points
     zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(members.fields[0].values))
     times = torch.linspace(0, dynamics.horizon, len(members.mu)).to(rates)
@@ -68,7 +69,7 @@ def _added_sizes(collocation: Collocation, members: InitialValues, rates: Tensor
 
 
 def _field_sizes(members: InitialValues, added: Tensor) -> Tensor:
-    """[K]: of what the model stands for."""
+    """Returns the sizes [K] of what the model stands for."""
     sizes = torch.stack([d.points.mean_square(d.values).mean() for d in members.fields]).sqrt()
     if not (sizes := sizes.maximum(added)).max() > 0:
         raise ValueError("every member of the family is 0 and stays so; there is nothing to learn")
@@ -113,7 +114,7 @@ def reduce_by_encoder(
 
 
 def _by_axis(x: Tensor) -> Tensor:
-    """[B·G,N,d], laid out as g reads them."""
+    """Returns the points [B·G,N,d], laid out as g reads them."""
     return x.flatten(0, 1).movedim(-1, 0).contiguous().movedim(0, -1)
 
 

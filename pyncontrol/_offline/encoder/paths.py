@@ -63,7 +63,8 @@ def _noise(steps: int, x: Tensor, rng: torch.Generator) -> Tensor:
 
 
 def _divergence(x: Tensor, other: Tensor) -> float:
-    """The mean Kullback–Leibler divergence of members' points [B,N,d], taken as Gaussians."""
+    """Returns the mean Kullback–Leibler divergence of members' points [B,N,d], taken as
+    Gaussians."""
     offsets = (x.mean(1) - other.mean(1)).square()
     spreads = other.var(1, correction=0)
     ratios = x.var(1, correction=0) / spreads
@@ -71,7 +72,7 @@ def _divergence(x: Tensor, other: Tensor) -> float:
 
 
 def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
-    """For members of a `Family`: whether their points at t = 0 lie far from those of all, or far
+    """Returns whether the points of a `Family`'s members at t = 0 lie far from those of all, or far
     from where they would lie if the solution were 0. F is linearised at g, and all the paths share
     their random numbers."""
     dynamics, measure, seed = collocation.dynamics, collocation.dynamics.measure, collocation.seed
@@ -118,7 +119,7 @@ class Paths:
     def points(
         self, chart: EncoderChart, field: GatedField, coefficients: Tensor, mu: Tensor
     ) -> list[Tensor]:
-        """Each [B,N,d]: at t = 0, and then at each of the times."""
+        """Returns the points, each [B,N,d], at t = 0, and then at each of the times."""
         knots = field.knots(chart.encode(coefficients, mu), field.context(mu), self._steps)
         dynamics, states = self._dynamics, self._blend.bmm(knots.flatten(1, 2))
 
@@ -132,7 +133,7 @@ class Paths:
 
 @torch.no_grad()
 def trained_reach(reduced: ReducedModel, coefficients: Tensor, mu: Tensor) -> GaussianMeasure:
-    """The measure that pools the paths of those members, under their computed solutions."""
+    """Returns the measure that pools the paths of those members, under their computed solutions."""
     dynamics, chart, field, steps = reduced.dynamics, reduced.chart, reduced.field, reduced.steps
     assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
     knots = field.knots(chart.encode(coefficients, mu), field.context(mu), steps).flatten(1, 2)

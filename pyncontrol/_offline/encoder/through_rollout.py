@@ -34,7 +34,8 @@ _REGION_MEMBERS = 512
 
 
 def state_size(inputs: int) -> int:
-    """For an encoder with that many. Whole vectors keep the rollout's kernel fast."""
+    """Returns the size of the state, for an encoder with that many coordinates. Whole vectors keep
+    the rollout's kernel fast."""
     return _STATE + round(inputs / _VECTOR) * _VECTOR
 
 
@@ -81,13 +82,13 @@ class ThroughRollout(Objective):
 
     @abc.abstractmethod
     def points(self, times: Times, seed: int) -> Sequence[Tensor]:
-        """What a round's members share, with a row for each member of a pool."""
+        """Returns what a round's members share, with a row for each member of a pool."""
 
     @abc.abstractmethod
     def prepare(
         self, coefficients: Tensor, mu: Tensor, times: Times, points: Sequence[Tensor]
     ) -> Sequence[Tensor]:
-        """What `squares` needs for a pool of members, beside their states. Each has the
+        """Returns what `squares` needs for a pool of members, beside their states. Each has the
         same number of rows for every member."""
 
     @abc.abstractmethod
@@ -96,7 +97,8 @@ class ThroughRollout(Objective):
         G groups of points, for the rollouts' knots [B,2(S+1),n]."""
 
     def _members(self, count: int, rng: torch.Generator, corners: bool = False) -> list[Tensor]:
-        """The coefficients and μ; if asked, followed by as many from the corners of their box."""
+        """Returns the coefficients and μ; if asked, followed by as many from the corners of their
+        box."""
         ends = self.dynamics.family.ends | self.dynamics.parameters.ends
         shares = torch.rand(count, len(ends), generator=rng, dtype=torch.float64, device="cpu")
         low, high = shares.new_tensor(list(ends.values())).T

@@ -22,7 +22,7 @@ _GRAM_FLOPS, _GRAM_POINTS, _MOST_GRAMS = 5e11, 1024, 32  # for the constant velo
 
 
 def reduce_given_theta(collocation: Collocation, members: InitialValues, recipe: Recipe) -> Setup:
-    """For a family that is given as θ, and so shares no trunk."""
+    """Reduces a family that is given as θ, and so shares no trunk."""
     dynamics, mu = collocation.dynamics, members.mu
     assert members.theta is not None
     chart = LinearChart.identity(dynamics.model, dynamics.fields, 0 * members.theta[0, 0])

@@ -42,7 +42,7 @@ class ThetaSet(NamedTuple):
     radius: float
 
     def draw(self, dynamics: Dynamics, count: int, rng: torch.Generator) -> States:
-        """Uniformly, with times uniform up to the horizon."""
+        """Draws θ uniformly, with times uniform up to the horizon."""
         size = self.centres.shape[1]
 
         def uniform(*shape: int) -> Tensor:
@@ -58,7 +58,8 @@ class ThetaSet(NamedTuple):
         return States(self.centres[chosen] + length * direction, times, self.mu[chosen])
 
     def starts(self, dynamics: Dynamics, first: int, count: int, rng: torch.Generator) -> States:
-        """Where trajectories first, first + 1, … begin: at the centres in turn, or in the cube."""
+        """Returns where trajectories first, first + 1, … begin: at the centres in turn, or in the
+        cube."""
         if not len(self.centres):
             states = self.draw(dynamics, count, rng)
             return states._replace(t=0 * states.t)
@@ -105,8 +106,8 @@ def moments(
     solve: bool,
     step: float = 0.0,
 ) -> Moments:
-    """In the dtype of the points. Here s is θ. The velocity is damped, if need be, until an Euler
-    `step` along it is short."""
+    """Returns the moments in the dtype of the points. Here s is θ. The velocity is damped, if need
+    be, until an Euler `step` along it is short."""
     (x, weights), count = points, len(states.s)
     theta = states.s.to(x).unflatten(1, (dynamics.fields, -1))
     forcing = dynamics.target(theta, x, states.t, states.mu)
@@ -126,7 +127,8 @@ def moments(
 def trajectory(
     dynamics: Dynamics, start: States, points: Quadrature, steps: int
 ) -> tuple[States, Moments]:
-    """The paper's Euler trajectory from one start: its `steps` states, and the moments at each."""
+    """Returns the paper's Euler trajectory from one start: its `steps` states, and the moments at
+    each."""
     h, visited, found = dynamics.horizon / steps, [start], []
     for _ in range(steps):
         state = visited[-1]

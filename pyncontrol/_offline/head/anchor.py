@@ -36,7 +36,8 @@ class Anchor(NamedTuple):
 
 
 def pod_rows(values: Tensor, points: Quadrature, most: int) -> Tensor:
-    """At most `most` rows that pose the same least-squares problem as the rows of values [M,N].
+    """Returns at most `most` rows that pose the same least-squares problem as the rows of values
+    [M,N].
 
     Each row first gets norm 1, so that errors are relative; the results' squares sum to 1.
     """
@@ -121,7 +122,8 @@ class _Projection:
         return torch.stack([self._matrix(fit) for fit in fits]), slopes
 
     def lagged_slope(self, members: Tensor) -> Tensor:
-        """The `LaggedSlope`. The misses first lose what the linearised trunk's heads absorb."""
+        """Returns the `LaggedSlope`. The misses first lose what the linearised trunk's heads
+        absorb."""
         slopes, (x, weights) = [], self.points
         for n in members.tolist():
             fit, misses = self._linearised[n], self._evaluated[n].misses
@@ -135,7 +137,8 @@ class _Projection:
         return self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)[self.trunk]
 
     def _matrix(self, fit: _Solved) -> Tensor:
-        """Kaufman's: G's trunk block less what the head absorbs, summed over heads."""
+        """Returns Kaufman's matrix: G's trunk block less what the head absorbs, summed over
+        heads."""
         model, x, head, heads = self.model, self.points.x, self.model.head, fit.heads
         thetas = model.with_heads(self.whole(fit.trunk), heads)
         if len(heads) > _SKETCH:  # the matrix is quadratic in the heads, so random sums will do

@@ -28,7 +28,8 @@ _LEAST_RIDGE = 1e-8  # relative; the features may be in float32
 
 
 def suits(model: Model) -> bool:
-    """A large trunk under a small head. A module's features take a pass each, which is too slow."""
+    """Returns whether L-BFGS suits the model: a large trunk under a small head. A module's features
+    take a pass each, which is too slow."""
     head, trunk = model.head_size, model.num_parameters - model.head_size
     return isinstance(model, ResNet) and head <= _MOST_HEAD and trunk > _LEAST_TRUNK
 
@@ -74,7 +75,7 @@ class _Runner(NamedTuple):
 def _descend(
     start: _Runner, fit: _Misfit, check: _Misfit, rounds: int, tick: Callable[[], object]
 ) -> _Runner:
-    """The θ with the least cost on the points of `check`."""
+    """Returns the θ with the least cost on the points of `check`."""
     theta = start.theta.to(fit.x, copy=True).requires_grad_()
     optimiser = torch.optim.LBFGS(
         [theta], max_iter=_ROUND, history_size=_HISTORY, line_search_fn="strong_wolfe"
@@ -108,7 +109,8 @@ def descend(
     ridge: float,
     progress: bool,
 ) -> Tensor | None:
-    """A θ [m] whose trunk suits the rows of values [M,N]; or None, if one of the starts does."""
+    """Returns a θ [m] whose trunk suits the rows of values [M,N]; or None, if one of the starts
+    does."""
     targets, count = pod_rows(values, points, model.head_size), len(points.x)
 
     def misfit(first: int, size: int) -> _Misfit:

@@ -37,7 +37,8 @@ def family_anchor(
     progress: bool,
     ridge: float = RIDGE,
 ) -> tuple[Anchor, Tensor]:
-    """The anchor of the initial values, and those values [M,K,N] at the collocation's points."""
+    """Returns the anchor of the initial values, and those values [M,K,N] at the collocation's
+    points."""
     dynamics, model, points = collocation.dynamics, collocation.model, collocation.points
     if not model.head_size:
         raise ValueError(
@@ -107,18 +108,18 @@ def _starts(collocation: Collocation, seed: int) -> list[Tensor]:
 
 
 def _rows(values: Tensor) -> Tensor:
-    """[M,K,N] as [M·K,N], with each field that is not 0 scaled to the same size."""
+    """Returns values [M,K,N] as [M·K,N], with each field that is not 0 scaled to the same size."""
     sizes = values.norm(dim=(0, 2), keepdim=True)
     return (values / sizes)[:, sizes.flatten() > _ZERO_FIELD * sizes.max()].flatten(0, 1)
 
 
 def _snapshot_times(horizon: float) -> list[float]:
-    """Denser at the start, where the solution changes fastest."""
+    """Returns times that are denser at the start, where the solution changes fastest."""
     return [horizon * (n / _SNAPSHOTS) ** 1.5 for n in range(1, _SNAPSHOTS + 1)]
 
 
 def _snapshots(collocation: Collocation, anchor: Tensor, fields: Tensor, mu: Tensor) -> Tensor:
-    """One member's fields [K,N], marched with a free trunk: [times,K,N]."""
+    """Returns one member's fields [K,N], marched with a free trunk: [times,K,N]."""
     dynamics, points = collocation.dynamics, collocation.points
     heads = linear_fit(dynamics.model, anchor, points).heads(
         fields, _SNAPSHOT_FIT**2 * points.mean_square(fields)
@@ -130,14 +131,15 @@ def _snapshots(collocation: Collocation, anchor: Tensor, fields: Tensor, mu: Ten
 
 
 def _to_march(space: PODBasis) -> list[int]:
-    """By turns one of those that leave the space the most, and any one. A nonlinear F may sharpen
-    only a few."""
+    """Picks members to march: by turns one that leaves the space the most, and any one. A nonlinear
+    F may sharpen only a few."""
     turns = (n for pair in zip(space.worst, itertools.count()) for n in pair)
     return list(dict.fromkeys(turns))[:_MARCHED]
 
 
 def _measured(space: PODBasis, marched: dict[int, Tensor]) -> PODBasis:
-    """With its shortfall taken from those members' snapshots, and not from the residual."""
+    """Returns the basis with its shortfall taken from those members' snapshots, and not from the
+    residual."""
     dynamics, points = space.galerkin.dynamics, space.galerkin.points
     members, theirs = list(marched), torch.stack([*marched.values()])
     states = (space.rollout.at(t)[0][members] for t in _snapshot_times(dynamics.horizon))
@@ -171,7 +173,7 @@ def family_basis(
     cutoff: float,
     progress: bool,
 ) -> tuple[PODBasis, float]:
-    """The POD basis, and the relative error of the initial values in it.
+    """Returns the POD basis, and the relative error of the initial values in it.
 
     The trunk is fitted in stages. Where the PDE pushes members out of its space, later stages also
     fit what they become: marched snapshots in one or two dimensions, where equations are stiff and

@@ -52,7 +52,7 @@ class Galerkin:
         )
 
     def turned(self, rotation: Tensor) -> "Galerkin":
-        """On the combinations [r,r'] of the features."""
+        """Returns the Galerkin system on the combinations [r,r'] of the features."""
         features = {form: rotation.T @ f for form, f in self.features.items()}
         return Galerkin(self.dynamics, self.points, features)
 
@@ -76,8 +76,8 @@ class Galerkin:
         return torch.cat([self.project(self.forcing(*group)).flatten(1) for group in groups]).to(s)
 
     def linearised(self, s: Tensor, mu: Tensor, t: float, step: float) -> Tensor:
-        """The affine map [n + C + 1, n] of (s, μ, 1) that touches p at one state [n] and μ [C]. The
-        PDE's parameters are held, so their rows are 0."""
+        """Returns the affine map [n + C + 1, n] of (s, μ, 1) that touches p at one state [n] and μ
+        [C]. The PDE's parameters are held, so their rows are 0."""
         centre, free = torch.cat([s, mu]), len(s) + self.dynamics.first_parameter
         moves = step * torch.eye(free, len(centre), dtype=s.dtype, device=s.device)
         probes = centre + torch.cat([moves, -moves, 0 * moves[:1]])
@@ -86,8 +86,9 @@ class Galerkin:
         return torch.cat([slopes, p[-1:] - centre @ slopes]).nan_to_num(0, 0, 0)
 
     def affine(self, s: Tensor, mu: Tensor, size: float) -> tuple[Tensor, list[list[int]]]:
-        """That map as a polynomial in t and the parameters: its terms [n + C + 1, terms, n], and
-        the powers of the parameters. The degree rises until it is exact. `size` is a usual |s|."""
+        """Returns the linearised map as a polynomial in t and the parameters: its terms [n + C + 1,
+        terms, n], and the powers of the parameters. The degree rises until it is exact. `size` is a
+        usual |s|."""
         ranges, first = list(self.dynamics.parameters.ends.values()), self.dynamics.first_parameter
         if not ranges:
             return self._in_time(s, mu, size), []
@@ -114,7 +115,7 @@ class Galerkin:
         return terms.transpose(0, 1).flatten(1, 2), powers[kept].int().tolist()
 
     def _in_time(self, s: Tensor, mu: Tensor, size: float) -> Tensor:
-        """The map at one μ, as Chebyshev terms in t."""
+        """Returns the map at one μ, as Chebyshev terms in t."""
         horizon = self.dynamics.horizon
         if not self.dynamics.uses_time:
             return self.linearised(s, mu, 0.0, _DIFFERENCE * size)[:, None]

@@ -45,14 +45,14 @@ class PODBasis(NamedTuple):
 
 
 def _pod(states: Tensor, fields: int, negligible: float) -> tuple[Tensor, int]:
-    """Of states [..., K·r], with each field scaled to the same size."""
+    """Returns the POD of states [..., K·r], with each field scaled to the same size."""
     parts = states.reshape(-1, fields, states.shape[-1] // fields)
     rows = (parts / parts.norm(dim=(0, 2), keepdim=True).clamp_min(NOTHING)).flatten(0, 1)
     return pod(rows.T @ rows, negligible)
 
 
 def _spectrum(dynamics: Dynamics, matrix: Tensor, count: int) -> tuple[float, float]:
-    """The fastest rate and growth, times the horizon, on the first `count` features."""
+    """Returns the fastest rate and growth, times the horizon, on the first `count` features."""
     fields = dynamics.fields
     square = matrix[: matrix.shape[1]].view(fields, -1, fields, matrix.shape[1] // fields)
     part = square[:, :count, :, :count].reshape(fields * count, -1)
@@ -61,7 +61,8 @@ def _spectrum(dynamics: Dynamics, matrix: Tensor, count: int) -> tuple[float, fl
 
 
 def _linearised(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Tensor:
-    """At the first member; with parameters, at the stiffest of several values and both ends."""
+    """Linearises at the first member or, with parameters, at the stiffest of several values and
+    both ends."""
     step = _DIFFERENCE * (float(starts.abs().max()) or 1)
     ends = mu.new_tensor(dynamics.mu_ranges).reshape(-1, 2).T
     tried = torch.cat([mu[:_STIFFNESS_MEMBERS], ends]) if dynamics.parameters else mu[:1]
@@ -74,8 +75,8 @@ def _probe(starts: Tensor) -> Tensor:
 
 
 def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
-    """The Galerkin velocity, for members that share their time. If that gives the same, it is one
-    matrix and a source that is affine in μ."""
+    """Returns the Galerkin velocity, for members that share their time. If that gives the same, it
+    is one matrix and a source that is affine in μ."""
     if dynamics.parameters:
         return galerkin
     size, scale = starts.shape[1], float(starts.abs().max()) or 1.0
@@ -99,8 +100,8 @@ def _cheapest(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor
 
 
 def _by_parameters(dynamics: Dynamics, galerkin: Galerkin, starts: Tensor, mu: Tensor) -> Velocity:
-    """The velocity of these members, as a polynomial of matrices in the PDE's parameters if that
-    gives the same for less. Finding it takes many linearisations."""
+    """Returns the velocity of these members, as a polynomial of matrices in the PDE's parameters if
+    that gives the same for less. Finding it takes many linearisations."""
     if dynamics.uses_time or not dynamics.is_linear:
         return galerkin
     terms, listed = galerkin.affine(starts[0], mu[0], float(starts.abs().max()) or 1.0)
@@ -152,7 +153,8 @@ def pod_basis(
     error: float,
     cutoff: float,
 ) -> PODBasis:
-    """For members with values [M,K,N], which the anchor fits to `error`, and μ [M,C].
+    """Returns the POD basis for members with values [M,K,N], which the anchor fits to `error`, and
+    μ [M,C].
 
     The features are ordered: those that the members need, and then the rest, smoothest first. The
     roughest are dropped until an explicit rollout is affordable. So are combinations smaller than

@@ -34,7 +34,7 @@ _TIMES, _STATES, _SCALE_STATES, _SCALE_POINTS = 32, 512, 8, 512  # that are samp
 
 
 def _along(rollout: Rollout, mu: Tensor) -> States:
-    """A rollout's finite states, at some of its times."""
+    """Returns a rollout's finite states, at some of its times."""
     stride = max(1, len(rollout.times) // _TIMES)
     states = rollout.states[::stride]
     times = states.new_tensor(rollout.times[::stride]).repeat_interleave(states.shape[1])
@@ -105,7 +105,8 @@ def reduce_by_pod(
 
 
 def _full_chart(space: PODBasis, states: States) -> LinearChart:
-    """All of θ: the whitened head, and the other directions scaled to matter as much in sum."""
+    """Returns a chart of all of θ: the whitened head, and the other directions scaled to matter as
+    much in sum."""
     dynamics, rank = space.galerkin.dynamics, space.galerkin.rank
     model, points = dynamics.model, space.galerkin.points.part(0, _SCALE_POINTS)
     heads = states.s[:: max(1, len(states.s) // _SCALE_STATES)].reshape(-1, rank) @ space.basis.T

@@ -66,7 +66,7 @@ def _differ(a: Tensor, b: Tensor) -> bool:
 
 
 def _nonlinear_needs(galerkin: Galerkin, values: Values, t: Tensor, mu: Tensor) -> list[Need]:
-    """Those in which F's slope changes from one state to another."""
+    """Returns the needs in which F's slope changes from one state to another."""
 
     def slopes(given: Values) -> list[Tensor]:
         with torch.enable_grad():
@@ -133,7 +133,7 @@ def warm_start(galerkin: Galerkin, states: States, accuracy: float, seed: int) -
 def _fit_psi(
     inputs: Tensor, outputs: Tensor, rng: torch.Generator, seed: int
 ) -> tuple[ResNet, Tensor]:
-    """A ResNet from inputs [M,n] to each row of outputs [K,M]."""
+    """Fits a ResNet from inputs [M,n] to each row of outputs [K,M]."""
     finite = outputs.isfinite().all(0)
     inputs, outputs, size = inputs[finite], outputs[:, finite], inputs.shape[1]
     # Random samples, and each input's rare values, evenly in the logarithm of their rank.
@@ -162,7 +162,8 @@ def _fit_psi(
 
 
 def _probes(galerkin: Galerkin, nonlinear: Tensor, allowed: float) -> tuple[int, Tensor]:
-    """The fewest of the first points from which N's projection is good enough, and its matrix."""
+    """Returns the fewest of the first points from which N's projection is good enough, and its
+    matrix."""
     features, (x, weights) = galerkin.features[_forms.VALUE], galerkin.points
     wanted, count = galerkin.project(nonlinear), power_of_two(2 * galerkin.rank)
     while True:

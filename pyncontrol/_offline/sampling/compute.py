@@ -18,7 +18,7 @@ _MOST_DOUBLED = 1 << 26  # entries of a block's G, above which memory counts for
 
 
 def shard_memory(settings: Settings) -> dict[str, Tensor]:
-    """Room for any shard. NumPy asks for huge pages, which are far cheaper to fault in."""
+    """Returns room for any shard. NumPy asks for huge pages, which are far cheaper to fault in."""
     rows = settings.shard_size
     return {
         name: torch.from_numpy(np.empty((rows, *shape), "i8" if name == "points_seed" else "f4"))

@@ -46,22 +46,23 @@ class SampleSet(torch.utils.data.Dataset):
 
     @property
     def theta(self) -> Tensor:
-        """Every sample's θ, [count, m], read from all shards at each use."""
+        """Gives every sample's θ, [count, m], read from all shards at each use."""
         return self._column("theta")
 
     @property
     def p(self) -> Tensor:
-        """Every sample's p, likewise."""
+        """Gives every sample's p, read from all shards at each use."""
         return self._column("p")
 
     @property
     def q(self) -> Tensor:
-        """Every sample's q, likewise."""
+        """Gives every sample's q, read from all shards at each use."""
         return self._column("q")
 
     @entry_point
     def points(self, index: int, model: Model | None = None) -> tuple[Tensor, Tensor]:
-        """The points [N,d] and weights [N] of a sample. Give the model if it is a module."""
+        """Returns the points [N,d] and weights [N] of a sample. Give the model if it is a
+        module."""
         if model is None or "conditions" in self._shards.manifest["problem"]:
             model = dynamics_of(rebuild(self._shards.manifest["problem"], self._folder)).model
         x, weights = self._shards.measure(model).points(
@@ -71,7 +72,7 @@ class SampleSet(torch.utils.data.Dataset):
 
 
 def shards_of(given: Any) -> Shards:
-    """Of a sample set, or of its folder."""
+    """Returns the shards of a sample set, or of its folder."""
     return given._shards if isinstance(given, SampleSet) else Shards(Path(given))
 
 

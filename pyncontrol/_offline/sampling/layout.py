@@ -46,7 +46,8 @@ class Settings:
     pde_parameters: int | None = None
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of one sample's tensors. All are float32, but for the int64 `points_seed`."""
+        """Returns the shapes of one sample's tensors. All are float32, but for the int64
+        `points_seed`."""
         size, m = self.fields * self.parameters, self.parameters
         shapes = {
             "theta": (size,),
@@ -133,7 +134,7 @@ def write_shard(folder: Path, shard: int, base: str, tensors: dict[str, Tensor])
 def read_shard(
     folder: Path, shard: int, settings: Settings, base: str, expected: str | None
 ) -> tuple[dict[str, Tensor], str]:
-    """A verified shard and its checksum. `base` is the checksum of the set's base file."""
+    """Returns a verified shard and its checksum. `base` is the checksum of the set's base file."""
     path = folder / shard_name(shard)
     try:
         tensors, content, checksum = container.read(path, "sample-shard")
@@ -167,7 +168,7 @@ class Shards:
         return last[1]
 
     def measure(self, model: Model) -> Measure:
-        """The one that the samples' points come from."""
+        """Returns the measure that the samples' points come from."""
         return stored_measure(container.under("measure.", self._base)) or model.measure
 
     @functools.cached_property
@@ -183,7 +184,7 @@ def shard_content(shard: int, base: str) -> dict[str, Any]:
 
 
 def pack_triangles(gram: Tensor, out: Tensor) -> None:
-    """Symmetric [B,m,m] into out [B, m(m+1)/2]: the lower triangle, row by row."""
+    """Packs symmetric matrices [B,m,m] into out [B, m(m+1)/2]: the lower triangle, row by row."""
     rows, packed = gram.numpy(), out.numpy()
     for i in range(gram.shape[1]):
         packed[:, i * (i + 1) // 2 : (i + 1) * (i + 2) // 2] = rows[:, i, : i + 1]

@@ -45,7 +45,7 @@ class DensityEstimate:
         z = normal_points(model.box.dim, count, derive_seed(0, "estimate"), mu.device)
 
         def norms(t: float) -> tuple[Tensor, Tensor]:
-            """Of u and of the residual."""
+            """Returns the norms of u and of the residual."""
             s, slope = trajectory.rollout.at(t)
             theta, v = trajectory.chart.theta(s), trajectory.chart.tangent(s, slope)
             points = cloud(model.gaussians(theta[:, 0]), z)

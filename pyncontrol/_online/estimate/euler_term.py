@@ -11,8 +11,8 @@ _TIMES, _POWER_ITERATIONS = 8, 20  # for the Lipschitz constant
 def euler_term(
     velocity: Velocity, rollout: Rollout, mu: Tensor, volume: float, t: float, step: float
 ) -> Tensor:
-    """The paper's L·M·|Ω|·h/2·(e^{Lt} - 1), with V's largest norm M and Lipschitz constant L
-    measured along each member's trajectory; L by power iteration."""
+    """Returns the paper's L·M·|Ω|·h/2·(e^{Lt} - 1), with V's largest norm M and Lipschitz constant
+    L measured along each member's trajectory; L by power iteration."""
     times, states, slopes, *_ = rollout
     rng, lipschitz = torch.Generator().manual_seed(0), torch.zeros_like(states[0, :, 0])
     for n in range(0, len(times), max(1, len(times) // _TIMES)):

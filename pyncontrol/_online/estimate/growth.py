@@ -96,7 +96,7 @@ class Growth:
         return certain and bool(least.min() >= -_ROUNDING)
 
     def _least_diffusion(self, mu: Tensor) -> Tensor:
-        """λ [B] on the CPU, or [1] if it is the same for all μ."""
+        """Returns λ [B] on the CPU, or [1] if it is the same for all μ."""
         factors, dim = [factor for _, _, factor in self._second], self._x.shape[1]
         x = self._x if graph.leaves(factors, "x") else self._x[:1]
         given, least = self.dynamics.parameters_in(mu.cpu()), x.new_full((1,), math.inf)
@@ -113,7 +113,8 @@ class Growth:
         return least
 
     def diffusion(self, mu: Tensor) -> Tensor:
-        """λ [B] or [1]; 0 unless the second derivatives are linear."""
+        """Returns the diffusion λ [B] or [1], which is 0 unless the second derivatives are
+        linear."""
         if not self.diffuses:
             return mu.new_zeros(1)
         return (self._least_diffusion(mu).clamp_min(0) if self._fixed is None else self._fixed).to(
@@ -122,12 +123,12 @@ class Growth:
 
     @functools.cached_property
     def reads_levels(self) -> bool:
-        """Whether `rate` depends on the solution's values."""
+        """Gives whether `rate` depends on the solution's values."""
         return self._derived and bool(graph.leaves(self._pointwise.roots, "field"))
 
     def rates(self, low: Tensor, high: Tensor, mu: Tensor, times: Sequence[float]) -> Tensor:
-        """c [S,B] at those times, for solutions with values between low and high [B]; 0 if it is
-        not known."""
+        """Returns c [S,B] at those times, for solutions with values between low and high [B]; 0 if
+        it is not known."""
         if self.dynamics.growth_rate is not None or not self._derived:
             return low.new_full((len(times), len(low)), self.dynamics.growth_rate or 0.0)
         known = [self._largest(low, high, mu, t) for t in self._grid]
@@ -139,7 +140,7 @@ class Growth:
         return found - self.diffusion(mu) * self._first_eigenvalue
 
     def _largest(self, low: Tensor, high: Tensor, mu: Tensor, t: float) -> Tensor:
-        """Of c's pointwise part [B], over x and the levels of u."""
+        """Returns the largest of c's pointwise part [B], over x and the levels of u."""
         shares = torch.linspace(-_BEYOND, 1 + _BEYOND, _LEVELS if self.reads_levels else 1)
         given, best = self.dynamics.parameters_in(mu), torch.full_like(low, -math.inf)
         x, now = self._x.to(low), low.new_full((), t)

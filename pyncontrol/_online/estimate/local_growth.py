@@ -19,8 +19,8 @@ from ..._problem.dynamics import Dynamics
 
 
 def local_growth(dynamics: Dynamics, rows: list[Values]) -> tuple[Tensor, Tensor] | None:
-    """From each equation's factors: the rate [B], which may be infinite, and each field's diffusion
-    λ [B,K]. None if F has another form."""
+    """Returns, from each equation's factors, the rate [B], which may be infinite, and each field's
+    diffusion λ [B,K]. None if F has another form."""
     like, fields = rows[0][0, _forms.VALUE], dynamics.fields
     reaction = like.new_zeros(*like.shape, fields, fields)
     # By Gershgorin, each row's margin bounds A's eigenvalues from below.

@@ -14,8 +14,8 @@ from ..._forms import VALUE, Values
 
 
 def sizes_and_reactions(fields: Tensor, rows: list[Values]) -> Tensor:
-    """From the fields [B,K,N] and each equation's factors, [2,B,K]: each field's norm; and its own
-    equation's ∂F/∂u, in the mean over its square."""
+    """Returns, from the fields [B,K,N] and each equation's factors, [2,B,K]: each field's norm; and
+    its own equation's ∂F/∂u, in the mean over its square."""
     squares = fields.square()
     own = torch.stack([row[k, VALUE] for k, row in enumerate(rows)], 1)
     means = squares.mean(2)
@@ -23,7 +23,8 @@ def sizes_and_reactions(fields: Tensor, rows: list[Values]) -> Tensor:
 
 
 def amplification(times: Sequence[float], sizes: np.ndarray, reactions: np.ndarray) -> np.ndarray:
-    """[S,B,K]: by how much each field grows after each time, as far as its reaction explains it."""
+    """Returns the factors [S,B,K] by which each field grows after each time, as far as its reaction
+    explains it."""
     lengths = np.diff(times)[:, None, None]
     allowed = np.nan_to_num(lengths * (reactions[1:] + reactions[:-1]) / 2).clip(0)
     steps = np.fmin(np.nan_to_num(np.diff(np.log(sizes), axis=0)), allowed)

@@ -27,7 +27,7 @@ _CHECKED = 4  # members of an operator's family
 def uncovered(
     dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, until: float = math.inf
 ) -> tuple[float, GaussianMeasure] | None:
-    """For one member: the divergence of its own reach from the dynamics' measure, and that reach.
+    """Returns the divergence of one member's own reach from the dynamics' measure, and that reach.
     None if the two cannot differ. The solution is taken to rest after the time `until`."""
     measure = dynamics.measure
     if not measure.moves or (dynamics.is_linear and not dynamics.parameters):
@@ -45,7 +45,7 @@ def uncovered(
 
 
 def strays(batch: Batch) -> bool:
-    """Whether its first few members have strayed, on average."""
+    """Returns whether its first few members have strayed, on average."""
     members, trajectory, *_ = batch.parts[0]
     rows = torch.arange(min(len(members), _CHECKED), device=members.device).split(1)
     gaps = (uncovered(batch.dynamics, trajectory.members(n), batch.mu[members[n]]) for n in rows)

@@ -42,8 +42,8 @@ BACKWARD = "the equation is ill-posed, as diffusion backwards in time is"
 def _factors(
     dynamics: Dynamics, trajectory: Trajectory, mu: Tensor, x: Tensor, normals: Tensor
 ) -> np.ndarray:
-    """[B,times,N,K,K,order + 1]: of each field's derivatives along the normals, in each
-    equation."""
+    """Returns the factors [B,times,N,K,K,order + 1] of each field's derivatives along the normals,
+    in each equation."""
     top, fields = max(_forms.order(form) for _, form in dynamics.needs), dynamics.fields
     found = x.new_zeros(len(mu), len(_TIMES), len(x), fields, fields, top + 1)
     read = trajectory.on(x, dynamics.needs)[0]
@@ -58,7 +58,7 @@ def _factors(
 
 
 def _roots(factors: np.ndarray, length: float) -> np.ndarray:
-    """Of det(λ - Σ factors[n]·ξⁿ), for factors [K,K,order + 1]."""
+    """Returns the roots of det(λ - Σ factors[n]·ξⁿ), for factors [K,K,order + 1]."""
     matrix = -factors * (_WAVES / length) ** np.arange(factors.shape[-1])
     matrix /= np.abs(matrix).sum() or 1
     matrix[..., 0] += np.eye(len(matrix))
@@ -77,8 +77,8 @@ def _roots(factors: np.ndarray, length: float) -> np.ndarray:
 
 
 def _counts(factors: np.ndarray, length: float) -> np.ndarray:
-    """[..., 2]: the conditions that are needed, and whether it is ill-posed. Points whose factors
-    have the same signs count as one."""
+    """Returns, as [..., 2], the conditions that are needed, and whether it is ill-posed. Points
+    whose factors have the same signs count as one."""
     flat = factors.reshape(-1, *factors.shape[-3:])
     signs = np.sign(flat[..., 1:]).reshape(len(flat), -1)
     _, first, group = np.unique(signs, True, True, axis=0)
@@ -88,7 +88,7 @@ def _counts(factors: np.ndarray, length: float) -> np.ndarray:
 
 
 def _given(dynamics: Dynamics, side: Side) -> tuple[float, int]:
-    """The conditions that a side has, and the most that it could need."""
+    """Returns the conditions that a side has, and the most that it could need."""
     axis, own = side.place and side.place[0], dynamics.assembly.conditions
     orders = _forms.orders_along(dynamics.needs, axis)
     most = sum(math.ceil(order / 2) for order in orders.values())
@@ -139,13 +139,13 @@ def check_diffusion(dynamics: Dynamics) -> None:
 
 
 def is_open(dynamics: Dynamics, thorough: bool) -> bool:
-    """Whether `faults` has anything to look for. Unless `thorough`, that is only missing
+    """Returns whether `faults` has anything to look for. Unless `thorough`, that is only missing
     conditions, which most problems cannot have."""
     return bool(thorough or _doubtful_sides(dynamics)[1]) and dynamics.fields <= _MOST_FIELDS
 
 
 def faults(dynamics: Dynamics, trajectory: Trajectory, mu: Tensor) -> Iterator[tuple[str, Tensor]]:
-    """Each reason, with the members [B] for which it holds."""
+    """Yields each reason, with the members [B] for which it holds."""
     domain, (inside, sides) = dynamics.model.domain, _doubtful_sides(dynamics)
     axes = torch.eye(domain.dim).to(inside)[torch.arange(_POINTS, device="cpu") % domain.dim]
     x, normals = zip((inside, axes), *(side[1:3] for side, _ in sides), strict=True)

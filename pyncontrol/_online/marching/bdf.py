@@ -129,7 +129,8 @@ class BDFStepper:
         return max(self._size, self._floor)
 
     def _error(self, u: Tensor, t: float, order: int) -> Tensor:
-        """The local error of that order, from how far u lies from the history's extrapolation."""
+        """Returns the local error of that order, from how far u lies from the history's
+        extrapolation."""
         times = self.trajectory.times[-order - 1 :]
         if len(times) == 1:
             return self._norm(u - self._history[0] - t * self._first_slope) / 2
@@ -137,7 +138,7 @@ class BDFStepper:
         return self._norm(u - predicted) * ((t - times[-1]) / (t - times[0]))
 
     def _measured(self, fit: Fit, t: float, order: int) -> _Result:
-        """All that the controller needs, in one wait for the device."""
+        """Returns all that the controller needs, in one wait for the device."""
         u, known = self._dynamics.backend.fields(fit.theta, self._points.x), len(self._history)
         orders = [k for k in self.orders if k == order or (abs(k - order) == 1 and k < known)]
         numbers = [fit.cost, fit.square, *self._sizes(fit.theta, u, t)]
@@ -148,7 +149,7 @@ class BDFStepper:
         return _Result(fit, u, misfit, size, heads, dict(zip(orders, errors, strict=True)))
 
     def _results(self, t: float, order: int, allowed: float, scale: float) -> list[_Result]:
-        """The step on the present trunk; and then on a moved one, if that is due."""
+        """Returns the step on the present trunk; and then on a moved one, if that is due."""
         times, thetas, model = self.trajectory.times, self.trajectory.thetas, self._dynamics.model
         *past, newest = lagrange([*times[-order:], t], t)[1]
         target = blend([-weight / newest for weight in past], self._history[-order:])

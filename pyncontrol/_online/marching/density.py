@@ -61,7 +61,7 @@ class DensityMotion(Coordinates):
         return Quadrature(x[0], weights[0])
 
     def _mass_slope(self, bumps: Gaussians) -> Tensor:
-        """Of the logarithm of the mass, in θ."""
+        """Returns the gradient in θ of the logarithm of the mass."""
         shares = bumps.log_mass.softmax(1)
         root = (-shares[..., None] / diagonal(bumps.root)).diag_embed()
         return Gaussians(shares, torch.zeros_like(bumps.mean), root).flat().flatten(1)

@@ -25,8 +25,9 @@ _LEAST_SHARE = 0.05  # of the tolerance, that any step may use
 def solve_velocity(
     dynamics: Dynamics, gram: Tensor, p: Tensor, fastest: Tensor | None = None
 ) -> Tensor:
-    """v [B,m] with Gv ≈ p. G is rank-deficient, so it gets a small ridge, raised where rounding
-    has left it indefinite, or |v| exceeds `fastest` [B]. A G that is not finite gives NaN."""
+    """Returns v [B,m] with Gv ≈ p. G is rank-deficient, so it gets a small ridge, raised where
+    rounding has left it indefinite, or |v| exceeds `fastest` [B]. A G that is not finite gives
+    NaN."""
     ridge = max(_LEAST_RIDGE, _ROUNDINGS * torch.finfo(gram.dtype).eps)
     gram, p = gram.double(), p.double()
     scale = block_scale(gram, head_blocks(dynamics.model, 1))
@@ -51,7 +52,7 @@ class Motion(Protocol):
     def coordinates(self, theta: Tensor) -> Tensor: ...
 
     def points(self, theta: Tensor) -> Quadrature:
-        """On which to measure functions near u_θ."""
+        """Returns the points on which to measure functions near u_θ."""
 
     def velocity(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor: ...
 

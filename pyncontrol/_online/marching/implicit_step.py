@@ -46,13 +46,13 @@ class ImplicitStep:
         self.now, self._root = target.new_full((1,), t), linear.root
 
     def misses(self, values: Values) -> Tensor:
-        """[K,N], weighted so that their squares sum to the cost."""
+        """Returns the misses [K,N], weighted so that their squares sum to the cost."""
         forcing = self.dynamics.right_side(values, self.points.x, self.now, self.mu)
         gap = torch.sub(self.dynamics.field_values(values) - self.target, forcing, alpha=self.gamma)
         return gap[0] * self._root
 
     def partials(self, values: Values) -> list[Values]:
-        """Of each field's misses in the values, point by point."""
+        """Returns the derivatives of each field's misses in the values, point by point."""
         at, scale = (self.points.x, self.now, self.mu), -self.gamma * self._root
         rows = self.dynamics.factors(self.dynamics.with_data(values, *at), *at)
         found = [{need: factor[0] * scale for need, factor in row.items()} for row in rows]
@@ -61,17 +61,17 @@ class ImplicitStep:
         return found
 
     def combined(self, features: Values, heads: Tensor) -> Values:
-        """The values for all the fields' heads."""
+        """Returns the values for all the fields' heads."""
         fields = heads.view(self.dynamics.fields, 1, -1).unbind()
         return {need: fields[need[0]] @ part for need, part in features.items()}
 
     def head_rows(self, features: Values, partials: list[Values]) -> Tensor:
-        """The gradient [K·w,K·N] of the misses in the heads."""
+        """Returns the gradient [K·w,K·N] of the misses in the heads."""
         parts = [self.linear.head_rows(features, factors) for factors in partials]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def _fit(self, thetas: Tensor, misses: Tensor) -> Fit:
-        """The best of some θ [n,K,m], whose misses are [n,...]."""
+        """Returns the best of some θ [n,K,m], whose misses are [n,...]."""
         squares = misses.flatten(1).square().sum(1)
         heads = thetas[..., self.dynamics.model.head].square().sum((1, 2))
         costs = torch.add(squares, heads, alpha=self.ridge).nan_to_num(math.inf, math.inf)
@@ -79,7 +79,7 @@ class ImplicitStep:
         return Fit(costs[best][0], squares[best][0], thetas[best])
 
     def with_head(self, theta: Tensor, features: Values | None = None) -> Fit:
-        """The best head for θ's trunk, by the chord method. `features` are that trunk's."""
+        """Returns the best head for θ's trunk, by the chord method. `features` are that trunk's."""
         head = self.dynamics.model.head
         if head.start == head.stop:
             return self._fit(theta, self.misses(self.dynamics.values(theta, self.points.x))[None])

@@ -20,7 +20,7 @@ Offset = tuple[tuple[int, int], ...]  # (axis, steps) pairs
 
 
 def _stencil(form: Form) -> dict[Offset, float]:
-    """Central differences for a form, in units of the step along each axis."""
+    """Returns central differences for a form, in units of the step along each axis."""
     weights: dict[Offset, float] = {}
     for axes, weight in form:
         rules = []
@@ -63,7 +63,7 @@ class Linearisation:
         self.affordable = self.cheap or work <= _MOST_WORK
 
     def features(self, theta: Tensor) -> Values:
-        """[w,N] by need, for θ [K,m]."""
+        """Returns the features [w,N] by need, for θ [K,m]."""
         found: Values = {}
         for k, own in enumerate(theta if self.dynamics.model.head_size else ()):
             mine = [need for need in self.dynamics.needs if need[0] == k]
@@ -73,14 +73,14 @@ class Linearisation:
         return found
 
     def head_rows(self, features: Values, factors: Values) -> Tensor:
-        """The gradient [K·w,N] in the heads of the sum over needs of factor·value."""
+        """Returns the gradient [K·w,N] in the heads of the sum over needs of factor·value."""
         rows: dict[int, Tensor] = {}
         for need, part in features.items():
             _add_product(rows, need[0], part, factors[need])
         return _joined(rows)
 
     def rows(self, theta: Tensor, factors: Values) -> Tensor:
-        """The same in all of θ, [K·m,N]."""
+        """Returns the gradient of the misses in all of θ, [K·m,N]."""
         shares: dict[tuple[int, Offset], Tensor] = {}
         for need, factor in factors.items():
             for offset, weight in self._stencils[need].items():

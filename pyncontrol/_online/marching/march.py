@@ -89,7 +89,8 @@ def march_one(
     method: Method,
     reached: Callable[[float], object] = lambda t: None,
 ) -> Trajectory:
-    """From θ [1,K,m]. The trajectory ends early if the solution blows up or stalls."""
+    """Marches one member from θ [1,K,m]. The trajectory ends early if the solution blows up or
+    stalls."""
     density = isinstance(dynamics.model, GaussianMixture)
     motion: Motion = (
         DensityMotion(dynamics, mu.device) if density else PlainMotion(dynamics, points)
@@ -114,7 +115,7 @@ def march_one(
 def _first_theta(
     collocation: Collocation, initial: InitialValues, tolerances: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """θ [B,K,m] at t = 0, and its error [B]."""
+    """Returns θ [B,K,m] at t = 0, and its error [B]."""
     dynamics, error = collocation.dynamics, torch.zeros_like(initial.norm)
     if initial.theta is not None:
         return initial.theta, error
@@ -164,7 +165,7 @@ def _march_each(
     method: Method,
     reached: Callable[[float], object],
 ) -> Iterator[_Marched]:
-    """Each is marched on its own, so none holds another back."""
+    """Marches each member on its own, so that none holds another back."""
     dynamics, points = collocation.dynamics, collocation.points
     horizon = dynamics.horizon
     low, high = initial.fields[0].values.aminmax(dim=1)
@@ -219,7 +220,7 @@ def _settled(
 
 
 def pilot_units(collocation: Collocation, members: InitialValues) -> tuple[float, ...]:
-    """The collocation's units, raised as rough marches of those members call for."""
+    """Returns the collocation's units, raised as rough marches of those members call for."""
     if not collocation.dynamics.assembly.units:
         return collocation.dynamics.units
     marched = _march_each(collocation, members, Method(tolerance=_ROUGH), lambda t: None)

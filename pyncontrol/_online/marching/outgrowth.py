@@ -14,8 +14,8 @@ _POINTS, _TIMES = 256, 16
 
 
 def outgrown(collocation: Collocation, trajectory: Trajectory, mu: Tensor) -> tuple[float, ...]:
-    """The units for one member, raised for each field that has far outgrown its own. None is
-    lowered, since a field that stays small may be nothing but error."""
+    """Returns the units for one member, raised for each field that has far outgrown its own. None
+    is lowered, since a field that stays small may be nothing but error."""
     dynamics, x = collocation.dynamics, collocation.points.x[:_POINTS]
     if not dynamics.assembly.units:
         return dynamics.units

@@ -30,14 +30,14 @@ _LEAST_POINTS = 5  # within a spare neuron's bend; a sharper one could hide an e
 
 
 def _factors(logarithms: tuple[float, float], like: Tensor) -> Tensor:
-    """One for each row, spread over that range."""
+    """Returns one factor for each row, spread over that range."""
     (low, high), order = logarithms, torch.arange(len(like), device=like.device).to(like)
     return (low + (high - low) * spread_evenly(order)).exp()[:, None]
 
 
 def _at_misses(neurons: Tensor, inputs: Tensor, misses: Tensor, count: int) -> Tensor:
-    """Each bends at a point that is drawn by its squared miss, in the direction of the neuron that
-    is steepest there. A neuron is a row of its weights and its bias."""
+    """Returns neurons that each bend at a point that is drawn by its squared miss, in the direction
+    of the neuron that is steepest there. A neuron is a row of its weights and its bias."""
     sums, matrix = misses.square().cumsum(0), neurons[:, :-1]
     shares = (torch.arange(count, device=sums.device).to(sums) + 0.5) / count
     centres = inputs[torch.searchsorted(sums, shares * sums[-1]) % len(inputs)]
@@ -54,7 +54,7 @@ def _sharpened(neurons: Tensor, heads: Tensor, count: int) -> Tensor:
 
 
 def _spares(model: ResNet, theta: Tensor, x: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
-    """θ [m] with other neurons, and which of them [w] the points resolve."""
+    """Returns θ [m] with other neurons, and which of them [w] the points resolve."""
     spare, half = theta.clone(), model.width // 2
     ((matrix, bias),), inputs = model.layers(spare), model.embed(x, theta[model.head.stop :])
     neurons = torch.column_stack([matrix, bias])
@@ -67,8 +67,8 @@ def _spares(model: ResNet, theta: Tensor, x: Tensor, misses: Tensor) -> tuple[Te
 
 
 def _with_spares(step: ImplicitStep, fit: Fit) -> Fit:
-    """With its least useful neurons replaced, if that is far better. Only in a model of one layer
-    is each neuron a function of its own."""
+    """Returns the fit with its least useful neurons replaced, if that is far better. Only in a
+    model of one layer is each neuron a function of its own."""
     model, linear, theta = step.dynamics.model, step.linear, fit.theta[0]
     if not (isinstance(model, ResNet) and model.depth == 1):
         return fit
@@ -133,7 +133,8 @@ class TrunkMoves:
     def move(
         self, step: ImplicitStep, fit: Fit, goal: float, tolerance: float, scale: float
     ) -> Fit:
-        """From that fit towards the misfit `goal`. The tolerance is relative to `scale`."""
+        """Moves the trunk from that fit towards the misfit `goal`. The tolerance is relative to
+        `scale`."""
         fit, linear = _with_spares(step, fit), step.linear
         damping = min(max(self._damping, _OF_TOLERANCE * tolerance**2), _MOST_DAMPING)
         numbers = [[float(fit.cost)], [damping]]

@@ -20,7 +20,8 @@ _POINTS = 16  # over the other axes
 
 
 def _integrated(exact: Any, index: int, whole: Gaussians, x: Tensor) -> Tensor:
-    """Of any density, with the other axes drawn from the Gaussian `whole`, given the first."""
+    """Returns the marginal of any density, with the other axes drawn from the Gaussian `whole`,
+    given the first."""
     axes, total, rest = x.shape[1], torch.zeros_like(x[:, 0]), whole.dim - x.shape[1]
     first = whole.marginal(axes).standardised(x)
     others = normal_points(rest, _POINTS, 0, CPU) if rest else x.new_zeros(1, 0)
@@ -34,8 +35,8 @@ def _integrated(exact: Any, index: int, whole: Gaussians, x: Tensor) -> Tensor:
 def marginals(
     bumps: Mapping[float, Gaussians], index: int, exact: Any, sizes: tuple[int, int]
 ) -> tuple[Tensor, dict[str, np.ndarray]]:
-    """A grid that holds one member at all those times, with `sizes` points along a line and along a
-    side of a square; and the "computed" and any "exact" values there."""
+    """Returns a grid that holds one member at all those times, with `sizes` points along a line and
+    along a side of a square; and the "computed" and any "exact" values there."""
     own = Gaussians(*(torch.stack(p)[:, index].cpu() for p in zip(*bumps.values(), strict=True)))
     log_mass, mean, covariance = own.moments()
     axes, reach = min(own.dim, 2), _REACH * diagonal(covariance).sqrt()

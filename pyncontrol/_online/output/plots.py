@@ -66,7 +66,8 @@ def draw_solution(
         raise ValueError(f"the slice through the centre misses {box}; use solution(x, t) instead")
 
     def member(values: Tensor) -> np.ndarray:
-        """NaN outside the domain. Of a complex field, its modulus."""
+        """Returns one member's values, which are NaN outside the domain. Of a complex field, its
+        modulus."""
         own = (values if values.ndim == 1 else values[index]).cpu()
         full = torch.full_like(x[:, 0], torch.nan)
         return full.masked_scatter(inside, (own.abs() if own.is_complex() else own).to(x)).numpy()
@@ -88,7 +89,8 @@ def draw_solution(
 def _draw(
     figure: Any, x: Tensor, rows: dict[str, np.ndarray], times: Sequence[float], name: str
 ) -> None:
-    """On a grid x in one or two axes. `rows` has the "computed" values, and any "exact" ones."""
+    """Draws the values on a grid x in one or two axes. `rows` has the "computed" values, and any
+    "exact" ones."""
     if exact := "exact" in rows:
         rows = {"exact": rows["exact"], **rows, "|error|": np.abs(rows["computed"] - rows["exact"])}
     if x.shape[1] == 1:
@@ -126,7 +128,7 @@ def _lines(
 def draw_errors(
     axis: Any, times: Sequence[float], errors: Tensor, estimates: Tensor, kind: str
 ) -> None:
-    """The mean and spread of relative errors [times,B], and the median of their estimates."""
+    """Draws the mean and spread of relative errors [times,B], and the median of their estimates."""
     low, high = (100 * errors.cpu()).quantile(torch.tensor([0.1, 0.9]).to(errors.dtype), 1).numpy()
     axis.fill_between(times, low, high, alpha=0.25, label="10th to 90th percentile")
     axis.plot(times, 100 * errors.mean(1).cpu().numpy(), label=f"mean of {errors.shape[1]}")

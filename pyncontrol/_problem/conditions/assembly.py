@@ -111,7 +111,7 @@ def _check_count(pde: PDE, equations: Equations, box: Box, conditions: Condition
 
 
 def assemble(stated: Stated) -> Assembly:
-    """Just as it is stated."""
+    """Assembles the problem just as it is stated."""
     pde, model, given = stated.pde, stated.model, stated.boundary_data
     equations = bind(pde, model)
     if given is not None and model.boundary != "dirichlet":
@@ -139,7 +139,7 @@ def shifted(assembly: Assembly, pde: PDE, offsets: tuple[float, ...]) -> Assembl
 
 
 def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly:
-    """From one in the user's units, to one for each field over its unit."""
+    """Converts dynamics in the user's units to those of each field over its unit."""
     if set(units) == {1}:
         return assembly
     data = assembly.boundary and BoundaryData(divided(assembly.boundary.roots, units), pde)
@@ -148,8 +148,8 @@ def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly
 
 
 def assemble_layered(stated: Stated) -> Assembly | None:
-    """With a kink in the model wherever two materials meet; None if none do, or if no such model
-    can be made. `singularities` then finds the jump."""
+    """Assembles with a kink in the model wherever two materials meet; None if none do, or if no
+    such model can be made. `singularities` then finds the jump."""
     box, known = stated.model.domain, bind(stated.pde, stated.model).roots
     if not (isinstance(box, Box) and known):
         return None

@@ -23,7 +23,7 @@ _DETERMINED = 1e-15  # the least eigenvalue of that fit's normal matrix, relativ
 
 
 def read_data(given: Any, pde: PDE, dim: int, family: Ranges) -> list[graph.Node]:
-    """φ for each component, from `Problem`'s boundary_data."""
+    """Returns φ for each component, from `Problem`'s boundary_data."""
     texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
     names, real = names_of(pde) | leaves(family.sizes), components_of(pde) == pde.fields
     roots = dict.fromkeys(pde.fields, graph.ZERO)
@@ -59,11 +59,11 @@ class BoundaryData:
         return torch.stack([p.expand(len(t), x.shape[-2]) for p in self._run(program, x, t, mu)], 1)
 
     def value(self, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """φ [B,K,N], at the times t [B]."""
+        """Returns φ [B,K,N], at the times t [B]."""
         return self._stacked(self._values, x, t, mu)
 
     def rate(self, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """φ_t, likewise."""
+        """Returns φ_t [B,K,N], at the times t [B]."""
         return self._stacked(self._rates, x, t, mu)
 
     def forms(self, x: Tensor, t: Tensor, mu: Tensor, needs: tuple[Need, ...]) -> Values:
@@ -96,7 +96,8 @@ class BoundaryData:
         return dataclasses.replace(equations, evaluate=evaluate)
 
     def infer(self, stated: Columns, traces: Sequence[tuple[Tensor, Tensor]], count: int) -> Tensor:
-        """μ. What is not stated follows from each field's points and values on the boundary."""
+        """Returns the μ that matches the initial values on the boundary. What is not stated follows
+        from each field's points and values on the boundary."""
         guess = torch.full((1, 1), _GUESS, dtype=torch.float64, device="cpu")
         mu = stack(self._labels, dict.fromkeys(self._labels, guess) | stated, count)
         free = [n for n, label in enumerate(self._labels) if label not in stated]

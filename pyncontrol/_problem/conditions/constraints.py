@@ -40,7 +40,7 @@ def _is_even(listed: Sequence[Condition]) -> bool:
 
 
 def _input(y: Node, lower: bool, upper: bool) -> Node:
-    """Ξ, from -1 to 1, with a turning point at those ends."""
+    """Returns Ξ, from -1 to 1, with a turning point at those ends."""
     if lower and upper:
         return graph.negate(_wave("cos", 2, y))
     if lower:
@@ -49,7 +49,7 @@ def _input(y: Node, lower: bool, upper: bool) -> Node:
 
 
 def _inward_rate(listed: Sequence[Condition], upper: bool, axis: Axis) -> float:
-    """The slope of u into the box, in y, over u; -∞ if nothing holds it."""
+    """Returns the slope of u into the box, in y, over u; -∞ if nothing holds it."""
     if not listed or listed[0].order == 0:
         return math.inf if listed else -math.inf
     return (1 if upper else -1) * listed[0].weights.get(0, 0.0) / axis.slopes[upper]
@@ -68,7 +68,7 @@ def _factors(listed: Sequence[Condition], upper: bool, axis: Axis) -> list[Node]
 
 
 def _mapping(sides: Sides, periodic: set[int], axes: Sequence[Axis], size: int) -> Mapping:
-    """With `size` inputs, of which any that are left over are 0."""
+    """Returns a mapping with `size` inputs, of which any that are left over are 0."""
     inputs, factors, rates = list[tuple[int, Node]](), list[Node](), list[Rates]()
     for k, axis in enumerate(axes):
         if k in periodic:

@@ -35,7 +35,7 @@ class Plane(NamedTuple):
 
 
 def plane_of(level: Node, box: Box) -> tuple[Plane, float] | None:
-    """If the level is w·(x_k - c) for a c inside the box: that plane, and w."""
+    """If the level is w·(x_k - c) for a c inside the box, returns that plane, and w."""
     found = {n.data for n in graph.nodes([level]) if n.op == "leaf"}
     if len(found) != 1 or (leaf := found.pop())[0] != "x":
         return None
@@ -62,7 +62,7 @@ class Sharpener:
 
 
 def planes_in(roots: Sequence[Node], box: Box) -> list[Plane]:
-    """Those across which a jump is differentiated."""
+    """Returns the planes across which a jump is differentiated."""
     found = (plane_of(n.args[0], box) for n in graph.nodes(roots) if n.op == "delta")
     return sorted({pair[0] for pair in found if pair})
 
@@ -89,7 +89,7 @@ def _in_layer(root: Node, plane: Plane, box: Box) -> Node:
 
 
 def _ratio(root: Node, field: int, plane: Plane, box: Box, probes: Probes) -> float:
-    """Of the field's slope after the plane to that before it."""
+    """Returns the ratio of the field's slope after the plane to that before it."""
     root, k = _in_layer(root, plane, box), plane.axis
     push, diffusion = graph.partial(root, *_SLOPE.data), graph.ZERO
     for need in graph.leaves([root], "field"):
@@ -118,7 +118,8 @@ def _ratio(root: Node, field: int, plane: Plane, box: Box, probes: Probes) -> fl
 def harmonic_axes(
     root: Node, field: int, planes: Sequence[Plane], box: Box, probes: Probes
 ) -> list[Axis]:
-    """For the field whose F is the root. Raises an ArithmeticError if there are none."""
+    """Returns the harmonic axes of the field whose F is the root. Raises an ArithmeticError if
+    there are none."""
     axes = plain_axes(box)
     for k, group in itertools.groupby(planes, lambda plane: plane.axis):
         ratios = {plane: _ratio(root, field, plane, box, probes) for plane in group}

@@ -63,7 +63,8 @@ def _distance(box: Box, place: Place) -> Node:
 def lifting(
     box: Box, sides: Sides, periodic: set[int], axes: Sequence[Axis], probes: Probes
 ) -> Node:
-    """For one field. Raises an ArithmeticError that names what no φ of this form can meet."""
+    """Returns the lifting φ of one field. Raises an ArithmeticError that names what no φ of this
+    form can meet."""
     every = [(place, condition) for place, listed in sorted(sides.items()) for condition in listed]
     sizes = [probes.largest(_on(c.data, box, place)) for place, c in every]
     if not math.isfinite(sum(sizes)):

@@ -37,11 +37,11 @@ class Probes:
         return values.normal_(generator=rng)
 
     def of(self, roots: Sequence[Node]) -> dict[Leaf, Tensor]:
-        """[N] for each leaf of the roots."""
+        """Returns values [N] for each leaf of the roots."""
         return {n.data: self.value(n.data) for n in graph.nodes(roots) if n.op == "leaf"}
 
     def evaluate(self, root: Node, values: Mapping[Leaf, Tensor]) -> Tensor:
-        """For values that broadcast against one another."""
+        """Evaluates the roots for values that broadcast against one another."""
         like = self._x.new_zeros(torch.broadcast_shapes((1,), *(v.shape for v in values.values())))
         given: dict[str, dict[Any, Tensor]] = {}
         for (kind, data), value in values.items():
@@ -52,7 +52,7 @@ class Probes:
         return Program([root])(x, t, **given)[0].expand_as(like)
 
     def largest(self, root: Node) -> float:
-        """Infinite if it is NaN anywhere."""
+        """Returns the largest size, which is infinite if it is NaN anywhere."""
         if root.op == "number":
             return abs(root.data)
         return float(

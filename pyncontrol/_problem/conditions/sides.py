@@ -75,7 +75,8 @@ def _texts(key: str, given: Any) -> list[str]:
 def _read(
     text: str, axis: int, pde: PDE, dim: int, names: Mapping[str, Any]
 ) -> list[tuple[int, Condition]]:
-    """With the index of its field; for a complex one, a condition on each part."""
+    """Reads a condition, with the index of its field; for a complex one, a condition on each
+    part."""
     signs, along = list(EQUALS.finditer(text)), f"u_x{axis + 1 if dim > 1 else ''}"
     if len(signs) != 1:
         hint = _checks.suggestion(text, ["periodic"]) if "per" in text.lower() else ""
@@ -112,7 +113,7 @@ def _read(
 
 
 def _check_side(name: str, listed: Sequence[Condition]) -> None:
-    """Those that a model can meet exactly."""
+    """Checks that a model can meet a side's conditions exactly."""
     orders, said = [c.order for c in listed], " and ".join(repr(c.text) for c in listed)
     if len(set(orders)) < len(orders):
         raise ValueError(f"at {name}, {said} contradict or repeat each other")

@@ -84,7 +84,7 @@ class _Search:
         return beyond * (self.domain.contains(x) & ((y > 0) & (y < 1)).all(-1))
 
     def find(self, axes: list[int]) -> tuple[Tensor, Tensor]:
-        """The largest excess [B], and its point [B,1,d + 1]."""
+        """Returns the largest excess [B], and its point [B,1,d + 1]."""
         lower, size, rows = (
             self.corner,
             torch.ones_like(self.corner[0, 0]),
@@ -110,7 +110,7 @@ class _Search:
         return best, where
 
     def mass(self, axes: list[int], best: Tensor, where: Tensor) -> Tensor:
-        """The mean square [B] of the excess around that point, by importance sampling."""
+        """Returns the mean square [B] of the excess around that point, by importance sampling."""
         steps, widths = 2.0 ** -torch.arange(1, _HALVINGS + 1).to(best), []
         unit = torch.eye(where.shape[-1]).to(best)[axes]
         for direction in unit:
@@ -126,7 +126,7 @@ class _Search:
 
 
 def may_hide(root: Node) -> bool:
-    """False where the kinds of operation alone rule out a narrow feature."""
+    """Returns False where the kinds of operation alone rule out a narrow feature."""
     kinds = (*_GROWING, *_SHARP, *_SINGULAR)
     return any(node.op in kinds for node in graph.nodes([root]))
 
@@ -139,9 +139,9 @@ def missed_share(
     given: Columns,
     visited: Sequence[float] = (),
 ) -> Tensor:
-    """The norm [B] of what the points miss, over that of what they see. All is on the CPU. `given`
-    has the coefficients of B members, and B is 1 if there are none. `visited` are times that
-    no solver skips."""
+    """Returns the norm [B] of what the points miss, over that of what they see. All is on the CPU.
+    `given` has the coefficients of B members, and B is 1 if there are none. `visited` are times
+    that no solver skips."""
     search = _Search(root, domain, horizon, given)
     root, corner = search.program.roots[0], search.corner
     known = search.bounds.every(search.leaves(corner, corner + 1), corner)

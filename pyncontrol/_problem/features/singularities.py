@@ -36,7 +36,7 @@ _PEAK = "has a pole, a narrow peak or a thin layer that the sampled points miss"
 
 
 def _coefficients(roots: Sequence[Node]) -> Iterator[Node]:
-    """The largest parts that are free of the fields; a divisor as its inverse."""
+    """Yields the largest parts that are free of the fields; a divisor as its inverse."""
     free: dict[Node, bool] = {}
     for node in graph.nodes(roots):
         free[node] = not graph.is_leaf(node, "field") and all(free[a] for a in node.args)
@@ -47,8 +47,8 @@ def _coefficients(roots: Sequence[Node]) -> Iterator[Node]:
 
 
 def _crossing(root: Node, delta: Node, probes: Probes) -> bool | None:
-    """Whether the delta's factor in the root stays too large towards the jump to cancel it, as that
-    of (x·|x|)'' does. None if no two probes lie on different sides."""
+    """Returns whether the delta's factor in the root stays too large towards the jump to cancel it,
+    as that of (x·|x|)'' does. None if no two probes lie on different sides."""
     level, (marked,) = (
         delta.args[0],
         graph.substitute([root], lambda n: _MARK if n is delta else None),
@@ -79,7 +79,7 @@ def _crossing(root: Node, delta: Node, probes: Probes) -> bool | None:
 
 @functools.lru_cache(maxsize=8)
 def fault_of(dynamics: Dynamics) -> str | None:
-    """The first such fault of the problem itself."""
+    """Returns the first such fault of the problem itself."""
     model, domain, horizon = dynamics.model, dynamics.model.domain, dynamics.horizon
     parts = {"a coefficient or source of F": list(dynamics.equations.distributions or ())}
     if dynamics.boundary:
@@ -121,7 +121,7 @@ def fault_of(dynamics: Dynamics) -> str | None:
 def faults_of_g(
     dynamics: Dynamics, request: Request, points: Quadrature, count: int
 ) -> dict[str, Tensor]:
-    """Which of the members [count] have one. Only an expression can be searched."""
+    """Returns which of the members [count] have one. Only an expression can be searched."""
     found, domain = [], dynamics.model.domain
     for source in (s for s in request.sources if isinstance(s, Expression)):
         root = program_of(source, domain.dim).roots[0]

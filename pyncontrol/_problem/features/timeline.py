@@ -21,8 +21,8 @@ _BLOCK = 1 << 19  # values that are found together
 
 
 def _samples(dynamics: Dynamics, x: Tensor, mu: Tensor, rng: torch.Generator) -> Tensor:
-    """[times, 2K, sums] for one μ [C]: of F at u = 0, which has the sources alone, and at a random
-    jet, which also has the coefficients."""
+    """Returns samples [times, 2K, sums] for one μ [C]: of F at u = 0, which has the sources alone,
+    and at a random jet, which also has the coefficients."""
     cells = torch.arange(_TIMES, dtype=x.dtype, device=CPU)
     times, size = dynamics.horizon * (cells + 0.5) / _TIMES, len(dynamics.needs)
     jets = torch.rand(size, len(x), generator=rng, dtype=x.dtype, device=CPU)
@@ -47,12 +47,12 @@ def _pieces(dynamics: Dynamics, mu: Tensor) -> Pieces:
 
 @functools.lru_cache(maxsize=8)
 def timeline_of(dynamics: Dynamics) -> Pieces:
-    """For the problem as a whole."""
+    """Returns the timeline of the problem as a whole."""
     count = _MEMBERS if dynamics.mu_size else 1
     return _pieces(dynamics, dynamics.random_mu(count, generator(0, "timeline", "members")))
 
 
 def member_timeline(dynamics: Dynamics, mu: Tensor) -> Pieces:
-    """For one μ [1,C], whose pulses may come at times of its own."""
+    """Returns the timeline for one μ [1,C], whose pulses may come at times of its own."""
     varies = dynamics.mu_size and dynamics.uses_time
     return _pieces(dynamics, mu.cpu()) if varies else timeline_of(dynamics)

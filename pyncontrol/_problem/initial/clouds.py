@@ -25,7 +25,7 @@ def normal_points(dim: int, count: int, seed: int, device: torch.device) -> Tens
 
 
 def summed(bumps: Gaussians, x: Tensor) -> Tensor:
-    """[B,N], for bumps [B,K] and points [B,N,d]."""
+    """Returns the density [B,N], for bumps [B,K] and points [B,N,d]."""
     kernels = mixture_kernels(bumps.dim, bumps.height.shape[1])
     return kernels.derivatives(bumps.flat().flatten(1), x, [_forms.VALUE])[0]
 

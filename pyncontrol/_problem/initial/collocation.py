@@ -60,7 +60,7 @@ class FieldValues(NamedTuple):
         return self._replace(values=self.values[chosen], check_values=check)
 
     def repeated(self, count: int) -> "FieldValues":
-        """For a batch of that size, which one initial value may stand for."""
+        """Repeats the values for a batch of that size, which one initial value may stand for."""
         if self.values.shape[0] == count:
             return self
         return self.members(self.values.new_zeros(count, dtype=torch.long))
@@ -214,7 +214,7 @@ class Collocation:
         return initial._replace(norm=points.mean_square(values).sqrt(), densities=g)
 
     def _field(self, source: Source, unit: float) -> tuple[FieldValues, Trace, bool]:
-        """The last is whether the source has no batch axis."""
+        """Returns one field's values, and last of all whether the source has no batch axis."""
         if isinstance(source, Samples):
             x = points_inside(self.model.domain, "the samples' x", source.x).to(self._all)
             values = torch.atleast_2d(source.values).to(x) / unit
@@ -253,7 +253,7 @@ class Collocation:
 
 
 def _boundary_points(dynamics: Dynamics, inside: Tensor) -> Tensor:
-    """On a box, pairs on opposite sides."""
+    """Returns points on the boundary, which on a box are pairs on opposite sides."""
     domain = dynamics.model.domain
     x = inside[: max(FEW_POINTS, domain.dim) if dynamics.first_parameter else 0]
     if not isinstance(domain, Box):
@@ -273,7 +273,8 @@ def _warn_of_gaps(y: Tensor) -> None:
 
 
 def _warn_of_reach(x: Tensor, needed: Tensor) -> None:
-    """The same on any other domain, where the points `needed` stand for those that matter."""
+    """Warns of too short a reach on any other domain, where the points `needed` stand for those
+    that matter."""
     beyond = ((needed < x.amin(0)) | (needed > x.amax(0))).double().mean(0)
     if beyond.max() > _WIDEST_GAP:
         warn(

@@ -20,7 +20,7 @@ _COORDINATE = re.compile(r"x[ _]?\d+|t|time", re.I)
 
 
 def _find(path: Path, names: Collection[str], wanted: str) -> str | None:
-    """An exact match, or else the only one in another case."""
+    """Returns an exact match, or else the only one in another case."""
     close = [name for name in names if name.lower() == wanted.lower()]
     close = [name for name in close if name == wanted] or close
     if len(close) > 1:
@@ -31,7 +31,7 @@ def _find(path: Path, names: Collection[str], wanted: str) -> str | None:
 
 
 def _axis_names(path: Path, names: Sequence[str], dim: int) -> list[str] | None:
-    """The names of the coordinates: x1 to xd, or x, y and z."""
+    """Returns the names of the coordinates: x1 to xd, or x, y and z."""
     plain = [re.sub(r"^([xX])[ _]", r"\1", name) for name in names]
     for wanted in ([f"x{k + 1}" for k in range(dim)], list("xyz"[:dim])):
         found = [_find(path, plain, name) for name in wanted]
@@ -52,7 +52,7 @@ def _value_name(
 
 
 def _sound(path: Path, columns: Sequence[Column]) -> np.ndarray:
-    """[len(columns),N]"""
+    """Returns the checked columns, as [len(columns),N]."""
     if faults := [column.fault for column in columns if column.fault]:
         first = min(faults, key=lambda fault: [int(n) for n in re.findall(r"\d+", fault)[:2]])
         raise ValueError(f"{path}, {first}")
@@ -66,7 +66,7 @@ def _real(path: Path, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _without_header(path: Path, table: Table, dim: int) -> list[Column]:
-    """The columns, without a first row that is pandas' header 0, 1, …"""
+    """Returns the columns, without a first row that is pandas' header 0, 1, …"""
     columns = table.columns
     if table.counting is None:
         return columns
@@ -82,7 +82,7 @@ def _without_header(path: Path, table: Table, dim: int) -> list[Column]:
 
 
 def _split_table(path: Path, table: Table, dim: int) -> tuple[np.ndarray, list[Column]]:
-    """The points [N,d], and the other columns."""
+    """Returns the points [N,d], and the other columns."""
     columns = table.columns
     if len(columns) < dim:
         raise ValueError(f"{path} has {len(columns)} columns, but points have {dim} coordinates")
@@ -120,7 +120,7 @@ def _parts_joined(columns: list[Column]) -> list[Column]:
 def _table_values(
     path: Path, rest: list[Column], dim: int, field: str, others: Collection[str]
 ) -> np.ndarray:
-    """[N] or [B,N]"""
+    """Returns a table's values, as [N] or [B,N]."""
     own = _value_name(path, [column.name for column in rest], field, others)
     numeric = [c for c in rest if c.values is not None and c.name not in (own, *others)]
     stray = [c.name for c in numeric if _COORDINATE.fullmatch(c.name)]
@@ -185,7 +185,8 @@ def _coordinates(path: Path, arrays: Arrays, dim: int) -> tuple[list[np.ndarray]
 def _grid(
     path: Path, axes: list[np.ndarray], name: str, values: np.ndarray
 ) -> list[np.ndarray] | None:
-    """If the values lie on the grid of these vectors: each coordinate, on the grid's shape."""
+    """If the values lie on the grid of these vectors, returns each coordinate, on the grid's
+    shape."""
     dim, sizes = len(axes), [axis.size for axis in axes]
     found: list[tuple[int, ...]] = []
     if values.ndim not in (dim, dim + 1) or dim == 1:
@@ -213,7 +214,7 @@ def _grid(
 def _mesh(
     path: Path, axes: list[np.ndarray], name: str = "", values: np.ndarray | None = None
 ) -> list[np.ndarray]:
-    """The coordinates, all of one shape: that of scattered points, or of a grid."""
+    """Returns the coordinates, all of one shape: that of scattered points, or of a grid."""
     if all(axis.size == max(axis.shape, default=1) for axis in axes):
         sparse = (
             len({axis.shape.index(axis.size) for axis in axes if axis.ndim == len(axes)})
@@ -258,7 +259,7 @@ def _value_array(
 def _array_values(
     path: Path, arrays: Arrays, dim: int, field: str, others: Collection[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points [N,d], and the values [N] or [B,N]."""
+    """Returns the points [N,d], and the values [N] or [B,N]."""
     axes, names = _coordinates(path, arrays, dim)
     taken = {arrays[name].identity or name for name in names}
     rest = {name: entry for name, entry in arrays.items() if (entry.identity or name) not in taken}

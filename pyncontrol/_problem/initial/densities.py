@@ -73,13 +73,13 @@ def _checked(x: Tensor, values: Tensor) -> Tensor:
 
 
 def _weighted_moments(x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """For points [...,N,d] with shares [...,N] that sum to 1."""
+    """Returns the moments of points [...,N,d] with shares [...,N] that sum to 1."""
     mean = shares[..., None, :] @ x
     return mean[..., 0, :], (shares[..., None] * (x - mean)).mT @ (x - mean)
 
 
 def matched(x: Tensor, masses: Tensor) -> Gaussians:
-    """The Gaussians with the moments of those point masses."""
+    """Returns the Gaussians with the moments of those point masses."""
     total = masses.sum(-1)
     mean, covariance = _weighted_moments(x, masses / total[..., None])
     return Gaussians.with_masses(total.log(), mean, whitener(covariance))
@@ -128,7 +128,8 @@ def _search(values: Values, members: Tensor, space: Space, z: Tensor) -> Gaussia
 
 
 def _modes(values: Values, members: Tensor, space: Space, z: Tensor) -> Gaussians:
-    """[B,_MODES]. Those that are not needed repeat the first, with no mass."""
+    """Returns the modes of each member, as [B,_MODES]. Those that are not needed repeat the first,
+    with no mass."""
     first = _search(values, members, space, z)
     if first.height.isinf().any():
         raise ValueError(
@@ -173,7 +174,7 @@ class Densities:
         return Densities(self.source, *parts)
 
     def at(self, points: Quadrature) -> tuple[Quadrature, Tensor]:
-        """Those points and the values [B,N] there; or for samples, their own."""
+        """Returns the cloud's points and the values [B,N] there; or for samples, their own."""
         if isinstance(self.source, Samples):
             return _sampled(self.source, self.indices)
         return points, self.source(points.x, self.indices)
@@ -188,7 +189,7 @@ def _sampled(samples: Samples, members: Tensor) -> tuple[Quadrature, Tensor]:
 
 
 def around(source: Source, frame: Gaussians, t: float) -> Densities:
-    """For members whose place is known."""
+    """Returns the clouds around members whose place is known."""
     members = torch.arange(len(frame.height), device=frame.height.device)
     return Densities(
         _values_of(source, frame.dim, t), members, frame.take((slice(None), None)), frame
@@ -198,7 +199,7 @@ def around(source: Source, frame: Gaussians, t: float) -> Densities:
 def locate(
     source: Source, count: int, space: Space, t: float, seed: int, device: torch.device
 ) -> Densities:
-    """Of the `count` members of g, which holds at the time t."""
+    """Finds the place of the `count` members of g, which holds at the time t."""
     members = torch.arange(count, device=device)
     if isinstance(source, Samples):
         (x, weights), known = _sampled(source, members)

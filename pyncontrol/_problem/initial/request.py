@@ -144,7 +144,7 @@ def _by_field(problem: Problem, g: Any) -> dict[str, Source]:
 
 
 def _part(g: Source, n: int) -> Source:
-    """The real part for 0, and the imaginary one for 1."""
+    """Returns the real part for 0, and the imaginary one for 1."""
     if isinstance(g, Samples):
         return Samples(g.x, torch.view_as_real(g.values.to(torch.complex128))[..., n])
     if isinstance(g, Expression):
@@ -200,8 +200,8 @@ def _own(problem: Problem, theta: Any) -> list[Source]:
 
 
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
-    """g(x) as [N] or [B,N] in float64. g may be written for either precision, any device, or for
-    NumPy."""
+    """Returns g(x) as [N] or [B,N] in float64. g may be written for either precision, any device,
+    or for NumPy."""
     if isinstance(g, _Remembered):
         return g(x)
     with warnings.catch_warnings():
@@ -217,7 +217,7 @@ def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
 
 
 def draw_members(problem: Problem, count: int, generator: torch.Generator) -> Any:
-    """A g of `count` members of the problem's family."""
+    """Returns a g of `count` members of the problem's family."""
     family = problem.initials
     if family is None:
         raise ValueError(
