@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from helpers import ROOT
 
@@ -60,3 +61,9 @@ def test_no_files_import_each_other():
 def test_solvers_see_only_the_back_ends_interface():
     users = {p.parent.name for p, used in IMPORTS.items() for f in used if "_backend" in f.parts}
     assert users == {"_backend", "kernels"}
+
+
+def test_solvers_ask_a_model_what_it_can_do_and_not_for_its_class():
+    test = re.compile(r"(?<!assert )isinstance\([^)]*(ResNet|GaussianMixture|ModuleModel)")
+    askers = {p.relative_to(ROOT).parts[1] for p in IMPORTS if test.search(p.read_text("utf-8"))}
+    assert "_backend" in askers and not askers & {"_control", "_offline", "_online"}

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._expressions.graph import Node
+from .._models.base import Model
 from .._models.resnet import ResNet
 from .._runtime import kernel_threads
 from . import library, native, rollout
@@ -28,14 +29,19 @@ class Encoded:
     """The networks and the chart [n+1,K,m], in one dtype and for the present SIMD level. `inputs`
     [C,2] has the centre and the factor of each value: the encoder's, and then the field's."""
 
+    @staticmethod
+    def serves(model: Model, device: torch.device) -> bool:
+        return device.type == "cpu" and isinstance(model, ResNet) and not model.mappings
+
     def __init__(
         self,
-        model: ResNet,
+        model: Model,
         networks: tuple[rollout.Weights, rollout.Weights],
         steps: int,
         inputs: Tensor,
         chart: Tensor,
     ) -> None:
+        assert isinstance(model, ResNet)
         (encoder, field), (rows, fields, m), self.model = networks, chart.shape, model
         values, level = len(inputs), library.simd_level()
         assert (rows - 1, m) == (field.exit.shape[1], model.num_parameters) and steps > 0

@@ -48,6 +48,7 @@ class Chart(Coordinates):
     anchor: Tensor
     kind: str  # the value of `train`'s option `chart` that gives it
     guess: Guess | None = None
+    has_encoder = False  # whether a network gives the state from the family's coefficients
 
     @abc.abstractmethod
     def push(self, s: Tensor) -> Tensor:
@@ -58,6 +59,11 @@ class Chart(Coordinates):
 
     def tangent(self, s: Tensor, v: Tensor) -> Tensor:
         return self.push(v)
+
+    @property
+    def anchored(self) -> bool:
+        """Tells whether all members share the anchor's trunk, so that a fit is linear."""
+        return False
 
     def freeze(self) -> None:
         """Training has ended, so it may keep what follows from its weights."""

@@ -30,7 +30,7 @@ class EncoderChart(Chart, torch.nn.Module):
     field. E also reads the PDE's parameters if the boundary data does.
     """
 
-    kind, precision = "encoder", torch.float32
+    kind, precision, has_encoder = "encoder", torch.float32, True
     start: Tensor
     scale: Tensor
 

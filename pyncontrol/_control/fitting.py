@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._backend import backend_of
 from .._models.base import Model
-from .._numerics.least_squares import NormalEquations, RidgePath
+from .._numerics.least_squares import Projection, RidgePath
 from .._numerics.levenberg import WARM, Iterate, minimise
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
@@ -119,13 +119,13 @@ class _Refinement:
         return self.backend.value(theta, self.points.x) - self.values[members]
 
     def evaluate(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        theta, head, (x, weights) = theta.clone(), self.model.head, self.points
+        theta, head, roots = theta.clone(), self.model.head, self.points.roots
         for row, n in zip(theta, members, strict=True) if self.model.head_size else ():
-            features = self.model.features(row, x)
-            weighted = features * (weights / len(x))
-            system = NormalEquations(weighted @ features.T, self._of_heads[n])
-            best = system.solve(weighted @ self.values[n, :, None])[:, 0]
-            row[head] = torch.where(system.failed, row[head], best)  # rounding outweighed the ridge
+            projection = Projection(
+                self.model.features(row, self.points.x) * roots, self._of_heads[n]
+            )
+            (best,) = projection.heads(self.values[n, None] * roots)
+            row[head] = torch.where(best.isnan(), row[head], best)
         penalty = (self._ridges[members] * (theta - self._centre[members]).square()).sum(1)
         return theta, self.points.mean_square(self._misses(theta, members)) + penalty
 

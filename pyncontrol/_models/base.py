@@ -12,6 +12,7 @@ from .. import _checks
 from .._domains.base import Domain, Measure, ends
 from .._domains.box import Box
 from .._domains.modes import RATES, Rates
+from .._numerics.gaussians import Gaussians
 from .mapping import Mapping
 
 BOUNDARIES = ("dirichlet", "periodic", "none", "neumann")
@@ -42,6 +43,8 @@ class Model(abc.ABC):
     mappings: tuple[Mapping, ...] = ()
     kernel_shape: KernelShape  # if the native kernels serve it
     variant = ""  # tells those conditions apart
+    is_native = True  # whether the kernels serve it, so that no Python code of the user's runs
+    is_density = False  # whether it is a sum of Gaussians, whose points follow the solution
 
     @abc.abstractmethod
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -107,6 +110,23 @@ class Model(abc.ABC):
             rates = self.mappings[0].rates
             return rates is not None and not any(rate for own in rates for rate in own or ())
         return self.boundary != "dirichlet"
+
+    @property
+    def is_trusted(self) -> bool:
+        """Tells whether it may meet boundary conditions that the library does not know of."""
+        return not self.is_native and self.boundary == "none"
+
+    def neurons(self, theta: Tensor) -> Tensor | None:
+        """Returns a row of weights and bias for each feature of θ [m], if each is one neuron."""
+        return None
+
+    def with_neurons(self, theta: Tensor, neurons: Tensor) -> Tensor:
+        """Returns θ [m] with those neurons in place of its own."""
+        raise NotImplementedError
+
+    def gaussians(self, theta: Tensor) -> Gaussians:
+        """Returns the components [...,K] of θ [...,m], if the model is a density."""
+        raise NotImplementedError
 
     def of_field(self, k: int) -> "Model":
         return self

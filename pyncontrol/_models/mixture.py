@@ -34,6 +34,7 @@ class GaussianMixture(Model):
     components: int
     num_parameters: int = field(repr=False)
     text: str = field(repr=False)  # the JSON that `rebuild_mixture` reads
+    is_density = True
 
     def __init__(self, space: Space, components: int | None = None) -> None:
         _checks.instance("space", space, Space, "a pc.Space")
@@ -59,7 +60,6 @@ class GaussianMixture(Model):
         return WholeSpace(self.box)
 
     def gaussians(self, theta: Tensor) -> Gaussians:
-        """Returns the components [...,K] of θ [...,m]."""
         return Gaussians.from_flat(theta.unflatten(-1, (self.components, -1)))
 
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ class ModuleModel(Model):
     (cos 2πy, sin 2πy), where y is x scaled to the unit box. The module is copied, in eval mode.
     """
 
+    is_native = False
+
     @on_cpu_by_default
     def __init__(self, module: torch.nn.Module, box: Domain, boundary: str | None = None) -> None:
         _checks.instance("module", module, torch.nn.Module, "a torch.nn.Module")

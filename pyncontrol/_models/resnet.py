@@ -133,6 +133,12 @@ class ResNet(Model):
             yield theta[start:middle].view(self.width, columns), theta[middle : middle + self.width]
             start, columns = middle + self.width, self.width
 
+    def neurons(self, theta: Tensor) -> Tensor | None:
+        return torch.column_stack(next(self.layers(theta))) if self.depth == 1 else None
+
+    def with_neurons(self, theta: Tensor, neurons: Tensor) -> Tensor:
+        return torch.cat([neurons[:, :-1].flatten(), neurons[:, -1], theta[self.head.start :]])
+
     def _hidden(self, theta: Tensor, x: Tensor) -> Tensor:
         activate = torch.tanh if self.activation == "tanh" else torch.relu
         z = self.embed(x, theta[self.head.stop :])

@@ -36,6 +36,35 @@ class NormalEquations:
         return torch.cholesky_solve(right, self.factor)
 
 
+class Projection:
+    """The inner problem of variable projection: the best heads on the features [w,N] of one trunk.
+
+    The features and the values carry the roots of the points' weights, so a head's cost is the sum
+    of its squared misses, plus `ridge` times that of its own squares. A `relative` ridge is a share
+    of the features' mean square.
+    """
+
+    def __init__(self, features: Tensor, ridge: Tensor | float, *, relative: bool = False) -> None:
+        gram = row_products(features)
+        self.features, self.ridge = features, ridge * gram.diagonal().mean() if relative else ridge
+        self._system = NormalEquations(gram, self.ridge)
+
+    def heads(self, values: Tensor) -> Tensor:
+        """Returns the heads [M,w] for values [M,N]. They are NaN if rounding outweighs the
+        ridge."""
+        return self._system.solve(self.features @ values.T).T
+
+    def corrected(self, heads: Tensor, misses: Tensor) -> Tensor:
+        """Returns the heads [M,w] after a Gauss–Newton step, from their misses [M,N]."""
+        return heads - self._system.solve(self.features @ misses.T + self.ridge * heads.T).T
+
+    def fit(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the heads for values [M,N], their misses and their total cost."""
+        heads = self.heads(values)
+        misses = torch.addmm(values, heads, self.features, beta=-1)
+        return heads, misses, misses.square().sum() + self.ridge * heads.square().sum()
+
+
 class RidgePath:
     """The same fit for every ridge at once, on features [w,N], from one eigendecomposition."""
 

@@ -24,6 +24,11 @@ class Quadrature(NamedTuple):
     x: Tensor
     weights: Tensor
 
+    @property
+    def roots(self) -> Tensor:
+        """Gives the factors that turn a mean square at the points into a plain sum of squares."""
+        return (self.weights / self.weights.shape[-1]).sqrt()
+
     def to(self, target: torch.device | torch.dtype) -> "Quadrature":
         return Quadrature(self.x.to(target), self.weights.to(target))
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import torch
 
-from .._models.mixture import GaussianMixture
 from .._numerics.least_squares import pod
 from .._online.marching.march import marching_points, pilot_units
 from .._parallel import Team
@@ -54,8 +53,7 @@ def _span_error(collocation: Collocation) -> float:
     count = max(_MEMBERS, _SPAN_MEMBERS * size)
     few = collocation.resized(_SPAN_POINTS, derive_seed(seed, "span"))
     members = few.draw(count + _MEMBERS // 2, generator(seed, "span"))
-    root = (few.points.weights / len(few.points.x)).sqrt()
-    rows = torch.stack([data.values for data in members.fields], 1) * root
+    rows = torch.stack([data.values for data in members.fields], 1) * few.points.roots
     rows = rows / (members.norm + SMALL_MEMBER * members.norm.mean())[:, None, None]
     known, unseen = rows[:count].flatten(0, 1).nan_to_num(), rows[count:].nan_to_num()
     span = torch.linalg.qr(known.T @ pod(known @ known.T, 0)[0][:, :size])[0]
@@ -163,7 +161,7 @@ class _Contest:
 
 
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
-    if isinstance(collocation.model, GaussianMixture):
+    if collocation.model.is_density:
         return reduce_densities(collocation, recipe)
     collocation, members = _prepared(collocation)
     contest, free = _Contest(collocation, members, recipe, progress), recipe.chart == "auto"

@@ -15,7 +15,6 @@ import torch
 
 from .. import _checks
 from .._backend import sharing_cores
-from .._models.mixture import GaussianMixture
 from .._online.faults.coverage import ELSEWHERE, strays
 from .._online.faults.posedness import check_diffusion
 from .._online.faults.screening import screen
@@ -77,7 +76,7 @@ def train(
     seed = _checks.integer("seed", seed, 0)
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
-    density = isinstance(problem.model, GaussianMixture)
+    density = problem.model.is_density
     with under_torchrun(device) as here, sharing_cores():
         team = Team()
         identity = {
@@ -143,13 +142,13 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         reduced.estimate_over_limit = 1.0
         return
     # A nonlinear head's rollouts are dear, and each of its solves is checked anyway.
-    count = _JUDGED if reduced.chart.kind == "encoder" or reduced.is_uniform else _FEW_JUDGED
+    count = _JUDGED if reduced.chart.has_encoder or reduced.is_uniform else _FEW_JUDGED
     request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         batch = reduced.solve(request, screens=False).checked()
     screen(batch, request, reduced.collocation.points, True)
-    reduced.strays = reduced.chart.kind != "encoder" and strays(batch)
+    reduced.strays = not reduced.chart.has_encoder and strays(batch)
     batch.add_fault(ELSEWHERE, torch.full((count,), reduced.strays))
     if batch.faults:
         reduced.estimate_over_limit = HOPELESS
@@ -157,9 +156,9 @@ def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
         return
     batch.flagged.clear()
     # Every solve by an encoder is checked anyway, so coarse estimates will do for it.
-    doubts = batch.estimate_over_limit(
-        math.inf if reduced.chart.kind == "encoder" else SCREENED
-    ).clip(max=HOPELESS)
+    doubts = batch.estimate_over_limit(math.inf if reduced.chart.has_encoder else SCREENED).clip(
+        max=HOPELESS
+    )
     reduced.estimate_over_limit = float(doubts.max())
     if (doubts > 1).mean() > 1 / 2:
         worst = float(np.median(doubts)) * batch.limit

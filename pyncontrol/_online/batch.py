@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .. import _checks, _forms
 from .._devices import on_host
-from .._models.mixture import GaussianMixture
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
 from .._problem.initial.request import Request
@@ -159,7 +158,7 @@ class Batch:
         kind: Callable[..., AnyEstimate] = (
             BandEstimate if self.dynamics.measure.moves else ModeEstimate
         )
-        kind = DensityEstimate if isinstance(self.dynamics.model, GaussianMixture) else kind
+        kind = DensityEstimate if self.dynamics.model.is_density else kind
         size = _COARSE_GROUP if effort is Effort.COARSE else _GROUP
         for part in self.parts:
             members = on_host(part.members)

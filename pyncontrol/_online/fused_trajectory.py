@@ -17,7 +17,6 @@ from .._control.gated_field import GatedField
 from .._equations.residual import misfit
 from .._expressions import graph
 from .._forms import VALUE
-from .._models.resnet import ResNet
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, knot_weights
 from .._numerics.quadrature import rms_upper_limit
@@ -45,13 +44,8 @@ class FusedSolver:
 
     @staticmethod
     def serves(first: Collocation, chart: object) -> bool:
-        model, plain = first.model, type(chart) is EncoderChart and not first.dynamics.boundary
-        return (
-            plain
-            and first.device.type == "cpu"
-            and isinstance(model, ResNet)
-            and not model.mappings
-        )
+        plain = type(chart) is EncoderChart and not first.dynamics.boundary
+        return plain and Encoded.serves(first.model, first.device)
 
     @entry_point
     def __init__(
@@ -59,7 +53,6 @@ class FusedSolver:
     ) -> None:
         self.dynamics, self.chart, self.field, self._first = first.dynamics, chart, field, first
         dynamics, model = self.dynamics, first.model
-        assert isinstance(model, ResNet)
         self.times = field.grading.times(steps, field.horizon)
         self.blends = functools.lru_cache(64)(functools.partial(_blends, self.times, field.grading))
         self._labels = dynamics.family.labels + dynamics.mu_labels

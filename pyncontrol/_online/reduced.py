@@ -23,7 +23,6 @@ from .._devices import on_host
 from .._domains.base import Measure
 from .._domains.kinds import stored_measure
 from .._equations.ranges import Stated
-from .._models.mixture import GaussianMixture
 from .._numerics.integrators import RESOLVED
 from .._problem.description import describe, fingerprint, has_equations
 from .._problem.initial.collocation import Collocation
@@ -71,9 +70,7 @@ class ReducedModel:
     steps: int
     integrator: str
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
-    estimate_over_limit: float = (
-        0.0  # the largest `Batch.estimate_over_limit` among some members, when training ended
-    )
+    estimate_over_limit: float = 0.0  # the largest among some members, when training ended
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
     held_out: bool = True  # whether a linear fit is checked by leaving out each point in turn
     strays: bool = False  # whether members depend on points that training did not cover
@@ -89,8 +86,7 @@ class ReducedModel:
 
     @functools.cached_property
     def _for_fits(self) -> Collocation:
-        linear = isinstance(self.chart, LinearChart) and self.chart.anchored
-        if not (linear and self.held_out):
+        if not (self.chart.anchored and self.held_out):
             return self.collocation
         return self.collocation.resized(len(self.collocation.points.x), checked=False)
 
@@ -135,7 +131,7 @@ class ReducedModel:
         batch = Batch(
             dynamics, parts or self._roll_out(start, mu, steps, integrator), mu, single, {}
         )
-        batch.flag_ranges(request, request.by_coefficients or self.chart.kind == "encoder")
+        batch.flag_ranges(request, request.by_coefficients or self.chart.has_encoder)
         limit = math.inf if trusted else _FLAGGED[integrator]
         batch.pending = [functools.partial(self._flag_rollouts, request, fitted, limit)]
         batch.pending += [functools.partial(self._flag_doubtful, request)] * screens
@@ -228,7 +224,7 @@ class ReducedModel:
             if stiff < math.inf:
                 step_error[rows] = on_host(trajectory.rollout.step_error)
         sound, poor = np.isfinite(step_error + distance), errors[:, 0] > POOR_FIT * norm + NOTHING
-        if self.chart.kind == "encoder":  # which holds no g exactly, and checks the later times
+        if self.chart.has_encoder:  # which holds no g exactly, and checks the later times
             batch.at_rest = norm == 0
             poor &= ~batch.at_rest
         outside, unresolved = (distance > 1) & sound, (step_error > stiff) & sound
@@ -239,7 +235,7 @@ class ReducedModel:
         """Gives whether the error is linear in g, so that some members can vouch for the rest. Else
         a few may be far worse than any that training saw."""
         linear = self.dynamics.is_linear and not self.dynamics.parameters
-        return linear and self.chart.kind != "encoder"
+        return linear and not self.chart.has_encoder
 
     def _flag_doubtful(self, request: Request, batch: Batch) -> None:
         if self.strays:
@@ -289,7 +285,7 @@ class ReducedModel:
             problem, model, measure, content.get("units", (1,)), content.get("offsets", ())
         )
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
-        kind = "frame" if isinstance(model, GaussianMixture) else content.get("chart", "head")
+        kind = "frame" if model.is_density else content.get("chart", "head")
         chart, field = _KINDS[kind]
         return cls(
             collocation,

@@ -13,7 +13,6 @@ from .. import _checks
 from .._backend import tracked
 from .._domains.base import as_points, points_inside
 from .._equations.pde import components_of
-from .._models.mixture import GaussianMixture
 from .._numerics.gaussians import Gaussians
 from .._problem.problem import Problem, check_time, check_times
 from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
@@ -94,7 +93,7 @@ class Solution:
 
     def _components(self, t: Any) -> Gaussians:
         model = self.problem.model
-        if not isinstance(model, GaussianMixture):
+        if not model.is_density:
             raise TypeError(
                 f"this needs a density, whose model is a pc.GaussianMixture, not {model}"
             )
@@ -183,6 +182,6 @@ class Solution:
 
         _checks.integer("index", index, 0, self._found.count - 1)
         listed = check_times(self.problem.horizon, times)
-        density = isinstance(self.problem.model, GaussianMixture)
+        density = self.problem.model.is_density
         bumps = {t: self._components(t) for t in listed} if density else None
         return plot_solution(self, path, listed, index, field, exact, bumps)

@@ -14,7 +14,6 @@ from .._domains.base import Measure
 from .._equations.pde import PDE, check_pde, components_of, is_complex, parameters_of
 from .._forms import Need, order
 from .._models.base import Model, check_model
-from .._models.mixture import GaussianMixture
 from .conditions.assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
 from .dynamics import Dynamics
 from .family import FamilyProgram, ranges_of
@@ -74,7 +73,7 @@ class Problem:
             raise ValueError(
                 f"{both.pop()!r} names both a coefficient of the family and a parameter"
             )
-        if isinstance(self.model, GaussianMixture) and len(names := components_of(self.pde)) > 1:
+        if self.model.is_density and len(names := components_of(self.pde)) > 1:
             raise ValueError(
                 f"a GaussianMixture is one density, but the PDE has the fields {names}"
             )
@@ -90,7 +89,7 @@ class Problem:
         family, fields = ranges_of(self.initials), len(components_of(self.pde))
 
         def measure(dynamics: Dynamics) -> Measure:
-            if assembly.model.domain.bounded or isinstance(assembly.model, GaussianMixture):
+            if assembly.model.domain.bounded or assembly.model.is_density:
                 return assembly.model.measure
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
             return family_reach(

@@ -12,7 +12,7 @@ from ..._control import budget
 from ..._control.fitting import linear_fit
 from ..._forms import VALUE
 from ..._models.base import Model
-from ..._numerics.least_squares import NormalEquations, pod
+from ..._numerics.least_squares import NormalEquations, Projection, pod
 from ..._numerics.levenberg import COLD, WARM, Iterate, minimise
 from ..._numerics.quadrature import Quadrature
 from ..._runtime import generator, progress_bar
@@ -52,38 +52,24 @@ def pod_rows(values: Tensor, points: Quadrature, most: int) -> Tensor:
     return parts / points.mean_square(parts).sum().sqrt()
 
 
-def ridged_heads(gram: Tensor, moments: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """Heads [M,w] from the features' Gram matrix and their moments [w,M] with the targets; and the
-    relative ridge's share of the cost."""
-    absolute = ridge * gram.diagonal().mean()
-    heads = NormalEquations(gram, absolute).solve(moments).T
-    return heads, absolute * heads.square().sum()
-
-
 class _Solved(NamedTuple):
     """A trunk with its best heads."""
 
     trunk: Tensor
-    features: Tensor  # [w,N]
-    gram: Tensor  # theirs, [w,w]
+    projection: Projection
     heads: Tensor  # [M,w]
-    misses: Tensor  # [M,N]
+    misses: Tensor  # [M,N], times the roots of the weights
     cost: Tensor  # with the ridge's share
 
 
-class _Projection:
-    """Variable projection: the cost of a trunk is what its best heads leave over."""
+class _TrunkProblem:
+    """The cost of a trunk is what its best heads leave over."""
 
     def __init__(
         self, model: Model, points: Quadrature, targets: Tensor, seed: int, ridge: float
     ) -> None:
-        self.ridge = ridge
-        self.model, self.backend, self.points, self.targets = (
-            model,
-            backend_of(model),
-            points,
-            targets,
-        )
+        self.model, self.backend, self.points, self.ridge = model, backend_of(model), points, ridge
+        self.targets = targets * points.roots
         self.trunk = model.trunk_indices(targets.device)
         self.blocks = torch.zeros(len(self.trunk), dtype=torch.long)
         self._rng = generator(seed, "sketch")
@@ -96,12 +82,8 @@ class _Projection:
 
     def _solve(self, trunk: Tensor) -> _Solved:
         (features,) = self.backend.features(self.whole(trunk), self.points.x, [VALUE])
-        weighted = features * (self.points.weights / len(self.points.x))
-        gram, moments = weighted @ features.T, weighted @ self.targets.T
-        heads, penalty = ridged_heads(gram, moments, self.ridge)
-        misses = torch.addmm(self.targets, heads, features, beta=-1)
-        cost = self.points.mean_square(misses).sum() + penalty
-        return _Solved(trunk, features, gram, heads, misses, cost)
+        projection = Projection(features * self.points.roots, self.ridge, relative=True)
+        return _Solved(trunk, projection, *projection.fit(self.targets))
 
     def _recall(self, trunk: Tensor, member: int) -> _Solved:
         best = self._best.get(member)
@@ -124,17 +106,12 @@ class _Projection:
     def lagged_slope(self, members: Tensor) -> Tensor:
         """Returns the `LaggedSlope`. The misses first lose what the linearised trunk's heads
         absorb."""
-        slopes, (x, weights) = [], self.points
-        for n in members.tolist():
-            fit, misses = self._linearised[n], self._evaluated[n].misses
-            moments = fit.features @ (misses * (weights / len(x))).T
-            absorbed = ridged_heads(fit.gram, moments, self.ridge)[0]
-            slopes.append(self._slope(fit, torch.addmm(misses, absorbed, fit.features, alpha=-1)))
-        return torch.stack(slopes)
+        fits = ((self._linearised[n], self._evaluated[n].misses) for n in members.tolist())
+        return torch.stack([self._slope(fit, -fit.projection.fit(m)[1]) for fit, m in fits])
 
     def _slope(self, fit: _Solved, misses: Tensor) -> Tensor:
-        thetas, (x, weights) = self.model.with_heads(self.whole(fit.trunk), fit.heads), self.points
-        return self.backend.residual(thetas, 0 * thetas, x, -misses, weights)[1].sum(0)[self.trunk]
+        thetas, x = self.model.with_heads(self.whole(fit.trunk), fit.heads), self.points.x
+        return self.backend.transpose(thetas, x, misses * self.points.roots).sum(0)[self.trunk]
 
     def _matrix(self, fit: _Solved) -> Tensor:
         """Returns Kaufman's matrix: G's trunk block less what the head absorbs, summed over
@@ -181,7 +158,7 @@ def fit_anchor(
     are: a fit that is a little closer may be far rougher, which a high derivative magnifies.
     """
     targets = pod_rows(values, points, 2 * model.head_size)
-    problem = _Projection(model, points, targets, seed, ridge)
+    problem = _TrunkProblem(model, points, targets, seed, ridge)
     state = unmoved = Iterate.at(
         problem, torch.stack(starts)[:, problem.trunk], COLD if len(starts) > 1 else WARM
     )

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._models.base import Model
-from ..._models.resnet import ResNet
+from ..._numerics.least_squares import Projection
 from ..._numerics.quadrature import Quadrature
 from ..._problem.initial.collocation import power_of_two
 from ..._runtime import progress_bar
-from .anchor import GOAL, RUNNERS, pod_rows, ridged_heads
+from .anchor import GOAL, RUNNERS, pod_rows
 
 _ROUND, _ROUNDS, _PATIENCE = 50, 30, 4  # iterations; rounds at effort 1; rounds without a gain
 _TRIAL = 4  # rounds for each of the best starts
@@ -31,7 +31,7 @@ def suits(model: Model) -> bool:
     """Returns whether L-BFGS suits the model: a large trunk under a small head. A module's features
     take a pass each, which is too slow."""
     head, trunk = model.head_size, model.num_parameters - model.head_size
-    return isinstance(model, ResNet) and head <= _MOST_HEAD and trunk > _LEAST_TRUNK
+    return model.is_native and head <= _MOST_HEAD and trunk > _LEAST_TRUNK
 
 
 def points_for(model: Model) -> int:
@@ -51,7 +51,7 @@ class _Misfit:
 
     def __init__(self, model: Model, points: Quadrature, targets: Tensor, ridge: float) -> None:
         self.ridge = max(ridge, _LEAST_RIDGE)
-        root = (points.weights / len(points.x)).sqrt()
+        root = points.roots
         size = model.enveloped(root, points.x).norm()  # tiny in many dimensions
         self.model, self.x = model, points.x.to(_precision(model))
         self.root = (root / size).to(self.x)
@@ -60,8 +60,9 @@ class _Misfit:
     def __call__(self, theta: Tensor) -> Tensor:
         """The heads are at a minimum, so the gradient need not pass through them."""
         features = self.model.features(theta.to(self.x), self.x) * self.root
-        fixed = features.detach().double()
-        heads, _ = ridged_heads(fixed @ fixed.T, fixed @ self.targets.T, self.ridge)
+        heads = Projection(features.detach().double(), self.ridge, relative=True).heads(
+            self.targets
+        )
         misses = heads.to(features) @ features - self.targets.to(features)
         penalty = self.ridge * features.square().sum(1).mean() * heads.square().sum()
         return misses.square().sum() + penalty

@@ -161,7 +161,7 @@ def pod_basis(
     `cutoff` times the largest, whose heads would lose too much to cancellation.
     """
     fields = dynamics.fields
-    root = (points.weights / len(points.x)).sqrt()
+    root = points.roots
     forms = [_forms.VALUE, *map(_forms.derivative, range(points.x.shape[1]))]
     raw, *gradient = dynamics.backend.features(anchor, points.x, forms)
     axes, singular = left_singular(torch.linalg.qr((raw * root).T, mode="r")[1].T)

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._models.resnet import ResNet
 from ..._problem.dynamics import Dynamics
 from ..._runtime import derive_seed, generator, kernel_threads, worker_pool
 from ..full.thetas import States, ThetaSet, moments, trajectory
@@ -28,7 +27,7 @@ def shard_memory(settings: Settings) -> dict[str, Tensor]:
 
 def _is_thread_safe(dynamics: Dynamics, device: torch.device) -> bool:
     """A user's function or module may not be, nor is autograd's forward mode."""
-    native = isinstance(dynamics.model, ResNet) and dynamics.model.shared
+    native = dynamics.model.is_native and dynamics.model.shared
     return native and dynamics.equations.roots is not None and device.type == "cpu"
 
 

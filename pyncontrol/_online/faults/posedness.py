@@ -19,7 +19,6 @@ from torch import Tensor
 from ... import _forms
 from ..._devices import on_host
 from ..._domains.base import Side
-from ..._models.module import ModuleModel
 from ..._problem.dynamics import Dynamics
 from ..._problem.particles import linearised_motion
 from ..._runtime import generator, warn
@@ -95,8 +94,8 @@ def _given(dynamics: Dynamics, side: Side) -> tuple[float, int]:
     if own and side.place:
         listed = sum(len(own.by_field[k].get(side.place, ())) for k in orders)
         return math.inf if axis in own.periodic else listed, most
-    if isinstance(dynamics.model, ModuleModel) and dynamics.model.boundary == "none":
-        return math.inf, most  # the module may meet the conditions by itself
+    if dynamics.model.is_trusted:
+        return math.inf, most
     # Under "neumann", every odd derivative vanishes.
     return {"dirichlet": len(orders), "none": 0}.get(dynamics.model.boundary, math.inf), most
 

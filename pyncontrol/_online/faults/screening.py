@@ -2,7 +2,6 @@
 
 import torch
 
-from ..._models.mixture import GaussianMixture
 from ..._numerics.quadrature import Quadrature
 from ..._problem.features.singularities import fault_of, faults_of_g
 from ..._problem.initial.request import Request
@@ -15,8 +14,7 @@ def screen(batch: Batch, request: Request, points: Quadrature, thorough: bool) -
     dynamics, count = batch.dynamics, len(batch.mu)
     if reason := fault_of(dynamics):
         batch.add_fault(reason, torch.ones(count, dtype=torch.bool))
-    followed = isinstance(dynamics.model, GaussianMixture)  # its points go where g is
-    if (thorough or not request.is_member) and not followed:
+    if (thorough or not request.is_member) and not dynamics.model.is_density:
         for reason, holds in faults_of_g(dynamics, request, points, count).items():
             batch.add_fault(reason, holds)
     for members, trajectory, *_ in batch.parts if posedness.is_open(dynamics, thorough) else ():

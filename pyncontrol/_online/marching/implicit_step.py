@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import _forms
 from ..._forms import Values
-from ..._numerics.least_squares import NormalEquations, row_products
+from ..._numerics.least_squares import Projection
 from .linearisation import Linearisation
 
 _CHORD_ITERATIONS = 3  # for a nonlinear F; a linear one takes one
@@ -85,14 +85,12 @@ class ImplicitStep:
             return self._fit(theta, self.misses(self.dynamics.values(theta, self.points.x))[None])
         own = features or self.linear.features(theta[0])
 
-        heads = [theta[0, :, head].reshape(-1, 1)]
-        misses = [self.misses(first := self.combined(own, heads[0])).view(-1, 1)]
-        rows = self.head_rows(own, self.partials(first))
-        system = NormalEquations(row_products(rows), self.ridge)
+        heads = [theta[0, :, head].reshape(1, -1)]
+        misses = [self.misses(first := self.combined(own, heads[0])).view(1, -1)]
+        projection = Projection(self.head_rows(own, self.partials(first)), self.ridge)
         for _ in range(1 if self.dynamics.is_linear else _CHORD_ITERATIONS):
-            slope = torch.addmm(heads[-1], rows, misses[-1], beta=self.ridge)
-            heads.append(heads[-1] - system.solve(slope))
-            misses.append(self.misses(self.combined(own, heads[-1])).view(-1, 1))
+            heads.append(projection.corrected(heads[-1], misses[-1]))
+            misses.append(self.misses(self.combined(own, heads[-1])).view(1, -1))
         thetas = theta.repeat(len(heads), 1, 1)
         thetas[..., head] = torch.stack(heads).view(*thetas.shape[:2], -1)
         return self._fit(thetas, torch.stack(misses))

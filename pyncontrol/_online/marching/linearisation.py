@@ -43,10 +43,7 @@ class Linearisation:
 
     def __init__(self, dynamics: Dynamics, points: Quadrature) -> None:
         self.dynamics, self.points, model = dynamics, points, dynamics.model
-        self.root, self.blocks = (
-            (points.weights / len(points.x)).sqrt(),
-            head_blocks(model, dynamics.fields),
-        )
+        self.root, self.blocks = points.roots, head_blocks(model, dynamics.fields)
         self.is_head = (self.blocks % 2).to(self.root)
         lower, upper = ends(model.domain, points.x)
         top = max(_forms.order(form) for _, form in dynamics.needs)

@@ -17,7 +17,6 @@ from ..._control.fitting import fit_whole, projection_residual
 from ..._devices import on_host
 from ..._domains.base import Measure
 from ..._models.base import Model
-from ..._models.mixture import GaussianMixture
 from ..._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.step_control import integrate
@@ -91,7 +90,7 @@ def march_one(
 ) -> Trajectory:
     """Marches one member from θ [1,K,m]. The trajectory ends early if the solution blows up or
     stalls."""
-    density = isinstance(dynamics.model, GaussianMixture)
+    density = dynamics.model.is_density
     motion: Motion = (
         DensityMotion(dynamics, mu.device) if density else PlainMotion(dynamics, points)
     )

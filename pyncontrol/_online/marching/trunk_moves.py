@@ -1,11 +1,13 @@
 """How an implicit step moves the trunk: it exchanges neurons, and then takes Levenberg–Marquardt
 steps. Those alone sharpen a neuron only slowly, and may never bring one to where a front forms."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..._control import budget
-from ..._models.resnet import ResNet
+from ..._models.base import Model
 from ..._numerics.least_squares import ROUNDING, row_products
 from ..._numerics.levenberg import Iterate, minimise
 from ..._numerics.quadrature import spread_evenly
@@ -53,43 +55,47 @@ def _sharpened(neurons: Tensor, heads: Tensor, count: int) -> Tensor:
     return found * _factors(_SHARPENING, found)
 
 
-def _spares(model: ResNet, theta: Tensor, x: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns θ [m] with other neurons, and which of them [w] the points resolve."""
-    spare, half = theta.clone(), model.width // 2
-    ((matrix, bias),), inputs = model.layers(spare), model.embed(x, theta[model.head.stop :])
-    neurons = torch.column_stack([matrix, bias])
-    drawn = _at_misses(neurons, inputs, misses, model.width - half)
+class _Spares(NamedTuple):
+    """Other neurons for one field."""
+
+    neurons: Tensor
+    theta: Tensor  # with them in place of its own
+    resolved: Tensor  # [w]: whether enough points lie within each one's bend
+
+
+def _spares(model: Model, theta: Tensor, neurons: Tensor, x: Tensor, misses: Tensor) -> _Spares:
+    half, inputs = len(neurons) // 2, model.embed(x, theta[model.head.stop :])
+    drawn = _at_misses(neurons, inputs, misses, len(neurons) - half)
     found = torch.cat([drawn, _sharpened(neurons, theta[model.head], half)])
-    matrix.copy_(found[:, :-1])
-    bias.copy_(found[:, -1])
-    within = len(x) - torch.addmm(bias, inputs, matrix.T).tanh().square().sum(0)
-    return spare, within >= _LEAST_POINTS
+    within = len(x) - torch.addmm(found[:, -1], inputs, found[:, :-1].T).tanh().square().sum(0)
+    return _Spares(found, model.with_neurons(theta, found), within >= _LEAST_POINTS)
 
 
 def _with_spares(step: ImplicitStep, fit: Fit) -> Fit:
     """Returns the fit with its least useful neurons replaced, if that is far better. Only in a
     model of one layer is each neuron a function of its own."""
     model, linear, theta = step.dynamics.model, step.linear, fit.theta[0]
-    if not (isinstance(model, ResNet) and model.depth == 1):
+    if not (neurons := [rows for rows in map(model.neurons, theta) if rows is not None]):
         return fit
     features, heads = linear.features(theta), theta[:, model.head].flatten()
     misses = step.misses(values := step.combined(features, heads))
-    found = (_spares(model.of_field(k), theta[k], step.points.x, r) for k, r in enumerate(misses))
-    spares, resolved = map(torch.stack, zip(*found, strict=True))
+    found = [
+        _spares(model.of_field(k), theta[k], neurons[k], step.points.x, own)
+        for k, own in enumerate(misses)
+    ]
+    candidates, spares, resolved = map(torch.stack, zip(*found, strict=True))
     partials = step.partials(values)
     own, other = (step.head_rows(part, partials) for part in (features, linear.features(spares)))
     gram = row_products(torch.cat([own, other, (heads @ own - misses.flatten())[None]]))
     gram.diagonal()[:-1] += step.ridge + ROUNDING * gram.trace()
-    groups = torch.arange(len(heads), device="cpu") // model.width
+    groups = torch.arange(len(heads), device="cpu") // model.head_size
     products, usable = gram.cpu().numpy(), resolved.flatten().cpu().numpy()
     most = int(_EXCHANGED * len(heads))
     if not (best := exchange_columns(products, usable, groups.numpy(), most, _WORTH)):
         return fit
     chosen, heads = (torch.from_numpy(part).to(theta.device, non_blocking=True) for part in best)
-    both, moved = [next(model.layers(row)) for row in (*theta, *spares)], theta.clone()
-    for n, parts in enumerate(zip(*both, strict=True)):  # the matrices, and then the biases
-        for row, part in zip(moved, torch.cat(parts)[chosen].split(model.width), strict=True):
-            next(model.layers(row))[n].copy_(part)
+    kept = torch.cat([*neurons, *candidates])[chosen].split(model.head_size)
+    moved = torch.stack([*map(model.with_neurons, theta, kept)])
     moved[:, model.head] = heads.view(len(theta), -1)
     return fit.or_better(step.with_head(moved[None]))
 

@@ -12,9 +12,9 @@ from ... import _checks
 from ..._devices import on_host
 from ..._domains.base import ROUNDING, Measure, ends, points_inside
 from ..._domains.box import Box
+from ..._domains.space import Space
 from ..._equations.ranges import common_count
 from ..._models.base import Model
-from ..._models.mixture import GaussianMixture
 from ..._numerics.gaussians import Gaussians
 from ..._numerics.quadrature import Quadrature
 from ..._runtime import derive_seed, warn
@@ -202,9 +202,10 @@ class Collocation:
     def _located(
         self, initial: InitialValues, source: Source, guess: Guess | None
     ) -> InitialValues:
-        if not isinstance(self.model, GaussianMixture):
+        if not self.model.is_density:
             return initial
-        space, place = self.model.box, (self.seed, self.device)
+        space, place = self.model.domain, (self.seed, self.device)
+        assert isinstance(space, Space)
         if guess and initial.coefficients is not None:
             frame = guess(initial.coefficients, initial.mu)
             g = around(source, frame, self.dynamics.start)
@@ -222,7 +223,7 @@ class Collocation:
             y = (x - lower) / (upper - lower)
             if isinstance(self.model.domain, Box):
                 _warn_of_gaps(y)
-            elif not isinstance(self.model, GaussianMixture):
+            elif not self.model.is_density:
                 _warn_of_reach(x, self.points.x)
             outer = (torch.minimum(y, 1 - y) <= _ON_BOUNDARY).any(1) | bool(self.model.mappings)
             data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
