@@ -12,7 +12,7 @@ from ._devices import on_cpu_by_default
 from ._domains.box import Box
 from ._equations.pde import PDE
 from ._models.resnet import ResNet
-from ._problem.family import ModelFunction
+from ._problem.members import ModelFunction
 from ._problem.problem import Problem
 
 __all__ = ["allen_cahn", "heat", "transport"]

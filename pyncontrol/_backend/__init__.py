@@ -4,6 +4,7 @@ The solvers use only the names here. Whether a pass is fused is decided behind t
 """
 
 from .any_order import AnyOrderBackend
+from .autograd import differentiate
 from .base import Backend, Target
 from .cuda import trouble as cuda_trouble
 from .encoded import Blend, Encoded, Probe, Rolled, SurveyKernel
@@ -29,6 +30,7 @@ __all__ = [
     "backward_only",
     "build_facts",
     "cuda_trouble",
+    "differentiate",
     "flow",
     "sharing_cores",
     "simd_level",

@@ -12,6 +12,7 @@ import torch
 from .. import _checks
 from .._domains.base import slice_points
 from .._equations.pde import constants_of
+from .._equations.ranges import PLACEHOLDER
 from .._offline import train as training
 from .._offline.sampling import job
 from .._offline.sampling.layout import files_of
@@ -19,8 +20,9 @@ from .._online.marching.march import march
 from .._online.operator import load
 from .._online.output.results import check_result_path
 from .._problem.description import describe
-from .._problem.family import Expression
+from .._problem.family import ranges_of
 from .._problem.initial.data_files import read_points
+from .._problem.members import Expression, Members
 from .._problem.problem import Problem, check_times
 from .._storage.container import check_apart, check_writable, remove_leftovers
 from .._storage.data import names_a_file
@@ -139,7 +141,7 @@ def solve(arguments: Namespace) -> None:
     )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
     options |= {"parameters": _pairs("--parameter", arguments.parameter)} | _common(arguments)
-    if not g and not arguments.coefficient:
+    if not (g or arguments.coefficient or PLACEHOLDER in ranges_of(problem.initials).shapes):
         raise ValueError("give --initial, or each of the family's coefficients by --coefficient")
     solution = (
         operator.solve(g or None, **options)
@@ -188,9 +190,8 @@ def evaluate(arguments: Namespace) -> None:
     first = next(iter(g.values())) if isinstance(g, dict) else g
     exact: Exact | None = None
     if text:
-        exact = Expression(
-            text, constants_of(problem.pde), getattr(first, "coefficients", {}) | parameters
-        )
+        own = first.values if isinstance(first, Members) else {}
+        exact = Expression(text, constants_of(problem.pde), own | parameters)
     elif (
         name
         and not Path(stated or name).is_file()

@@ -12,7 +12,7 @@ from .._domains.base import Domain
 from .._domains.box import Box
 from .._domains.region import Region
 from .._domains.space import Space
-from .._equations.pde import PDE, is_complex
+from .._equations.pde import PDE, constants_of, is_complex
 from .._expressions.build import check_constants, evaluate_number
 from .._models.base import Model
 from .._models.mixture import GaussianMixture
@@ -164,7 +164,9 @@ def _family(table: dict[str, Any], folder: Path, pde: PDE, dim: int) -> Any:
         return read_samples(_data_file(table, folder), dim, pde.fields[0], (), is_complex(pde))
     if "expression" not in table:
         raise ValueError("[initials] needs an expression or a file")
-    return Family(table["expression"], **table.get("coefficients", {}))
+    ranges, words = table.get("coefficients", {}), re.findall(r"\w+", str(table["expression"]))
+    used = {name: c for name, c in constants_of(pde).items() if name in set(words) - set(ranges)}
+    return Family(table["expression"], **{"constants": used} | ranges)
 
 
 def read_problem(path: Path) -> ProblemFile:

@@ -77,9 +77,9 @@ class PDE:
     ) -> None:
         self._equation, self._constants = equation, check_constants(constants)
         self._parameters = Ranges("parameter", {} if parameters is None else parameters)
-        if both := set(self._constants) & set(self._parameters.sizes):
+        if both := set(self._constants) & set(self._parameters.shapes):
             raise ValueError(f"{both.pop()!r} names both a constant and a parameter")
-        known = [*self._constants, *self._parameters.sizes]
+        known = [*self._constants, *self._parameters.shapes]
         self._bound: dict[int, Equations] = {}
         self._sides: dict[str, tuple[Syntax, Syntax | None, str]] = {}  # right, left, its rate
         if isinstance(equation, str):
@@ -236,7 +236,7 @@ def parameters_of(pde: PDE) -> Ranges:
 
 def names_of(pde: PDE) -> dict[str, Any]:
     """Returns the constants and parameters, as `build` takes them."""
-    return pde._constants | leaves(pde._parameters.sizes)
+    return pde._constants | leaves(pde._parameters.shapes)
 
 
 def describe_pde(pde: PDE) -> dict[str, Any]:

@@ -11,9 +11,19 @@ import numpy as np
 
 from .. import _checks
 from .._forms import VALUE
-from . import graph
+from . import arrays, graph
 from .graph import Node
-from .syntax import ALIASES, AXIS, DERIVATIVE, IMAGINARY, Syntax, check_name, factors, terms
+from .syntax import (
+    ALIASES,
+    AXIS,
+    DERIVATIVE,
+    IMAGINARY,
+    Syntax,
+    check_name,
+    factors,
+    indices,
+    terms,
+)
 
 _MOST_WORK = 400_000  # nodes made or visited, which keeps any build within seconds
 _RULES = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
@@ -135,6 +145,11 @@ class _Builder:
             if len({row.shape for row in rows}) > 1 or rows[0].ndim > 1:
                 raise ArithmeticError("a list holds numbers, or rows of one length")
             return [row.tolist() for row in rows]
+        if isinstance(node, ast.Subscript):
+            places = [
+                [None if n is None else self.visit(n) for n in axis] for axis in indices(node)
+            ]
+            return arrays.index(self.visit(node.value), places)
         if isinstance(node, ast.UnaryOp):
             operand = self.visit(node.operand)
             return self._each(graph.negate, operand) if isinstance(node.op, ast.USub) else operand
@@ -227,6 +242,15 @@ class _Builder:
                 if rest
                 else _extreme(half, entries)
             )
+        if name == "clip":
+            return self._each(_clip, a, *rest)
+        if name == "interp":
+            knots, values = arrays.table(*rest)
+            self._spend(len(knots) * a.size)
+            return self._each(lambda s: _interpolated(s, knots, values), a)
+        if name in arrays.REARRANGING:
+            self._spend(a.size * (a.size if name == "diag" and a.ndim == 1 else 1))
+            return arrays.REARRANGING[name](a, *rest)
         if name == "dot":
             return self._dot(a, *rest)
         if name in ("sum", "prod"):
@@ -253,3 +277,16 @@ def _extreme(half: float, parts: Sequence[Node]) -> Node:
     a, b = _extreme(half, parts[:middle]), _extreme(half, parts[middle:])
     gap = graph.apply("abs", graph.add(a, graph.negate(b)))
     return graph.combine([(0.5, a), (0.5, b), (half, gap)])
+
+
+def _clip(a: Node, low: Node, high: Node) -> Node:
+    return _extreme(-0.5, [_extreme(0.5, [a, low]), high])
+
+
+def _interpolated(s: Node, knots: Sequence[float], values: Sequence[Node]) -> Node:
+    """Returns the broken line through a table's points, which is constant beyond its ends."""
+    parts = [values[0]]
+    for (a, b), (low, high) in zip(*map(itertools.pairwise, (knots, values)), strict=True):
+        share = graph.combine([(1 / (b - a), s), (-a / (b - a), graph.ONE)])
+        parts.append(graph.multiply(graph.subtract(high, low), _clip(share, graph.ZERO, graph.ONE)))
+    return graph.add(*parts)

@@ -21,7 +21,11 @@ ARITY = {
 }
 _OF_ENTRIES = (("min", 1), ("max", 1))  # these also take one vector
 # A user's own names may hide these functions, and the imaginary unit.
-_LATER = {"where": 3, **dict.fromkeys(LINEAR, 1)}
+_LATER = {
+    **dict.fromkeys([*LINEAR, "trace", "diag", "transpose"], 1),
+    "roll": 2,
+    **dict.fromkeys(["where", "clip", "interp"], 3),
+}
 IMAGINARY = "i"
 AXIS = re.compile(r"x([1-9][0-9]{0,4})?")
 DERIVATIVE = re.compile(rf"(?P<field>.+)_(?P<axes>(?:{AXIS.pattern})+)")
@@ -32,7 +36,7 @@ _OPERATORS = {"Δ": "lap", "∆": "lap", "∇²": "lap", "∇·": "div", "∇⋅
 _PREFIX = "|".join(_OPERATORS)
 _TOKEN = re.compile(rf"({_PREFIX})\s*((?!{_PREFIX})[^\W\d²³][^\W²³]*)?|.", re.DOTALL)
 _OPERAND = re.compile(r"((?:\d+\.?\d*|\.\d+)[eE][+-]\d+|[\w.]+)|[<>]=|\S")
-_PARTING = (",", "<", ">", "<=", ">=", "&", "|", "and", "or")
+_PARTING = (",", ":", "<", ">", "<=", ">=", "&", "|", "and", "or")
 _BINARY = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.MatMult, ast.BitAnd, ast.BitOr)
 _ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
@@ -70,6 +74,12 @@ def factors(node: ast.BinOp) -> list[tuple[ast.operator, ast.expr]]:
         node = node.left
         found.append((node.op, node.right))
     return [(node.op, node.left), *reversed(found)]
+
+
+def indices(node: ast.Subscript) -> list[list[ast.expr | None]]:
+    """Returns what is written for each axis: one index, or a slice's start, stop and step."""
+    items = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+    return [[n.lower, n.upper, n.step] if isinstance(n, ast.Slice) else [n] for n in items]
 
 
 def _regrouped(source: str, positions: list[int]) -> tuple[str, list[int]]:
@@ -169,6 +179,8 @@ class Syntax:
             self.is_complex = True
         elif isinstance(node, ast.List) and node.elts:
             children = node.elts
+        elif isinstance(node, ast.Subscript):
+            children = [node.value, *(n for item in indices(node) for n in item if n)]
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
             name, children, arity = node.func.id, node.args, ARITY | _LATER
             if name not in arity:
@@ -178,7 +190,9 @@ class Syntax:
         elif isinstance(node, ast.Name):
             self._check_name(node)
         elif not (isinstance(node, ast.Constant) and type(node.value) in (int, float)):
-            self.fail(node, "only numbers, names, lists, + - * / ^ < > and functions are allowed")
+            self.fail(
+                node, "only numbers, names, lists, indices, + - * / ^ < > and functions are allowed"
+            )
         for child in children:
             self._check(child, depth + 1)
 

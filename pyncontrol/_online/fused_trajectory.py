@@ -79,11 +79,11 @@ class FusedSolver:
         dynamics, x = self.dynamics, self._first.points.x
         if not (dynamics.measure.moves and dynamics.fields == 1 and torch.float32 in self.encoded):
             return None
-        if (rows := dynamics.residual.rows()) is None:
+        g = family_program(self._first.problem, [(0, VALUE)], dynamics.units).roots
+        if not g or (rows := dynamics.residual.rows()) is None:
             return None
         points = estimate_points(dynamics, x.device, True, torch.float32)
         nodes, (asked, weights) = intervals(dynamics, tuple(self.times))[1], points.asked
-        (g,) = family_program(self._first.problem, [(0, VALUE)], dynamics.units).roots
         (miss,), u = misfit(1).rows() or (), graph.leaf("field", (0, VALUE))
         first, later = dynamics.measure.bands(x, True), dynamics.measure.bands(asked)
         square = graph.multiply(rows[0], rows[0])
@@ -96,8 +96,8 @@ class FusedSolver:
             Probe(u, t, self.blends(t)[:1], asked, weights[None]) for t in judged_times(dynamics)
         ]
         self.counts = first.sum(1).numpy(), len(nodes), len(asked)
-        g = graph.with_leaf(g, "t", None, graph.number(dynamics.start))
-        return SurveyKernel.of(self.encoded[torch.float32], g, probes, self._labels)
+        start = graph.with_leaf(g[0], "t", None, graph.number(dynamics.start))
+        return SurveyKernel.of(self.encoded[torch.float32], start, probes, self._labels)
 
 
 class FusedTrajectory(ChartTrajectory):

@@ -1,15 +1,16 @@
 """A problem as JSON. Python functions and modules cannot be stored, so the user brings those."""
 
+import functools
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
 from .._equations.pde import PDE, describe_pde, statement_of
 from .._models.kinds import KINDS, rebuild_model
 from .._runtime import generator
-from .family import Family, describe_family
+from .family import Family, describe_family, rebuild_family
 from .initial.collocation import FEW_POINTS, Collocation
 from .problem import Problem, dynamics_of
 
@@ -50,7 +51,7 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
         equation,
         rebuild_model(description),
         description["horizon"],
-        family and Family(family["expression"], **family["ranges"]),
+        family and rebuild_family(family, functools.partial(_absent_family, str(source))),
         boundary_data=description["boundary_data"],
         growth_rate=description["growth_rate"],
         conditions=description.get("conditions"),
@@ -79,6 +80,13 @@ class _Absent:
             f"this needs the PDE, a Python function that {self._source} cannot hold; open it with "
             "pc.load(path, problem=problem)"
         )
+
+
+def _absent_family(source: str, /, *x: Any, **coefficients: Any) -> NoReturn:
+    raise ValueError(
+        f"this needs the family, a Python function that {source} cannot hold; open it with "
+        "pc.load(path, problem=problem)"
+    )
 
 
 def check_same(

@@ -1,125 +1,43 @@
-"""Initial values as expressions, and families of them with random coefficients."""
+"""Families of initial values with random coefficients."""
 
-import copy
-import functools
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._backend import backend_of
-from .._equations.ranges import Ranges, by_label, columns, leaves
-from .._expressions import complex_parts, graph
-from .._expressions.build import build
+from .._backend import differentiate
+from .._equations.ranges import Ranges, by_label
+from .._expressions import graph
+from .._expressions.build import check_constants
 from .._expressions.program import Program
 from .._expressions.rescaling import divided
-from .._expressions.syntax import Syntax, check_length
-from .._forms import Need, Values
-from .._models.base import Model
+from .._forms import Form, Need, Values
+from .members import Expression, FunctionMembers, Members, program_of, torch_only
 
-_BLOCK = 1 << 18  # values of an expression that are found together, so that they stay cached
-
-
-class _Text:
-    """An expression, parsed once and built once for each dimension. `names` is the JSON of its
-    constants and of its coefficients' sizes."""
-
-    def __init__(self, text: str, names: str) -> None:
-        constants, sizes = json.loads(names)
-        self._names = constants | leaves(sizes)
-        self.syntax, self._programs = Syntax(text, (), self._names), dict[Any, Program]()
-
-    def program(self, dim: int, part: int | None) -> Program:
-        """Returns the program of the real or the imaginary part, or of the whole, which must then
-        be real."""
-        if (dim, part) not in self._programs:
-            root = build(self.syntax, dim, (), self._names, real=part is None)
-            root = root if part is None else complex_parts.parts([root])[part]
-            self._programs[dim, part] = Program([root])
-        return self._programs[dim, part]
-
-
-_parsed = functools.lru_cache(maxsize=64)(_Text)
-
-
-class Expression:
-    """g(x) from text. With coefficients, each [B] or [B,size], it is B functions."""
-
-    def __init__(
-        self,
-        text: str,
-        constants: Mapping[str, Any],
-        coefficients: Mapping[str, Tensor] | None = None,
-    ) -> None:
-        check_length(text)
-        self.coefficients = dict(coefficients or {})
-        sizes = {n: c.shape[1] if c.ndim == 2 else None for n, c in self.coefficients.items()}
-        self._key = text, json.dumps([constants, sizes], sort_keys=True)
-        self.is_complex = _parsed(*self._key).syntax.is_complex
-        self._part: int | None = None
-
-    def copy(self, members: slice = slice(None)) -> "Expression":
-        """Returns those members, with their own copy of the coefficients."""
-        other, given = copy.copy(self), self.coefficients.items()
-        other.coefficients = {name: (c if len(c) == 1 else c[members]).clone() for name, c in given}
-        return other
-
-    def part(self, n: int) -> "Expression":
-        """Returns the real part for 0, and the imaginary one for 1."""
-        other = copy.copy(self)
-        other._part, other.is_complex = n, False
-        return other
-
-    def __call__(self, x: Any, t: float = 0.0) -> Tensor:
-        if self.is_complex:
-            return torch.complex(self.part(0)(x, t), self.part(1)(x, t))
-        points = _checks.tensor("x", x)
-        points = points.reshape(len(points), -1)
-        given = columns({name: value.to(points) for name, value in self.coefficients.items()})
-        batch = [max(c.shape[0] for c in self.coefficients.values())] if given else []
-        program, now = program_of(self, points.shape[1]), points.new_full((), t)
-        count, size = max(batch, default=1), max(1, _BLOCK // max(len(points), 1))
-        if count <= size:
-            return program(points, now, coefficient=given)[0].expand(*batch, len(points))
-        parts = []
-        for n in range(0, count, size):
-            some = {label: c if len(c) == 1 else c[n : n + size] for label, c in given.items()}
-            parts.append(
-                program(points, now, coefficient=some)[0].expand(min(size, count - n), len(points))
-            )
-        return torch.cat(parts)
-
-
-def program_of(g: Expression, dim: int) -> Program:
-    return _parsed(*g._key).program(dim, g._part)
-
-
-class ModelFunction:
-    """g = u_θ for θ [B,m]: the model's own functions, which need no fit."""
-
-    def __init__(self, model: Model, theta: Tensor) -> None:
-        self.model, self.theta = model, theta
-
-    def __call__(self, x: Any) -> Tensor:
-        points = _checks.tensor("x", x)
-        return backend_of(self.model).value(self.theta.to(points), points.reshape(len(points), -1))
+Statement = str | Callable[..., Tensor]
 
 
 class Family:
     """Initial values to train for: `Family("a*sin(pi*x) + b*x*(1 - x)", a=(-1, 1), b=(0, 2))`.
 
-    Each coefficient is uniform on its (low, high); with (low, high, size) it is a vector. For a
-    system, give a dict of expressions by field. `family(count, generator)` draws members, as a g.
+    Each coefficient is uniform on its (low, high). With (low, high, size) it is a vector, or a
+    matrix if the size is a pair; and ends that are arrays give each entry its own range. With no
+    coefficient, the family has one member. `constants={...}` names numbers, vectors and matrices.
+
+    In place of the text, a function in torch operations may take x [N,d] and each coefficient by
+    name, as [B] or [B,size], and give [B,N]. For a system, give a dict of either by field.
+    `family(count, generator)` draws members, as a g.
     """
 
-    def __init__(self, expression: str | Mapping[str, str], /, **ranges: Any) -> None:
+    def __init__(self, expression: Statement | Mapping[str, Statement], /, **ranges: Any) -> None:
         self._expression = dict(expression) if isinstance(expression, Mapping) else expression
-        self._ranges = Ranges("coefficient", ranges)
-        if not self._ranges:
-            raise ValueError("a family needs at least one random coefficient, such as a=(-1, 1)")
+        named = isinstance(ranges.get("constants"), Mapping | None)  # a range is a coefficient's
+        self._constants = check_constants(ranges.pop("constants", None) if named else None)
+        self._ranges = Ranges("coefficient", ranges, padded=True)
+        if both := set(self._constants) & set(self._ranges.shapes):
+            raise ValueError(f"{both.pop()!r} names both a constant and a coefficient")
         self(1, torch.Generator())  # reads the text
 
     def __repr__(self) -> str:
@@ -130,58 +48,79 @@ class Family:
         return member(self, self._ranges.draw(count, generator))
 
 
-def member(family: Family, coefficients: Mapping[str, Tensor]) -> Any:
-    """Returns the g with these coefficients."""
+def member(family: Family, values: Mapping[str, Tensor]) -> Any:
+    """Returns the g with these values of the coefficients."""
+
+    def one(stated: Any) -> Members:
+        if callable(stated):
+            return FunctionMembers(stated, values)
+        return Expression(stated, family._constants, values)
+
     if isinstance(family._expression, dict):
-        texts = family._expression.items()
-        return {field: Expression(str(text), {}, coefficients) for field, text in texts}
-    return Expression(family._expression, {}, coefficients)
+        return {field: one(g if callable(g) else str(g)) for field, g in family._expression.items()}
+    return one(family._expression)
 
 
 class FamilyProgram:
     """Values and derivatives of a family's members in those units, each at its own points if
-    need be."""
+    need be. `roots` are their graphs, or None if a Python function states any field."""
 
     def __init__(
         self,
         family: Family,
-        sources: Sequence[Expression],
+        sources: Sequence[Members],
         dim: int,
         needs: Sequence[Need],
         t: float,
         units: Sequence[float],
     ) -> None:
-        roots = divided([program_of(g, dim).roots[0] for g in sources], units)
+        self._ranges, self._needs, self._t, self._units = family._ranges, needs, t, units
+        self._functions = {k: g for k, g in enumerate(sources) if isinstance(g, FunctionMembers)}
+        roots = [
+            program_of(g, dim).roots[0] if isinstance(g, Expression) else graph.ZERO
+            for g in sources
+        ]
+        roots = divided(roots, units)
         self._program = Program([graph.form_of(roots[k], form) for k, form in needs])
-        self.roots = self._program.roots
-        self._labels, self._needs, self._t = family._ranges.labels, needs, t
+        self.roots = None if self._functions else self._program.roots
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> Values:
         """Evaluates g for x [N,d] or [B,N,d], and coefficients [B,C]."""
-        given = by_label(self._labels, coefficients)
-        found = self._program(x, x.new_full((), self._t), coefficient=given)
-        shape = len(coefficients), x.shape[-2]
-        return {need: value.expand(shape) for need, value in zip(self._needs, found, strict=True)}
+        given = by_label(self._ranges.labels, coefficients)
+        results = self._program(x, x.new_full((), self._t), coefficient=given)
+        found = dict(zip(self._needs, results, strict=True))
+        for k, g in self._functions.items():
+            forms = [form for field, form in self._needs if field == k]
+            parts = _forms_of(g, x, self._ranges.by_name(coefficients), forms)
+            found |= {(k, f): part / self._units[k] for f, part in zip(forms, parts, strict=True)}
+        return {need: value.expand(len(coefficients), x.shape[-2]) for need, value in found.items()}
 
 
-def coefficients_in(family: Any, sources: Mapping[str, Any]) -> dict[str, Tensor] | None:
-    """If these initial values, by field, are members of the family, returns their coefficients."""
+def _forms_of(
+    g: FunctionMembers, x: Tensor, values: Mapping[str, Tensor], forms: Sequence[Form]
+) -> list[Tensor]:
+    """Returns a function's forms [B,N] by autograd."""
+    size = max(map(len, values.values())) * x.shape[-2]
+    with torch_only():
+        return differentiate(lambda y: _checks.tensor("g(x)", g.at(y, values)), x, forms, size)
+
+
+def is_member(family: Any, sources: Mapping[str, Any]) -> bool:
+    """Returns whether these initial values, by field, are the same members of the family."""
     first = next(iter(sources.values()))
-    if not isinstance(family, Family) or not isinstance(first, Expression):
-        return None
-    found = first.coefficients
-    if {n: c.shape[1] if c.ndim == 2 else None for n, c in found.items()} != family._ranges.sizes:
-        return None
-    own = member(family, found)
+    if not isinstance(family, Family) or not isinstance(first, Members):
+        return False
+    if {name: c.shape[1:] for name, c in first.values.items()} != family._ranges.shapes:
+        return False
+    own = member(family, first.values)
     for field, source in sources.items():
         twin = own.get(field) if isinstance(own, dict) else own
-        if not (isinstance(source, Expression) and twin and source._key == twin._key):
-            return None
-        if not all(
-            source.coefficients[n] is c or source.coefficients[n].equal(c) for n, c in found.items()
-        ):
-            return None
-    return found
+        if not (isinstance(source, Members) and twin and source.source == twin.source):
+            return False
+        theirs = source.values
+        if not all(n in theirs and theirs[n].equal(c) for n, c in first.values.items()):
+            return False
+    return True
 
 
 def ranges_of(family: Any) -> Ranges:
@@ -190,4 +129,24 @@ def ranges_of(family: Any) -> Ranges:
 
 
 def describe_family(family: Family) -> dict[str, Any]:
-    return {"expression": family._expression, "ranges": family._ranges.describe()}
+    """Returns what a file stores, with None in place of each function."""
+
+    def text(stated: Any) -> Any:
+        if isinstance(stated, dict):
+            return {field: text(g) for field, g in stated.items()}
+        return None if callable(stated) else stated
+
+    found = {"expression": text(family._expression), "ranges": family._ranges.describe()}
+    return found | ({"constants": family._constants} if family._constants else {})
+
+
+def rebuild_family(description: Mapping[str, Any], absent: Callable[..., Tensor]) -> Family:
+    """Rebuilds a family from `describe_family`, with `absent` in place of each function."""
+
+    def stated(text: Any) -> Any:
+        if isinstance(text, dict):
+            return {field: stated(g) for field, g in text.items()}
+        return absent if text is None else text
+
+    named = {"constants": description.get("constants")} | description["ranges"]
+    return Family(stated(description["expression"]), **named)

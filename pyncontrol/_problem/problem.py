@@ -69,7 +69,7 @@ class Problem:
                 f"but is a {type(given).__name__}"
             )
         _checks.instance("terminal", self.terminal, bool, "True or False")
-        if both := set(ranges_of(given).sizes) & set(parameters_of(self.pde).sizes):
+        if both := set(ranges_of(given).shapes) & set(parameters_of(self.pde).shapes):
             raise ValueError(
                 f"{both.pop()!r} names both a coefficient of the family and a parameter"
             )

@@ -8,7 +8,7 @@ import pyncontrol as pc
 from pyncontrol._expressions.build import build
 from pyncontrol._expressions.intervals import Bounds
 from pyncontrol._expressions.syntax import Syntax
-from pyncontrol._problem.family import Expression
+from pyncontrol._problem.members import Expression
 
 X = torch.tensor([-1, 0, 0.25, 0.5, 1]).double()
 

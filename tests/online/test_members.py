@@ -18,7 +18,7 @@ from pyncontrol._backend import autograd, rollout
 from pyncontrol._expressions import graph
 from pyncontrol._online import fused_trajectory
 from pyncontrol._online.reduced import ReducedModel
-from pyncontrol._problem.family import program_of
+from pyncontrol._problem.members import program_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 F32, F64 = torch.float32, torch.float64

@@ -74,7 +74,7 @@ def _read(stated: Stated) -> tuple[Box, Conditions]:
     pde, model, box = stated.pde, stated.model, stated.model.domain
     if not isinstance(box, Box):
         raise ValueError(f"conditions are for the sides of a pc.Box; on {box}, use boundary_data")
-    names, given = names_of(pde) | leaves(stated.family.sizes), stated.boundary_data
+    names, given = names_of(pde) | leaves(stated.family.shapes), stated.boundary_data
     data = read_data({} if given is None else given, pde, box.dim, stated.family)
     listed = {} if stated.conditions is None else stated.conditions
     return box, read_conditions(listed, pde, box, names, model.boundary, data)

@@ -25,7 +25,7 @@ _DETERMINED = 1e-15  # the least eigenvalue of that fit's normal matrix, relativ
 def read_data(given: Any, pde: PDE, dim: int, family: Ranges) -> list[graph.Node]:
     """Returns φ for each component, from `Problem`'s boundary_data."""
     texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
-    names, real = names_of(pde) | leaves(family.sizes), components_of(pde) == pde.fields
+    names, real = names_of(pde) | leaves(family.shapes), components_of(pde) == pde.fields
     roots = dict.fromkeys(pde.fields, graph.ZERO)
     for field, text in texts.items():
         _checks.choice("a field in boundary_data", field, pde.fields)

@@ -18,19 +18,16 @@ from ..._runtime import generator
 from ..conditions.interfaces import plane_of
 from ..conditions.probes import Probes
 from ..dynamics import Dynamics
-from ..family import Expression, program_of
 from ..initial.collocation import enough_points
 from ..initial.request import Request
+from ..members import Expression, program_of
 from .peaks import may_hide, missed_share
 from .timeline import timeline_of
 
 _MISSED = 0.01  # of a function's norm, that the points may miss
 _MEMBERS, _GROUP = 8, 64  # values of μ that are tried; initial values that are searched together
-_BISECTIONS, _FAR, _CLOSE = (
-    40,
-    1e-3,
-    1e-5,
-)  # the last two are distances from a jump, along a segment
+_BISECTIONS = 40
+_FAR, _CLOSE = 1e-3, 1e-5  # distances from a jump, along a segment
 _MARK = graph.leaf("delta")
 _PEAK = "has a pole, a narrow peak or a thin layer that the sampled points miss"
 
@@ -127,7 +124,7 @@ def faults_of_g(
         root = program_of(source, domain.dim).roots[0]
         if may_hide(root):
             root = graph.with_leaf(root, "t", None, graph.number(dynamics.start))
-            given = {label: c.detach().cpu() for label, c in columns(source.coefficients).items()}
+            given = {label: c.detach().cpu() for label, c in columns(source.values).items()}
             size, shares = max(map(len, given.values()), default=1), []
             for first in range(0, size, _GROUP):
                 some = {

@@ -19,7 +19,7 @@ from ..._numerics.gaussians import Gaussians
 from ..._numerics.quadrature import Quadrature
 from ..._runtime import derive_seed, warn
 from ..dynamics import Dynamics
-from ..family import Expression, ModelFunction
+from ..members import Members, ModelFunction
 from ..problem import Problem, dynamics_of
 from ..samples import Samples
 from .clouds import cloud, normal_points
@@ -229,8 +229,8 @@ class Collocation:
             data = FieldValues(Quadrature(x, torch.ones_like(x[:, 0])), values, None, None)
             return data, (x[outer], values[:, outer]), source.values.ndim == 1
         values = (
-            source(self._all, self.dynamics.start)
-            if isinstance(source, Expression)
+            _checks.tensor("g(x)", source(self._all, self.dynamics.start))
+            if isinstance(source, Members)
             else call_anyhow(source, self._all)
         )
         rows = values.unsqueeze(0) if values.ndim == 1 else values

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ... import _forms
+from ... import _checks, _forms
 from ..._backend import Backend
 from ..._domains.space import Space
 from ..._equations.ranges import columns
@@ -20,7 +20,7 @@ from ..._numerics.gaussians import LOG_ROOT, Gaussians, diagonal, whitener
 from ..._numerics.least_squares import TINY
 from ..._numerics.quadrature import Quadrature
 from ..._runtime import derive_seed
-from ..family import Expression, ModelFunction, program_of
+from ..members import Expression, FunctionMembers, ModelFunction, program_of
 from ..samples import Samples
 from .clouds import cloud, normal_points, summed
 from .request import Source, call_anyhow
@@ -38,9 +38,14 @@ _ROUNDING = 1e-9  # of g's largest value, that it may be negative by
 def _values_of(source: Source, dim: int, t: float) -> Values:
     def of_expression(x: Tensor, members: Tensor) -> Tensor:
         assert isinstance(source, Expression)
-        given = {label: c.detach().to(x) for label, c in columns(source.coefficients).items()}
+        given = {label: c.detach().to(x) for label, c in columns(source.values).items()}
         given = {label: c if len(c) == 1 else c[members] for label, c in given.items()}
         return program_of(source, dim)(x, x.new_full((), t), coefficient=given)[0]
+
+    def of_family(x: Tensor, members: Tensor) -> Tensor:
+        assert isinstance(source, FunctionMembers)
+        given = {name: c.detach().to(x)[members % len(c)] for name, c in source.values.items()}
+        return _checks.tensor("g(x)", source.at(x, given))
 
     def of_theta(x: Tensor, members: Tensor) -> Tensor:
         assert isinstance(source, ModelFunction)
@@ -53,7 +58,7 @@ def _values_of(source: Source, dim: int, t: float) -> Values:
             [row[n % len(row)] for row, n in zip(rows, members.tolist(), strict=True)]
         )
 
-    kinds = {Expression: of_expression, ModelFunction: of_theta}
+    kinds = {Expression: of_expression, FunctionMembers: of_family, ModelFunction: of_theta}
     return lambda x, members: _checked(x, kinds.get(type(source), of_function)(x, members))
 
 

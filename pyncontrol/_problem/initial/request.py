@@ -15,9 +15,10 @@ from torch import Tensor
 from ... import _checks
 from ..._devices import adapted
 from ..._equations.pde import constants_of, is_complex
-from ..._equations.ranges import Stated, common_count, labels
+from ..._equations.ranges import PLACEHOLDER, Stated, common_count
 from ..._storage.data import names_a_file
-from ..family import Expression, ModelFunction, coefficients_in, member
+from ..family import is_member, member
+from ..members import Expression, Members, ModelFunction
 from ..problem import Problem, dynamics_of, in_field_order
 from ..samples import Samples, as_rows
 from .data_files import read_samples
@@ -35,7 +36,7 @@ class Request:
     stated: Stated  # the coefficients and parameters that are known
     batch: int | None  # that those imply
     is_theta: bool  # whether the sources are the model at some θ, with no boundary data in them
-    is_member: bool  # whether they are the family's expression, with the stated coefficients
+    is_member: bool  # whether they are the family's members, with the stated coefficients
     is_piece: bool = False  # whether it is only some of a caller's members
 
     @property
@@ -52,29 +53,25 @@ class Request:
         if self.given is not None:
             return self.given
         family, stated = dynamics_of(self.problem).family, self.stated
-        places = {name: stated.place(labels(name, size)) for name, size in family.sizes.items()}
-        own = {
-            n: stated.matrix[:, p] if family.sizes[n] else stated.matrix[:, p][:, 0]
-            for n, p in places.items()
-        }
+        own = family.by_name(stated.matrix[:, stated.place(family.labels)])
         return _components(
             self.problem, _by_field(self.problem, member(self.problem.initials, own))
         )
 
     @property
     def pieces(self) -> Iterator["Request"]:
-        """Yields runs of its members, so that their values at the points fit in memory. A function
-        gives all its members at once, so it is not divided."""
+        """Yields runs of its members, so that their values at the points fit in memory. Any other
+        function gives all its members at once, so it is not divided."""
         count, given = self.stated.matrix.shape[0], self.given or ()
-        expressions = [source for source in given if isinstance(source, Expression)]
-        sizes = {len(c) for source in expressions for c in source.coefficients.values()}
-        if count <= _PIECE or len(expressions) < len(given) or not sizes <= {1, count}:
+        members = [source for source in given if isinstance(source, Members)]
+        sizes = {len(c) for source in members for c in source.values.values()}
+        if count <= _PIECE or len(members) < len(given) or not sizes <= {1, count}:
             yield self
             return
         for first in range(0, count, _PIECE):
             rows = slice(first, first + _PIECE)
             stated = Stated(self.stated.labels, self.stated.matrix[rows])
-            own: list[Source] | None = [source.copy(rows) for source in expressions] or None
+            own: list[Source] | None = [source.copy(rows) for source in members] or None
             size = len(stated.matrix)
             yield dataclasses.replace(self, given=own, stated=stated, batch=size, is_piece=True)
 
@@ -96,7 +93,8 @@ def read_request(
 ) -> Request:
     """Gradients that are wanted in the coefficients and parameters pass to the request."""
     dynamics, family = dynamics_of(problem), problem.initials
-    if (g is not None and theta is not None) or (g is None and theta is None and not coefficients):
+    named_member = coefficients or PLACEHOLDER in dynamics.family.shapes
+    if (g is not None and theta is not None) or (g is None and theta is None and not named_member):
         raise TypeError("give either an initial value g, its theta=, or the family's coefficients=")
     if parameters and not dynamics.parameters:
         raise ValueError("parameters were given, but the PDE has none; see PDE(parameters=...)")
@@ -111,9 +109,9 @@ def read_request(
     sources = _components(problem, named) if theta is None else _own(problem, theta)
     own = {}
     for source in sources:
-        found = source.coefficients if isinstance(source, Expression) else {}
-        own |= {name: c.detach() for name, c in found.items() if name in dynamics.family.sizes}
-    is_member = bool(named) and not coefficients and coefficients_in(family, named) is not None
+        found = source.values if isinstance(source, Members) else {}
+        own |= {name: c.detach() for name, c in found.items() if name in dynamics.family.shapes}
+    belongs = bool(named) and not coefficients and is_member(family, named)
     if coefficients and not dynamics.first_parameter:
         raise ValueError(
             "coefficients were given beside g, but the boundary data has none; give only one"
@@ -121,9 +119,9 @@ def read_request(
     stated = _finite(own | dynamics.family.read(coefficients, every=False)[0], values)
     as_theta = not dynamics.boundary and all(_is_model(problem, source) for source in sources)
     if stated.matrix.requires_grad:
-        copies = Samples, Expression, ModelFunction
+        copies = Samples, Members, ModelFunction
         sources = [s if isinstance(s, copies) else _Remembered(s) for s in sources]
-    return Request(problem, sources, stated, count, as_theta or theta is not None, is_member)
+    return Request(problem, sources, stated, count, as_theta or theta is not None, belongs)
 
 
 def _finite(coefficients: dict[str, Tensor], parameters: dict[str, Tensor]) -> Stated:
@@ -147,7 +145,7 @@ def _part(g: Source, n: int) -> Source:
     """Returns the real part for 0, and the imaginary one for 1."""
     if isinstance(g, Samples):
         return Samples(g.x, torch.view_as_real(g.values.to(torch.complex128))[..., n])
-    if isinstance(g, Expression):
+    if isinstance(g, Members):
         return g.part(n)
     return lambda x: torch.view_as_real(torch.as_tensor(g(x)).to(torch.complex128))[..., n]
 
@@ -175,7 +173,7 @@ def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
         return Expression(g, constants_of(problem.pde))
     if isinstance(g, Samples):
         return Samples(g.x, g.values)
-    if isinstance(g, Expression):
+    if isinstance(g, Members):
         return g.copy()
     if isinstance(g, ModelFunction):
         return ModelFunction(g.model, g.theta.clone())
