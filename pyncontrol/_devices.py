@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -82,11 +82,6 @@ def on_host(tensor: torch.Tensor) -> np.ndarray:
         tensor = _functorch.get_unwrapped(tensor)
     with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]
         return tensor.detach().cpu().numpy()
-
-
-def rows_on_host(*rows: torch.Tensor) -> Sequence[np.ndarray] | np.ndarray:
-    """Brings tensors of one shape to the host, with one wait."""
-    return [on_host(row) for row in rows] if rows[0].is_cpu else on_host(torch.stack(rows))
 
 
 def timed(work: Callable[[], R], device: torch.device | str) -> tuple[R, float]:

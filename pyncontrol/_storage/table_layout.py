@@ -16,6 +16,7 @@ _SPOILT = re.compile(
     r"(e[+-]?\d+)?\)?\s*(%|[$€£]|°?[a-z]{1,3})?",
     re.I,
 )
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I)
 _AXIS = re.compile(r"x[ _]?\d*", re.I)
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]?$|#+$)")  # but not a spreadsheet's #N/A or ####
 _UNIT = re.compile(r"\s*(\([^)]*\)|\[[^\]]*\]|@\s*[^\s=]+\s*=\s*\S+)")  # as in "u (K) @ t=0"
@@ -54,6 +55,11 @@ def count_numbers(cells: list[str]) -> int:
 
 def _is_entry(cell: str) -> bool:
     return _is_number(cell) or bool(_SPOILT.fullmatch(cell))
+
+
+def has_decimal_comma(cells: list[str]) -> bool:
+    """Returns whether a row starts with such a number, and has a further entry."""
+    return bool(_DECIMAL_COMMA.fullmatch(cells[0])) and any(map(_is_entry, cells[1:]))
 
 
 class Labels:

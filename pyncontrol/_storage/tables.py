@@ -25,6 +25,7 @@ from .table_layout import (
     clean,
     count_numbers,
     find_layout,
+    has_decimal_comma,
     is_axis,
     is_comment,
 )
@@ -36,6 +37,7 @@ _DELIMITERS = ";\t| ,"  # a comma comes last, since it may be the decimal mark
 _STATED = re.compile(r'"?sep=(.)"?', re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"[+-]?\d+")
+_SUMMARY = re.compile(r"(grand |sub)?total:?|sum:?|average:?", re.I)
 _QUOTED = re.compile(r'"[^"\n]*"')
 UNCALCULATED = "#UNCALCULATED!"  # stands for a workbook's formula that has no result
 
@@ -120,6 +122,13 @@ def _delimiter(lines: list[str]) -> str:
         parted = all(len(cells) > 1 for _, cells in option[1][-2:])
         return sum(count > 1 for count in counts), sum(count > 0 for count in counts), parted
 
+    # "0,1;n/a 2,5" has two numbers between commas and one between semicolons, so a spoilt cell
+    # would tip that score. But most rows then start with a number that has a decimal comma.
+    (_, by_commas), *others = options
+    rows = sum(count_numbers(cells) > 1 for _, cells in by_commas)
+    for delimiter, head in reversed(others):
+        if 2 * sum(has_decimal_comma(cells) for _, cells in head) > rows:
+            return delimiter
     return max(reversed(options), key=score)[0]
 
 
@@ -163,6 +172,8 @@ class _Numbers:
                     f"{self.path}, line {line}: there are more numbers than in the rows before; "
                     "with decimal commas, part the columns by semicolons"
                 )
+            if any(_SUMMARY.fullmatch(c) for k, c in enumerate(cells) if k not in layout.numeric):
+                raise ValueError(f"{self.path}, line {line}: this row sums up others; remove it")
             cells = (cells + [""] * self.width)[: self.width]
             self.whole = self.whole or bool(
                 self.first_row and any(_WHOLE.fullmatch(cells[k]) for k in layout.numeric)
@@ -231,10 +242,11 @@ class _Numbers:
             )
         except ValueError:
             return None
-        # With some columns left out, the parser would pass over a longer row, or a comment.
+        # With some columns left out, the parser would pass over a longer row, a comment or a total.
         regular = every or (
             text.count(delimiter) == len(block) * (layout.width - 1)
             and (layout.numeric[0] == 0 or not re.search('^[ "]*[#%]', text, re.M))
+            and not _SUMMARY.search(text)
         )
         return (
             block

@@ -1,10 +1,14 @@
 """The CUDA source and its launch geometry, run on the CPU under AddressSanitizer."""
 
+import shutil
+import subprocess
+
 import pytest
 import torch
 from cuda_sim.simulator import Simulator, build
 from helpers import (
     CPU,
+    ROOT,
     all_gradients,
     all_kernels,
     assert_agree,
@@ -152,3 +156,11 @@ def test_first_use_refuses_a_wrong_kernel(simulated_gpu, monkeypatch):
     for _ in range(2):
         with pytest.raises(RuntimeError, match="jet differs from the CPU's"):
             pc.kernels.jet(model, torch.zeros(model.num_parameters), torch.zeros(3, 1))
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+def test_the_bytecode_compiles_for_a_cuda_thread(tmp_path):
+    source, out = ROOT / "tests/cuda_sim/bytecode.cu", tmp_path / "bytecode.ptx"
+    flags = "-std=c++17", "-arch=sm_80", "-Werror=all-warnings", f"-I{ROOT / 'csrc'}", "-ptx"
+    subprocess.run(["nvcc", *flags, source, "-o", out], check=True)
+    assert out.read_text().count(".entry") == 2

@@ -216,3 +216,23 @@ def test_a_library_that_cannot_be_imported_is_blamed(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "h5py")
     with pytest.raises(ImportError, match="needs h5py.*numpy.dtype size changed"):
         read(tmp_path / "g.h5", "")
+
+
+@pytest.mark.parametrize("header", ["x;u\n", ""])
+@pytest.mark.parametrize("delimiter", ";\t| ")
+@pytest.mark.parametrize("spoilt", ["1\xa0262,45", "~1,5"])
+def test_a_spoilt_cell_does_not_turn_decimal_commas_into_delimiters(
+    tmp_path, header, delimiter, spoilt
+):
+    text = f"{header}0,10;0,25\n0,20;{spoilt}\n0,30;3,75\n".replace(";", delimiter)
+    (path := tmp_path / "g.csv").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match=r"line \d"):
+        read_samples(path, 1, "u", (), False)
+
+
+@pytest.mark.parametrize("rows", [3, 500])
+def test_a_row_of_totals_is_no_point(tmp_path, rows):
+    text = "name,x,u\n" + "".join(f"summit {n},{n}.5,1.25\n" for n in range(rows))
+    assert len(read(tmp_path / "g.csv", text)[0]) == rows
+    with pytest.raises(ValueError, match=f"line {rows + 2}: this row sums up others"):
+        read(tmp_path / "g.csv", text + "Total,4.5,3.75\n")
