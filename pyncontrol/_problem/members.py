@@ -33,16 +33,20 @@ class Members(abc.ABC):
     _part: int | None = None
 
     def __init__(self, values: Mapping[str, Tensor] | None) -> None:
-        self.values = dict(values or {})
+        self._hold(values or {})
+
+    def _hold(self, values: Mapping[str, Tensor]) -> None:
+        self.coefficients = {name: c for name, c in values.items() if name != PLACEHOLDER}
+        self._placeholder = {name: c for name, c in values.items() if name == PLACEHOLDER}
 
     @property
-    def coefficients(self) -> dict[str, Tensor]:
-        return {name: c for name, c in self.values.items() if name != PLACEHOLDER}
+    def values(self) -> dict[str, Tensor]:
+        return self.coefficients | self._placeholder
 
     def copy(self, members: slice = slice(None)) -> Self:
         """Returns those members, with their own copy of the coefficients."""
         other, given = copy.copy(self), self.values.items()
-        other.values = {name: (c if len(c) == 1 else c[members]).clone() for name, c in given}
+        other._hold({name: (c if len(c) == 1 else c[members]).clone() for name, c in given})
         return other
 
     def part(self, n: int) -> Self:

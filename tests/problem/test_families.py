@@ -204,3 +204,9 @@ def test_a_function_as_a_family_of_densities():
     problem = pc.Problem(pc.PDE("div(x*u) + 0.3*lap(u)"), model, 1.0, family)
     solution = pc.train(problem, steps=100, progress=False).solve(coefficients={"c": [0.5, -0.2]})
     assert error(solution.mean(1.0), Q.new([0.5, -0.2]) / math.e) < 1e-3
+
+
+def test_a_members_coefficients_may_be_changed():
+    g = pc.Family("a*x", a=(0, 1))(1)
+    g.coefficients["a"] = torch.tensor([4.0])
+    assert g([[0.5]]).item() == 2
