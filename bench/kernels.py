@@ -17,7 +17,6 @@ from common import ROOT, figure, hardware, publish, race, remembered, table
 from matplotlib.figure import Figure
 
 import pyncontrol as pc
-from pyncontrol._backend import native
 
 WORKS = ("residual", "jet+jacobian", "gram")
 
@@ -106,6 +105,8 @@ def peak_work(case: Case, device: str) -> tuple[Callable[[], object], float]:
     if device != "cpu":
         matrix = torch.ones(8192, 8192, device=device, dtype=case.dtype)
         return lambda: matrix @ matrix, 2 * 8192**3
+    from pyncontrol._backend import native  # not above, since jobs.py runs on other releases too
+
     options = native.simd_level(), case.dtype == torch.float64, 5_000_000, torch.get_num_threads()
     return lambda: native.module().burn(*options), native.module().burn(*options)
 
