@@ -62,7 +62,8 @@ def warps(model: pc.ResNet, kernel: str, registers: Registers, architecture: str
     sums = (laplacian(model.box.dim),) * (kernel in ("jet", "pullback"))
     sums = (derivative(0, 0, 0, 0),) if kernel == "taylor" else sums
     points = torch.Size((4096, model.box.dim))
-    sizes = native._plan(kernel, native.Spec(model, sums), 64, points, 0, torch.float32, CPU)[0]
+    spec, layout = native.Spec(model, sums), native._Layout()
+    sizes = native._plan(kernel, spec, 64, points, layout, torch.float32, CPU)[0]
     plan = cuda.plan(sizes, limits := ARCHITECTURES[architecture])
     name = "jacobian" if kernel in ("gram", "tangent") else kernel
     if isinstance(model, pc.GaussianMixture):

@@ -112,15 +112,11 @@ class SurveyKernel:
             spec = Spec(encoded.model, formulas[root].sums, formulas[root].steps)
             x, marks = (part.float().contiguous() for part in (x, marks))
             calls.append(native.unfinished("moments", spec, x, marks, 1 + encoded.values))
-        initial, axes = (
-            torch.tensor(g.steps, dtype=torch.float64),
-            probes[0].x.double().T.contiguous(),
-        )
+        initial = torch.tensor(g.steps, dtype=torch.float64)
+        axes = probes[0].x.double().T.contiguous()
         assert axes.shape[1] % _LONGEST_RUN == 0
-        self._held, self._size = (
-            (calls, initial, axes),
-            1 + sum(2 * len(p.marks) + 1 for p in probes),
-        )
+        self._held = (calls, initial, axes)
+        self._size = 1 + sum(2 * len(p.marks) + 1 for p in probes)
         flat = [
             ((c.sizes, c.addresses()), p.t, p.blends) for c, p in zip(calls, probes, strict=True)
         ]

@@ -113,12 +113,10 @@ def _plan(
 ) -> tuple[tuple[int, ...], list[Any], list[tuple[int, tuple[int, ...]]]]:
     """Returns a call's sizes, its inputs that the spec fixes, and each other input's place and
     shape."""
-    model, count, sums, (fields, rows, columns, groups) = (
-        spec.model,
-        points[-2],
-        len(spec.sums),
-        layout,
-    )
+    model = spec.model
+    count = points[-2]
+    sums = len(spec.sums)
+    fields, rows, columns, groups = layout
     m, (dim, width, depth, kind, activation) = model.num_parameters, model.kernel_shape
     by_taylor = kernel == "taylor" or (
         kernel in ("gram", "residual") and any(beyond_jet(form, dim) for form in spec.sums)

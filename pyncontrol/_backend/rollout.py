@@ -124,15 +124,11 @@ class _Fused(torch.autograd.Function):
             again = functools.partial(_on_tensors, steps)
             return None, *through(again, inputs, wanted, [of_knots, None])
         weights, (start, context, seen, gains) = Weights(*inputs[2:]), ctx.kept
-        lengths, groups = (
-            [part.numel() for part in weights],
-            -(-batch // library.module().flow_group),
-        )
+        lengths = [part.numel() for part in weights]
+        groups = -(-batch // library.module().flow_group)
         shares = start.new_empty(groups, sum(lengths)) if any(wanted[2:]) else None
-        deltas, in_start = (
-            start.new_empty(len(gains), gains.shape[1] + size),
-            torch.zeros_like(start),
-        )
+        deltas = start.new_empty(len(gains), gains.shape[1] + size)
+        in_start = torch.zeros_like(start)
         arrays = of_knots.contiguous(), None, seen, gains, deltas, in_start, shares
         _run(True, ctx.sizes, *weights, start, context, *arrays)
         in_weights: Sequence[Tensor | None] = [None] * len(weights)

@@ -34,10 +34,8 @@ _MODELS: dict[str, Callable[[], Native]] = {
 def _works(model: Native, device: str) -> dict[str, Callable[[], Any]]:
     (batch, count, _), rng, pde = SIZES, generator(0, "doctor"), PDE("lap(u)")
     theta, v = (torch.randn(2, batch, model.num_parameters, generator=rng) / 4).to(device)
-    x, tracked = (
-        torch.rand(count, model.box.dim, generator=rng).to(device),
-        theta.clone().requires_grad_(),
-    )
+    x = torch.rand(count, model.box.dim, generator=rng).to(device)
+    tracked = theta.clone().requires_grad_()
     works: dict[str, Callable[[], Any]] = {
         "jet": lambda: kernels.jet(model, theta, x),
         "jacobian": lambda: kernels.jacobian(model, theta, x),

@@ -171,10 +171,8 @@ class FrameChart(EncoderChart):
         member that does not overlap it feels no pull, and then its values."""
         g, family = initial.densities, self._dynamics.family
         assert g
-        scaling, (points, values) = (
-            Scaling([*family.ends.values()]).to(z.device),
-            g.at(cloud(g.modes, z)),
-        )
+        scaling = Scaling([*family.ends.values()]).to(z.device)
+        points, values = g.at(cloud(g.modes, z))
 
         def bumps(unit: Tensor) -> Gaussians:
             s = self.encode(scaling.inverse(unit), initial.mu.expand(len(unit), -1))

@@ -104,10 +104,8 @@ class GaussianMeasure(Measure):
         axes: Tensor | None = None,
         kappa: Tensor | float = 0.0,
     ) -> None:
-        self.grading, self._reach = (
-            Grading(float(kappa)),
-            float(special.chdtri(len(scale), _RARE)) ** 0.5,
-        )
+        self.grading = Grading(float(kappa))
+        self._reach = float(special.chdtri(len(scale), _RARE)) ** 0.5
         self.scale, self.means, self.spreads, self.axes = scale, means, spreads, axes
         self.moves, self._copies = len(means) > 1, dict[tuple[Any, ...], list[Any]]()
 
@@ -134,11 +132,9 @@ class GaussianMeasure(Measure):
     def place(
         self, variates: Quadrature, share: Tensor | float, lags: Tensor | None = None
     ) -> Quadrature:
-        z, last, (scale, means, spreads, axes) = (
-            variates.x,
-            len(self.means) - 1,
-            self._like(variates.x),
-        )
+        z = variates.x
+        last = len(self.means) - 1
+        scale, means, spreads, axes = self._like(variates.x)
         lags = self.grading(_lags(z.shape[-2], z.device) if lags is None else lags).to(z)
         position = lags * (1 - (share[..., None] if isinstance(share, Tensor) else share)) * last
         # Linear interpolation, as a product with the rows' hat functions.

@@ -53,10 +53,8 @@ class Differences:
         return unknowns, self.misses(unknowns, members).square().sum(1)
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        steps, size = (
-            _STEP * torch.eye(len(self.blocks), device=unknowns.device).to(unknowns),
-            len(self.blocks),
-        )
+        steps = _STEP * torch.eye(len(self.blocks), device=unknowns.device).to(unknowns)
+        size = len(self.blocks)
         probes = unknowns[:, None] + torch.cat([steps, -steps, 0 * steps[:1]])
         found = self.misses(probes.flatten(0, 1), members.repeat_interleave(2 * size + 1))
         ahead, behind, here = found.unflatten(0, probes.shape[:2]).split(size, 1)

@@ -145,11 +145,9 @@ class _Contest:
         slow = not (self._model.domain.bounded or self._dynamics.is_linear)
         if slow and linear <= _POLICY.accurate and self._encoder_error < math.inf:
             return None, f"F is nonlinear, and an encoder should leave {self._encoder_error:.2%}"
-        useless, encoder, head = (
-            _POLICY.useless if can_train else math.inf,
-            self._rival(linear),
-            None,
-        )
+        useless = _POLICY.useless if can_train else math.inf
+        encoder = self._rival(linear)
+        head = None
         if linear <= min(encoder, useless):
             linear = head.error + head.space.shortfall if (head := self._head()) else math.inf
             encoder = min(encoder, self._rival(linear))

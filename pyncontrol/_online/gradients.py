@@ -43,11 +43,9 @@ class Retrace:
         self._traced = None
 
     def _trace(self, parts: list[Part]) -> tuple[list[Trajectory], Tensor]:
-        labels, stated, count = (
-            self._dynamics.mu_labels,
-            self._request.stated.columns,
-            len(self._mu),
-        )
+        labels = self._dynamics.mu_labels
+        stated = self._request.stated.columns
+        count = len(self._mu)
         inferred = {
             name: self._mu[:, n, None] for n, name in enumerate(labels) if name not in stated
         }

@@ -118,10 +118,8 @@ class ReducedModel:
         dynamics, integrator, fitted = self.dynamics, integrator or self.integrator, None
         trusted, stated = self._is_trusted(steps, integrator), request.stated
         if self.chart.encodes(request):
-            count, single = (
-                stated.matrix.shape[0],
-                request.batch is None and request.by_coefficients,
-            )
+            count = stated.matrix.shape[0]
+            single = request.batch is None and request.by_coefficients
             mu = stated.select(dynamics.mu_labels, count).to(self.collocation.device)
             parts = self._fused(stated) if trusted else None
             start = None if parts else self.chart.retrace(request, self._for_fits, mu, None)

@@ -120,11 +120,9 @@ class ChartTrajectory(Trajectory):
         self, residual: Residual, times: Sequence[float], x: Tensor, mu: Tensor, marks: Tensor
     ) -> Tensor:
         chart, (s, slope) = self.chart, self._in(x.dtype).at_each(times).flatten(1, 2)
-        theta, v, inputs = (
-            chart.theta(s),
-            chart.tangent(s, slope),
-            Inputs(x, scalars_at(times, mu, x)),
-        )
+        theta = chart.theta(s)
+        v = chart.tangent(s, slope)
+        inputs = Inputs(x, scalars_at(times, mu, x))
         return backend_of(chart.model).moments(residual, theta, v, inputs, marks)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:

@@ -199,11 +199,9 @@ class OnMeasure(ThroughRollout):
 
     def squares(self, knots: Tensor, *prepared: Tensor) -> tuple[Tensor, Tensor]:
         g, first_x, first_weights, x, scalars, weights, *blends = prepared
-        (batch, groups, _), dynamics, loss = (
-            blends[0].shape,
-            self.dynamics,
-            self.dynamics.backend.loss,
-        )
+        batch, groups, _ = blends[0].shape
+        dynamics = self.dynamics
+        loss = self.dynamics.backend.loss
         first, theta, rates = self.chart.blended(knots, *blends)
         at_start = loss(
             misfit(dynamics.fields), first, None, Inputs(first_x, given=g), first_weights

@@ -47,12 +47,10 @@ class BandEstimate(Estimate):
         return on_host(torch.cat(parts).double())
 
     def _measure(self, trajectory: Trajectory, nodes: Sequence[float], mu: Tensor) -> None:
-        points, dynamics, count, bands = (
-            self.points,
-            self.dynamics,
-            mu.shape[0],
-            len(self.points.band_sizes),
-        )
+        points = self.points
+        dynamics = self.dynamics
+        count = mu.shape[0]
+        bands = len(self.points.band_sizes)
         sums = self._survey.residuals if self._survey else self._moments(trajectory, nodes, mu)
         sums = sums.reshape(-1, 2, count, 2 * bands + 1).transpose(0, 3, 1, 2)
         squares, fourths, reactions = sums[:, :bands], sums[:, bands:-1], sums[:, -1]

@@ -24,10 +24,8 @@ def local_growth(dynamics: Dynamics, rows: list[Values]) -> tuple[Tensor, Tensor
     like, fields = rows[0][0, _forms.VALUE], dynamics.fields
     reaction = like.new_zeros(*like.shape, fields, fields)
     # By Gershgorin, each row's margin bounds A's eigenvalues from below.
-    margins, drift = (
-        like.new_zeros(*like.shape, fields, dynamics.model.domain.dim),
-        torch.zeros_like(reaction[..., 0]),
-    )
+    margins = like.new_zeros(*like.shape, fields, dynamics.model.domain.dim)
+    drift = torch.zeros_like(reaction[..., 0])
     for row, factors in enumerate(rows):
         for (k, form), factor in factors.items():
             if (order := _forms.order(form)) == 0:

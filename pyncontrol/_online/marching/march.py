@@ -298,10 +298,8 @@ def march(
     if steps is not None:
         chosen = chosen._replace(steps=_checks.integer("steps", steps, 1, MOST_STEPS))
     seed = _checks.integer("seed", seed, 0)
-    request, here = (
-        read_request(problem, g, theta, coefficients, parameters),
-        _checks.device(device),
-    )
+    request = read_request(problem, g, theta, coefficients, parameters)
+    here = _checks.device(device)
     with no_gradients(), sharing_cores():
         check_diffusion(dynamics := best_dynamics(problem))
         collocation = Collocation(problem, seed, here, marching_points(dynamics.model), dynamics)

@@ -50,10 +50,8 @@ def _places(key: Any, box: Box, constants: Mapping[str, Any]) -> list[Place]:
     if match[2] is None:
         return [(k, False), (k, True)]
     try:
-        at, slack = (
-            evaluate_number(match[2], constants),
-            _SAME_PLACE * (box.upper[k] - box.lower[k]),
-        )
+        at = evaluate_number(match[2], constants)
+        slack = _SAME_PLACE * (box.upper[k] - box.lower[k])
     except ValueError as error:
         raise ValueError(f"conditions has the key {key!r}, which is no side: {error}") from None
     for upper, end in enumerate((box.lower[k], box.upper[k])):

@@ -85,11 +85,9 @@ class _Search:
 
     def find(self, axes: list[int]) -> tuple[Tensor, Tensor]:
         """Returns the largest excess [B], and its point [B,1,d + 1]."""
-        lower, size, rows = (
-            self.corner,
-            torch.ones_like(self.corner[0, 0]),
-            torch.arange(self.count, device="cpu"),
-        )
+        lower = self.corner
+        size = torch.ones_like(self.corner[0, 0])
+        rows = torch.arange(self.count, device="cpu")
         best, where = torch.zeros_like(self.low[:, 0]), self.corner + 0.5
         inside = Bounds(self.domain.factor()) if self.domain.bounded else None
         for step in range(min(_HALVINGS * len(axes), _MOST_WORK // len(self.bounds.steps))):

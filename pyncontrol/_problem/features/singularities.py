@@ -46,10 +46,8 @@ def _coefficients(roots: Sequence[Node]) -> Iterator[Node]:
 def _crossing(root: Node, delta: Node, probes: Probes) -> bool | None:
     """Returns whether the delta's factor in the root stays too large towards the jump to cancel it,
     as that of (x·|x|)'' does. None if no two probes lie on different sides."""
-    level, (marked,) = (
-        delta.args[0],
-        graph.substitute([root], lambda n: _MARK if n is delta else None),
-    )
+    level = delta.args[0]
+    (marked,) = graph.substitute([root], lambda n: _MARK if n is delta else None)
     factor = graph.partial(marked, *_MARK.data)
     values = probes.of([level, factor])
     above = probes.evaluate(level, values) > 0

@@ -270,11 +270,9 @@ def _array_values(
         raise ValueError(f"{path}: {name} is empty")
     apart = len(names) > 1  # the columns of one array x are points, and no grid
     mesh = _mesh(path, axes, name, values if apart else None)
-    x, grid, values = (
-        np.stack([axis.ravel() for axis in mesh], 1),
-        mesh[0].squeeze().shape,
-        values.squeeze(),
-    )
+    x = np.stack([axis.ravel() for axis in mesh], 1)
+    grid = mesh[0].squeeze().shape
+    values = values.squeeze()
     first, last = values.shape[1:] == grid, values.shape[:-1] == grid
     if first and last and values.shape != grid:
         raise ValueError(f"{path}: {name} is square, so its rows may be points or initial values")

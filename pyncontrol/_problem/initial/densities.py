@@ -106,10 +106,8 @@ def _search(values: Values, members: Tensor, space: Space, z: Tensor) -> Gaussia
     centre, scale = z.new_tensor([space.centre, space.scale])
     mean, factor = centre.repeat(len(members), 1), scale.diag_embed().repeat(len(members), 1, 1)
     unit, own = torch.eye(len(scale)).to(z), z.square().sum(1) / 2
-    log_mass, active = (
-        torch.full_like(mean[:, 0], -math.inf),
-        torch.arange(len(members)).to(members),
-    )
+    log_mass = torch.full_like(mean[:, 0], -math.inf)
+    active = torch.arange(len(members)).to(members)
     for step in range(_ITERATIONS):
         x = mean[active, None] + z @ factor[active].mT
         logs = values(x, members[active]).log() + own
@@ -212,10 +210,8 @@ def locate(
         if not frame.height.isfinite().all():
             raise ValueError("g has no mass, or too few of its samples are positive to place it")
         return Densities(source, members, frame.take((slice(None), None)), frame)
-    values, size = (
-        _values_of(source, space.dim, t),
-        max(_LEAST_POINTS, _POINTS_PER_AXIS * space.dim),
-    )
+    values = _values_of(source, space.dim, t)
+    size = max(_LEAST_POINTS, _POINTS_PER_AXIS * space.dim)
     z = normal_points(space.dim, size, derive_seed(seed, "locate"), device)
     z = matched(z, torch.ones_like(z[:, 0])).standardised(z)
     groups = (_modes(values, some, space, z) for some in members.split(_GROUP))
