@@ -75,7 +75,7 @@ def sent(numbers: Any, like: torch.Tensor) -> torch.Tensor:
 
 
 def on_host(tensor: torch.Tensor) -> np.ndarray:
-    """Its values, also under torch.func.grad. On a GPU this waits."""
+    """Returns the tensor's values, also under torch.func.grad. On a GPU this waits."""
     if not torch._C._are_functorch_transforms_active():
         return tensor.numpy(force=True)
     while _functorch.is_gradtrackingtensor(tensor):
@@ -85,7 +85,7 @@ def on_host(tensor: torch.Tensor) -> np.ndarray:
 
 
 def timed(work: Callable[[], R], device: torch.device | str) -> tuple[R, float]:
-    """Its result, and the seconds until the device has finished it."""
+    """Returns the work's result, and the seconds until the device has finished it."""
     wait = torch.cuda.synchronize if torch.device(device).type == "cuda" else lambda _: None
     wait(device)
     start, result = time.perf_counter(), work()

@@ -27,7 +27,7 @@ def _directional(function: Function, direction: Tensor) -> Function:
 
 
 def differentiate(function: Function, x: Tensor, forms: Sequence[Form], size: int) -> list[Tensor]:
-    """Forms of a function that treats each of the points x on its own.
+    """Returns forms of a function that treats each of the points x on its own.
 
     `size` is about how many numbers the function handles at once.
     """

@@ -129,7 +129,7 @@ class Backend:
         return autograd.transpose(self.model, theta, x, r)
 
     def features(self, theta: Tensor, x: Tensor, forms: Sequence[Form]) -> list[Tensor]:
-        """Forms [w,N] of the functions that the head of θ [m] combines."""
+        """Returns forms [w,N] of the functions that the head of θ [m] combines."""
         model, size = self.model, self.model.head_size
         if self._native and self._by_taylor(forms, theta, x):
             return list(_native.taylor(Spec(self._native, tuple(forms)), theta[None], x, True)[0])
@@ -215,7 +215,7 @@ class Backend:
         return (weighted * r).sum(1), self.transpose(theta, x, weighted)
 
     def blocks(self, theta: Tensor, count: int, per_point: int) -> tuple[list[slice], list[slice]]:
-        """Parts of the batch and of the points whose temporaries stay small.
+        """Returns parts of the batch and of the points whose temporaries stay small.
 
         `per_point` is how many numbers each point takes. The parts of the points do not depend on
         the batch, so neither do the results.

@@ -32,8 +32,8 @@ class Plan(NamedTuple):
 
 @functools.cache
 def limits(device: torch.device) -> tuple[int, int, int]:
-    """Its multiprocessors, the bytes of shared memory that a block may have, and the largest
-    grid."""
+    """Returns the device's multiprocessors, the bytes of shared memory that a block may have, and
+    the largest grid."""
     return library.module().cuda_limits(device.index)
 
 
@@ -82,7 +82,7 @@ def run(call: Call, device: torch.device) -> None:
 
 
 def _variant(sizes: tuple[int, ...], device: torch.device) -> tuple[int, bool, bool]:
-    """Its fixed width, whether it runs on chip, and whether it goes by parts."""
+    """Returns a call's fixed width, whether it runs on chip, and whether it goes by parts."""
     found = plan(sizes, limits(device))
     return found.width, found.on_chip, found.part < sizes[3]
 

@@ -51,7 +51,7 @@ def control(dim: int = 100) -> Problem:
 
 
 def reaction(dim: int = 100) -> Problem:
-    """Their Allen–Cahn problem, for a range of widths."""
+    """States Han, Jentzen and E's Allen–Cahn problem, for a range of widths."""
     family = Family("1/(2 + a*dot(x, x))", a=(0.2, 0.6))
     return Problem(PDE("lap(u) + u - u^3"), ResNet(Space(dim, scale=0.1)), 0.3, family)
 

@@ -97,7 +97,7 @@ CASES = PAPER | {
 
 
 def unseen(problem: Problem, count: int, seed: int) -> Any:
-    """Members of the family, from a stream that training never draws on."""
+    """Returns members of the family, from a stream that training never draws on."""
     return draw_members(problem, count, generator(seed, "unseen"))
 
 

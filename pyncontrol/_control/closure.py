@@ -25,8 +25,8 @@ _PROBES, _ROUNDING = 8, 1e-9
 
 @functools.lru_cache(maxsize=8)
 def sparse_rule(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nodes [N,d] and weights [N] for the standard normal law. It is the product rule on every pair
-    of axes, so what F does along one axis leaks into no other."""
+    """Returns nodes [N,d] and weights [N] for the standard normal law. It is the product rule on
+    every pair of axes, so what F does along one axis leaks into no other."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     weights, unit = weights / weights.sum(), np.eye(dim)
     line = [(z, w) for z, w in zip(nodes, weights, strict=True) if abs(z) > _ROUNDING]

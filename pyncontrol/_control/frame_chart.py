@@ -52,7 +52,7 @@ def from_coordinates(flat: Tensor, rate: Tensor | None = None) -> tuple[Gaussian
 
 
 def within(frame: Gaussians, bumps: Gaussians) -> Gaussians:
-    """Bumps [K] in the units of one frame."""
+    """Returns bumps [K] in the units of one frame."""
     root = torch.linalg.solve_triangular(frame.root, bumps.root, upper=False, left=False)
     return Gaussians.with_masses(
         bumps.log_mass - frame.log_mass, frame.standardised(bumps.mean), root

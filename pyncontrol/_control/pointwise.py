@@ -42,7 +42,7 @@ class PointwiseNetwork(torch.nn.Module):
             self.register_buffer(name, tensors[name].float().contiguous())
 
     def forward(self, heads: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """Velocities [B,K,r] for heads [B,K,r]."""
+        """Returns velocities [B,K,r] for heads [B,K,r]."""
         dtype = working_dtype(heads, mu)
         x, reads, theta, writes = (part.to(dtype) for part in self.buffers())
         values = {n: heads[:, n[0]].to(dtype) @ r for n, r in zip(self._needs, reads, strict=True)}

@@ -117,7 +117,7 @@ class Domain(abc.ABC):
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Its entry in a stored problem, as {kind: the arguments that make it}."""
+        """Returns the domain's entry in a stored problem, as {kind: the arguments that make it}."""
 
 
 @functools.lru_cache(maxsize=32)

@@ -78,7 +78,8 @@ def evaluate_number(text: str, constants: Mapping[str, Any]) -> float:
 
 
 def _array(values: Any) -> np.ndarray:
-    """Nodes as a scalar, vector or matrix. One entry alone is a scalar, as vectors are in 1-D."""
+    """Returns nodes as a scalar, vector or matrix. One entry alone is a scalar, as vectors are in
+    1-D."""
     array = np.array(values, dtype=object)
     return array.reshape(()) if array.size == 1 else array
 

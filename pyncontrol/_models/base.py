@@ -56,7 +56,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
-        """Values of θ [m], in float64, to start a fit from; the smoothest first."""
+        """Returns values of θ [m], in float64, to start a fit from; the smoothest first."""
 
     def with_constant(self, theta: Tensor) -> Tensor:
         """Returns the start θ [m], changed so that one of its features is constant, if that can be
@@ -97,8 +97,8 @@ class Model(abc.ABC):
 
     @property
     def rates(self) -> Sequence[Rates] | None:
-        """Its conditions along each axis, if diffusion lets no energy in through any side. On a
-        domain that is no box, they are those of the box around it."""
+        """Gives the model's conditions along each axis, if diffusion lets no energy in through any
+        side. On a domain that is no box, they are those of the box around it."""
         if self.variant:
             return self.mappings[0].rates
         return [RATES[self.boundary]] * self.domain.dim if self.boundary in RATES else None
@@ -136,7 +136,7 @@ class Model(abc.ABC):
         return self
 
     def with_heads(self, theta: Tensor, heads: Tensor) -> Tensor:
-        """Copies [..., m] of θ [m], one for each of the heads [..., w]."""
+        """Returns copies [..., m] of θ [m], one for each of the heads [..., w]."""
         result = theta.expand(*heads.shape[:-1], -1).clone()
         result[..., self.head] = heads
         return result

@@ -77,8 +77,9 @@ class RidgePath:
         self._inverses = 1 / (self._spectrum + top * spectrum.new_tensor(_RIDGES)[:, None])
 
     def heads(self, values: Tensor, goal: Tensor | None = None) -> Tensor:
-        """Heads [B,w] for values [B,N]. Given a mean square [B] that is good enough, each takes the
-        largest ridge that comes near it, since small heads leave the trunk easy to move."""
+        """Returns heads [B,w] for values [B,N]. Given a mean square [B] that is good enough, each
+        takes the largest ridge that comes near it, since small heads leave the trunk easy to
+        move."""
         inner, inverse = values @ self._weighted.T @ self._vectors, self._inverses
         if goal is None:
             return (inner * inverse[-1]) @ self._vectors.T
@@ -107,7 +108,8 @@ class RidgePath:
         return heads, torch.addmm(values, heads, self.features, alpha=-1), points
 
     def cross_validated(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Heads at the ridge that best predicts each point from the others, and those misses."""
+        """Returns heads at the ridge that best predicts each point from the others, and those
+        misses."""
         modes, weighted = self._vectors.T @ self.features, self._vectors.T @ self._weighted
         inner = values @ weighted.T
         best = values.new_full((len(values), 1), torch.inf)

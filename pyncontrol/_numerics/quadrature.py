@@ -13,7 +13,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def spread_evenly(order: Order) -> Order:
-    """Places in [0, 1) for whole numbers, such that any run of them covers it evenly."""
+    """Returns places in [0, 1) for whole numbers, such that any run of them covers it evenly."""
     return order * _GOLDEN % 1
 
 

@@ -56,8 +56,8 @@ class OnStates(Objective):
         )
 
     def _rolled_out(self, members: int, seed: int, share: int = 1) -> States:
-        """States at random times on the field's own rollouts of fresh members of the family. With a
-        `share`, each rollout stands for so many."""
+        """Returns states at random times on the field's own rollouts of fresh members of the
+        family. With a `share`, each rollout stands for so many."""
         reduced, rng, horizon = self.reduced, generator(seed, "rollouts"), self.dynamics.horizon
         initial, times = reduced.collocation.draw(members // share, rng), share * _TIMES
         start, mu, parts = self.chart.fit(initial, reduced.collocation)[0], initial.mu, []
@@ -88,7 +88,7 @@ class OnStates(Objective):
             self.reduced.region = region_of(states)
 
     def _relative(self, squares: Tensor) -> Tensor:
-        """Weights that make losses relative to (‖u‖/horizon)², given ‖u‖² [B]."""
+        """Returns weights that make losses relative to (‖u‖/horizon)², given ‖u‖² [B]."""
         return self.dynamics.horizon**2 / (squares + SMALL_MEMBER * squares.mean())
 
     def _picks(self, total: int, count: int, seed: int) -> Tensor:

@@ -60,7 +60,7 @@ class Trajectory(abc.ABC):
 
     @abc.abstractmethod
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
-        """Functions of t that give the needs at the points x, and the exact ∂u/∂t [B,K,N].
+        """Returns functions of t that give the needs at the points x, and the exact ∂u/∂t [B,K,N].
         Unless `native`, they have derivatives of every order."""
 
     @abc.abstractmethod

@@ -32,7 +32,8 @@ _MOST_GROWTH = 50.0  # as an exponent
 
 
 def units_for(collocation: Collocation, sizes: np.ndarray) -> tuple[float, ...]:
-    """Powers of 2, from the fields' sizes [K]. The two parts of a complex field share one."""
+    """Returns powers of 2, from the fields' sizes [K]. The two parts of a complex field share
+    one."""
     pde = collocation.problem.pde
     parts = len(components_of(pde)) // len(pde.fields)
     shares = sizes.reshape(-1, parts).max(1).repeat(parts) / (sizes.max() or 1)

@@ -151,7 +151,7 @@ def _measured(space: PODBasis, marched: dict[int, Tensor]) -> PODBasis:
 
 
 def _pushed(space: PODBasis, mu: Tensor) -> Tensor:
-    """States [M,K,N] of the rollout, each moved on by F itself, and so out of the space."""
+    """Returns states [M,K,N] of the rollout, each moved on by F itself, and so out of the space."""
     galerkin, (times, states, *_), found = space.galerkin, space.rollout, []
     dynamics, count = galerkin.dynamics, _PUSHED
     for n in range(0, len(times), max(1, len(times) // _PUSH_TIMES)):

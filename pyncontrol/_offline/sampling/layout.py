@@ -71,7 +71,7 @@ class Settings:
 
     @property
     def block(self) -> int:
-        """Samples that share their points and are always computed together."""
+        """Returns samples that share their points and are always computed together."""
         if self.trajectory_steps:
             return 1
         return _BLOCK if self.fields * self.parameters**2 <= _LARGE_GRAM else _LARGE_BLOCK

@@ -152,7 +152,7 @@ class Growth:
         return best
 
     def rate(self, low: Tensor, high: Tensor, mu: Tensor) -> Tensor:
-        """Its mean [B] over time."""
+        """Returns the growth rate's mean [B] over time."""
         found = self.rates(low, high, mu, self._grid)
         if len(found) == 1:
             return found[0]

@@ -102,7 +102,8 @@ def _given(dynamics: Dynamics, side: Side) -> tuple[float, int]:
 
 @functools.lru_cache(maxsize=8)
 def _doubtful_sides(dynamics: Dynamics) -> tuple[Tensor, list[tuple[Side, float]]]:
-    """Points inside; and the sides that may lack a condition, each with the number that it has."""
+    """Returns points inside; and the sides that may lack a condition, each with the number that it
+    has."""
     inside = dynamics.model.domain.measure(None).points(_POINTS, 0).x
     sides = ((side, *_given(dynamics, side)) for side in dynamics.model.domain.sides(inside))
     return inside, [(side, given) for side, given, most in sides if given < most]

@@ -49,8 +49,8 @@ def _at_misses(neurons: Tensor, inputs: Tensor, misses: Tensor, count: int) -> T
 
 
 def _sharpened(neurons: Tensor, heads: Tensor, count: int) -> Tensor:
-    """Copies of the steepest. They bend just where the fits have put a front, which a drawn point
-    seldom hits."""
+    """Returns copies of the steepest. They bend just where the fits have put a front, which a drawn
+    point seldom hits."""
     found = neurons[(heads.abs() * neurons[:, :-1].norm(dim=1)).topk(count).indices]
     return found * _factors(_SHARPENING, found)
 

@@ -36,8 +36,8 @@ def _miss(phi: Node, box: Box, place: Place, condition: Condition) -> Node:
 
 
 def _hermite(listed: Sequence[tuple[Place, Condition]], axis: Axis) -> list[Node]:
-    """Polynomials in y of the least degree, each of which gives 1 in one condition and 0 in all
-    others."""
+    """Returns polynomials in y of the least degree, each of which gives 1 in one condition and 0 in
+    all others."""
     for size in itertools.count(len(listed)):
         matrix = np.zeros((len(listed), size))
         for (row, ((_, upper), condition)), power in itertools.product(

@@ -31,8 +31,9 @@ def summed(bumps: Gaussians, x: Tensor) -> Tensor:
 
 
 def cloud(bumps: Gaussians, z: Tensor, variance: float | None = None) -> Quadrature:
-    """Points [B,N,d] and weights [B,N] for bumps [B,K]: mean(weights·f) estimates the integral of
-    f. Each bump gets an equal share of the normal variates z, [N,d] or [B,N,d], times `variance`.
+    """Returns points [B,N,d] and weights [B,N] for bumps [B,K]: mean(weights·f) estimates the
+    integral of f. Each bump gets an equal share of the normal variates z, [N,d] or [B,N,d], times
+    `variance`.
 
     By default that suits the squares of functions like the bumps: it is a little over theirs of
     1/2, and less so in more dimensions, where each axis adds to the spread of the weights.

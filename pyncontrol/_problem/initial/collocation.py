@@ -131,7 +131,7 @@ class Collocation:
         return Collocation(self.problem, self.seed, self.device, len(self.points.x), dynamics)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:
-        """Members of the problem's family."""
+        """Returns members of the problem's family."""
         initial = self.evaluate(draw_request(self.problem, count, generator))
         if len(initial.norm) != count:
             raise ValueError(

@@ -91,7 +91,8 @@ def matched(x: Tensor, masses: Tensor) -> Gaussians:
 
 
 def _tempered(logs: Tensor) -> Tensor:
-    """Shares [B,N] from logarithms of weights, times the largest factor that leaves enough."""
+    """Returns shares [B,N] from logarithms of weights, times the largest factor that leaves
+    enough."""
     shares = logs.softmax(1)
     for power in range(1, _POWERS):
         if not (few := shares.square().sum(1) * _LEAST_SHARE * logs.shape[1] > 1).any():
@@ -101,8 +102,8 @@ def _tempered(logs: Tensor) -> Tensor:
 
 
 def _search(values: Values, members: Tensor, space: Space, z: Tensor) -> Gaussians:
-    """Bumps [B] on the values. One that finds no mass has the height -inf. z has the moments of a
-    standard normal exactly, so a Gaussian is found exactly."""
+    """Returns bumps [B] on the values. One that finds no mass has the height -inf. z has the
+    moments of a standard normal exactly, so a Gaussian is found exactly."""
     centre, scale = z.new_tensor([space.centre, space.scale])
     mean, factor = centre.repeat(len(members), 1), scale.diag_embed().repeat(len(members), 1, 1)
     unit, own = torch.eye(len(scale)).to(z), z.square().sum(1) / 2

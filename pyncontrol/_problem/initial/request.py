@@ -232,7 +232,7 @@ def draw_members(problem: Problem, count: int, generator: torch.Generator) -> An
 
 
 def draw_request(problem: Problem, count: int, generator: torch.Generator) -> Request:
-    """Members of the family, each with its own random parameters."""
+    """Returns members of the family, each with its own random parameters."""
     g = draw_members(problem, count, generator)
     return read_request(
         problem, g, parameters=dynamics_of(problem).parameters.draw(count, generator)
