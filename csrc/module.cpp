@@ -1,4 +1,4 @@
-// The Python module. It trusts its arguments: only pyncontrol/kernels calls it.
+// The Python module. It trusts its arguments: only pyncontrol/_backend calls it.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
@@ -107,7 +107,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 8;  // raise it, here and in _native.py, when a call's form changes
+  module.attr("interface") = 8;  // raise it, here and in library.py, when a call's form changes
   module.attr("flow_group") = pnc::cpu::Flow::kGroup;
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {

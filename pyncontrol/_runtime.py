@@ -85,7 +85,7 @@ def serial_torch() -> Iterator[None]:
 
 
 def worker_pool(count: int) -> ThreadPoolExecutor:
-    """Yields, within `serial_torch`, threads that record no gradients, and divide the kernels'
+    """Returns, for `serial_torch`, threads that record no gradients, and divide the kernels'
     threads among them."""
     share = -(-kernel_threads() // count)
 

@@ -12,7 +12,6 @@ import torch
 from .. import _checks
 from .._domains.base import slice_points
 from .._equations.pde import constants_of
-from .._equations.ranges import PLACEHOLDER
 from .._offline import train as training
 from .._offline.sampling import job
 from .._offline.sampling.layout import files_of
@@ -141,7 +140,7 @@ def solve(arguments: Namespace) -> None:
     )
     options = {"coefficients": _pairs("--coefficient", arguments.coefficient), "tol": arguments.tol}
     options |= {"parameters": _pairs("--parameter", arguments.parameter)} | _common(arguments)
-    if not (g or arguments.coefficient or PLACEHOLDER in ranges_of(problem.initials).shapes):
+    if not (g or arguments.coefficient or ranges_of(problem.initials).has_one_member):
         raise ValueError("give --initial, or each of the family's coefficients by --coefficient")
     solution = (
         operator.solve(g or None, **options)

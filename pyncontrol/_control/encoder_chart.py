@@ -132,8 +132,8 @@ class EncoderChart(Chart, torch.nn.Module):
         family, count, fields = self._dynamics.family, len(initial.norm), []
         for data in initial.fields:
             kept = len(data.points.x) if data.check_points is None else _FIT_POINTS
-            x, weights = data.points.part(0, kept)
-            fields.append((x, (weights / len(x)).sqrt(), data.values[:, :kept]))
+            points = data.points.part(0, kept)
+            fields.append((points.x, points.roots, data.values[:, :kept]))
         targets = torch.cat([root * values for _, root, values in fields], 1)
         scaling = Scaling(list(family.ends.values())).to(targets.device)
 

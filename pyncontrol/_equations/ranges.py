@@ -145,6 +145,11 @@ class Ranges:
     def __bool__(self) -> bool:
         return bool(self.shapes)
 
+    @property
+    def has_one_member(self) -> bool:
+        """Tells whether these are the coefficients of a family that names none."""
+        return PLACEHOLDER in self.shapes
+
     def describe(self) -> dict[str, list[Any]]:
         """Returns the ranges as a user would give them."""
         found = {}
@@ -180,7 +185,7 @@ class Ranges:
             _checks.instance(f"{role}s", given, Mapping, "a dict of numbers")
         found: Columns = {}
         counts: dict[str, int | None] = {}
-        if every and PLACEHOLDER in self.shapes:
+        if every and self.has_one_member:
             found[PLACEHOLDER] = torch.zeros(1, device="cpu")
         for name, value in given.items():
             own = self.shapes[_checks.choice(f"a {role}'s name", name, self._named)]

@@ -63,12 +63,8 @@ def _whole(
 ) -> Tensor:
     """Returns u_θ, or its `rate`, with the boundary data and in the user's units."""
     if data := dynamics.boundary:
-        own = (
-            own
-            + (data.rate if rate else data.value)(x.to(mu), mu.new_full((len(mu),), t), mu)[
-                :, field
-            ]
-        )
+        read = data.rate if rate else data.value
+        own = own + read(x.to(mu), mu.new_full((len(mu),), t), mu)[:, field]
     return own if dynamics.units[field] == 1 else dynamics.units[field] * own.double()
 
 

@@ -18,6 +18,8 @@ _REMEDY = "For u_tt, take differences of u_t, or evaluate the PDE"
 
 
 class _OfTime(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
@@ -25,8 +27,6 @@ class _OfTime(torch.autograd.Function):
 
 
 class _One(_OfTime):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(t: Tensor) -> Tensor:
         return torch.ones_like(t)
@@ -45,8 +45,6 @@ class _One(_OfTime):
 
 
 class _Lapse(_OfTime):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(t: Tensor) -> Tensor:
         return torch.zeros_like(t)

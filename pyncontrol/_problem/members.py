@@ -25,6 +25,11 @@ from .._models.base import Model
 _BLOCK = 1 << 18  # values of an expression that are found together, so that they stay cached
 
 
+def complex_part(values: Tensor, n: int) -> Tensor:
+    """Returns the real part for 0, and the imaginary one for 1, also of real values."""
+    return torch.view_as_real(values.to(torch.complex128))[..., n]
+
+
 class Members(abc.ABC):
     """g(x). With the `values` of coefficients, each [B,*shape], it is B functions."""
 
@@ -168,7 +173,7 @@ class FunctionMembers(Members):
                 "a coefficient a is [B], so write a[:, None]"
             )
         if self._part is not None:
-            found = torch.view_as_real(found.to(torch.complex128))[..., self._part]
+            found = complex_part(found, self._part)
         found = found.to(x.device)
         return (found if found.is_complex() else found.to(torch.result_type(x, 1.0))).expand(shape)
 

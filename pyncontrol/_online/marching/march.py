@@ -118,15 +118,9 @@ def _first_theta(
     dynamics, error = collocation.dynamics, torch.zeros_like(initial.norm)
     if initial.theta is not None:
         return initial.theta, error
-    scales = initial.norm
-    if not initial.densities:
-        spreads = torch.stack(
-            [data.points.mean_and_variance(data.values)[1] for data in initial.fields]
-        )
-        squares = torch.stack([data.points.mean_square(data.values) for data in initial.fields])
-        scales = error_scale(initial.norm, spreads.sum(0).sqrt(), squares.sum(0).sqrt())
-    goals = (_FIT_SHARE * tolerances * scales) ** 2
+    shares = _FIT_SHARE * tolerances
     if g := initial.densities:
+        goals = (shares * initial.norm) ** 2
         each = (slice(n, n + 1) for n in range(len(error)))
         fits = (
             fit_density(dynamics, g.members(n), initial.mu[n], goals[n], collocation.seed)
@@ -134,6 +128,11 @@ def _first_theta(
         )
         theta, error = map(torch.cat, zip(*fits, strict=True))
         return theta[:, None], error
+    spreads = torch.stack(
+        [data.points.mean_and_variance(data.values)[1] for data in initial.fields]
+    )
+    squares = torch.stack([data.points.mean_square(data.values) for data in initial.fields])
+    goals = (shares * error_scale(initial.norm, spreads.sum(0).sqrt(), squares.sum(0).sqrt())) ** 2
     shape = (len(error), dynamics.fields, dynamics.model.num_parameters)
     theta, usable = error.new_full(shape, torch.nan), initial.norm.isfinite()
     theta[usable], error[usable] = fit_whole(
@@ -202,7 +201,7 @@ def _settled(
 
     A march shows whether it was set up well. It is repeated with larger units if a field outgrew
     its own, else on the points that its solution depends on if those lie elsewhere, and else
-    without its offset if it has one. After a few repeats, the last one stands.
+    with an offset if it needs one. After a few repeats, the last one stands.
     """
     for left in range(_RETRIES, -1, -1):
         place, dynamics, gap = found.place, found.place.dynamics, _uncovered(found, mu)

@@ -139,7 +139,7 @@ def shifted(assembly: Assembly, pde: PDE, offsets: tuple[float, ...]) -> Assembl
 
 
 def rescaled(assembly: Assembly, pde: PDE, units: tuple[float, ...]) -> Assembly:
-    """Converts dynamics in the user's units to those of each field over its unit."""
+    """Converts an assembly in the user's units to that of each field over its unit."""
     if set(units) == {1}:
         return assembly
     data = assembly.boundary and BoundaryData(divided(assembly.boundary.roots, units), pde)

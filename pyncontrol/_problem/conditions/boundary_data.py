@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._equations.pde import PDE, Equations, components_of, from_roots, names_of, parameters_of
+from ..._equations.pde import PDE, Equations, from_roots, is_complex, names_of, parameters_of
 from ..._equations.ranges import Columns, Ranges, by_label, leaves, stack
 from ..._expressions import complex_parts, graph
 from ..._expressions.build import build
@@ -25,7 +25,7 @@ _DETERMINED = 1e-15  # the least eigenvalue of that fit's normal matrix, relativ
 def read_data(given: Any, pde: PDE, dim: int, family: Ranges) -> list[graph.Node]:
     """Returns φ for each component, from `Problem`'s boundary_data."""
     texts = dict(given) if isinstance(given, Mapping) else {pde.fields[0]: given}
-    names, real = names_of(pde) | leaves(family.shapes), components_of(pde) == pde.fields
+    names, real = names_of(pde) | leaves(family.shapes), not is_complex(pde)
     roots = dict.fromkeys(pde.fields, graph.ZERO)
     for field, text in texts.items():
         _checks.choice("a field in boundary_data", field, pde.fields)

@@ -41,7 +41,7 @@ class Probes:
         return {n.data: self.value(n.data) for n in graph.nodes(roots) if n.op == "leaf"}
 
     def evaluate(self, root: Node, values: Mapping[Leaf, Tensor]) -> Tensor:
-        """Evaluates the roots for values that broadcast against one another."""
+        """Evaluates the root for values that broadcast against one another."""
         like = self._x.new_zeros(torch.broadcast_shapes((1,), *(v.shape for v in values.values())))
         given: dict[str, dict[Any, Tensor]] = {}
         for (kind, data), value in values.items():

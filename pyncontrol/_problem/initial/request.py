@@ -15,10 +15,10 @@ from torch import Tensor
 from ... import _checks
 from ..._devices import adapted
 from ..._equations.pde import constants_of, is_complex
-from ..._equations.ranges import PLACEHOLDER, Stated, common_count
+from ..._equations.ranges import Stated, common_count
 from ..._storage.data import names_a_file
 from ..family import is_member, member
-from ..members import Expression, Members, ModelFunction
+from ..members import Expression, Members, ModelFunction, complex_part
 from ..problem import Problem, dynamics_of, in_field_order
 from ..samples import Samples, as_rows
 from .data_files import read_samples
@@ -93,7 +93,7 @@ def read_request(
 ) -> Request:
     """Gradients that are wanted in the coefficients and parameters pass to the request."""
     dynamics, family = dynamics_of(problem), problem.initials
-    named_member = coefficients or PLACEHOLDER in dynamics.family.shapes
+    named_member = coefficients or dynamics.family.has_one_member
     if (g is not None and theta is not None) or (g is None and theta is None and not named_member):
         raise TypeError("give either an initial value g, its theta=, or the family's coefficients=")
     if parameters and not dynamics.parameters:
@@ -144,10 +144,10 @@ def _by_field(problem: Problem, g: Any) -> dict[str, Source]:
 def _part(g: Source, n: int) -> Source:
     """Returns the real part for 0, and the imaginary one for 1."""
     if isinstance(g, Samples):
-        return Samples(g.x, torch.view_as_real(g.values.to(torch.complex128))[..., n])
+        return Samples(g.x, complex_part(g.values, n))
     if isinstance(g, Members):
         return g.part(n)
-    return lambda x: torch.view_as_real(torch.as_tensor(g(x)).to(torch.complex128))[..., n]
+    return lambda x: complex_part(torch.as_tensor(g(x)), n)
 
 
 def _components(problem: Problem, named: Mapping[str, Source]) -> list[Source]:
