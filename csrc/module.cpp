@@ -107,7 +107,7 @@ const pnc::cpu::Level& find_level(const std::string& name) {
 
 PYBIND11_MODULE(_pyncontrol, module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
-  module.attr("interface") = 8;  // raise it, here and in library.py, when a call's form changes
+  module.attr("interface") = 9;  // raise it, here and in library.py, when a call's form changes
   module.attr("flow_group") = pnc::cpu::Flow::kGroup;
   module.attr("compiler") = PNC_COMPILER;
   module.def("simd_levels", [] {

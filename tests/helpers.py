@@ -12,7 +12,9 @@ import pytest
 import torch
 
 import pyncontrol as pc
+from pyncontrol import _forms as forms
 from pyncontrol._equations.pde import bind
+from pyncontrol._models.terms import Layout, Terms
 from pyncontrol._offline.loop import Loop
 
 ROOT = Path(__file__).parents[1]
@@ -184,3 +186,35 @@ def on_threads(count, work):
         return work()
     finally:
         torch.set_num_threads(before)
+
+
+def terms_case(dim, rows, reach, channels, dense, batch, count):
+    """A model of terms with a random layout, and θ, v and x for it."""
+    rng = torch.Generator().manual_seed(dim)
+
+    def normal(*shape):
+        return torch.randn(shape, generator=rng, dtype=torch.float64)
+
+    inputs = torch.randint(dim + rows + 1, (dim + rows, reach), generator=rng)
+    inputs[:, 0] = torch.arange(dim + rows)
+    frame = normal(dim).tolist(), (1 + normal(dim).abs()).tolist()
+    sizes = normal(7 + 12 * (dim > 9)).tolist(), 2, channels, channels // 2, dense
+    layout = Layout(*frame, inputs.tolist(), (normal(rows, dim) / dim**0.5).tolist(), *sizes)
+    model = Terms(pc.Space(dim), layout)
+    theta, v = 0.4 * dim**-0.5 * normal(2, batch, model.num_parameters)
+    return model, (theta, v, normal(*[batch] * (batch == 3), count, dim))
+
+
+def terms_passes(backend, theta, v, x):
+    """The jet and J·v, with and without derivatives, and their gradients in θ, v and x."""
+    last, found = x.shape[-1] - 1, {}
+    mixed = (((0, 0), 0.5), ((0, last), -2.0))[-1 - bool(last) :]
+    high = [forms.derivative(0), forms.derivative(last), forms.laplacian(last + 1), mixed]
+    for name, wanted in (("plain", []), ("high", high)):
+        inputs = [part.clone().requires_grad_() for part in (theta, v, x)]
+        needs = list(dict.fromkeys((0, form) for form in [forms.VALUE, *wanted]))
+        values, moved = backend.moving(inputs[0][:, None], inputs[1][:, None], inputs[2], needs)
+        results = [*values.values(), *moved]
+        results += torch.autograd.grad(sum(part.square().sum() for part in results), inputs)
+        found |= {f"{name} {n}": part.detach() for n, part in enumerate(results)}
+    return found

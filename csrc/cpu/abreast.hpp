@@ -92,6 +92,8 @@ struct Abreast {
       if (count > g * L::kCount) L::store(to + g * L::kCount, v.lanes[g], count - g * L::kCount);
   }
 
+  static PNC_INLINE void tanh(V (&x)[1]) { L::tanh(x[0].lanes); }
+
   static __attribute__((noinline)) void turn(const V& t, V& cosine, V& sine) {
     PNC_UNROLL
     for (int g = 0; g < N; ++g) L::turn(t.lanes[g], cosine.lanes[g], sine.lanes[g]);

@@ -13,6 +13,7 @@
 #include "cpu/soap.hpp"
 #include "cpu/survey.hpp"
 #include "cpu/taylor.hpp"
+#include "cpu/terms.hpp"
 
 namespace pnc::PNC_ISA {
 namespace {
@@ -48,7 +49,8 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
     case Kernel::tangent:
       return TangentKernel<L>{call, passes}.run(threads);
     case Kernel::pullback:
-      if (ShallowPullback<L>::suits(call)) return ShallowPullback<L>{call}.run(threads);
+      if (ShallowPullback<L>::suits(call))
+        return PullbackKernel<L, ShallowPullback<L>>{call, nullptr}.run(threads);
       return PullbackKernel<L, NetworkBody<L>>{call, &passes}.run(threads);
     case Kernel::taylor:
       return TaylorKernel<L>{call}.run(threads);
@@ -56,6 +58,8 @@ void run_kernel(const Call& call, const Passes<L>& passes, int threads) {
       return run_on_body<LossKernel, ShallowLoss<L>>(call, passes, threads);
     case Kernel::moments:
       return run_on_body<MomentsKernel, ShallowForward<L>>(call, passes, threads);
+    case Kernel::step:
+      return run_on_body<StepKernel, ShallowForward<L>>(call, passes, threads);
   }
 }
 
@@ -65,6 +69,22 @@ void run_mixture(const Call& call, int threads) {
   if (call.kernel == Kernel::pullback)
     return PullbackKernel<L, MixtureBody<L>>{call, nullptr}.run(threads);
   MixtureKernel<L>{call}.run(threads);
+}
+
+template <class L>
+void run_terms(const Call& call, int threads) {
+  switch (call.kernel) {
+    case Kernel::pullback:
+      return PullbackKernel<L, TermsBody<L>>{call, nullptr}.run(threads);
+    case Kernel::loss:
+      return LossKernel<L, TermsBody<L>>{call, nullptr}.run(threads);
+    case Kernel::moments:
+      return MomentsKernel<L, TermsBody<L>>{call, nullptr}.run(threads);
+    case Kernel::step:
+      return StepKernel<L, TermsBody<L>>{call, nullptr}.run(threads);
+    default:
+      return TermsJetKernel<L>{call}.run(threads);
+  }
 }
 
 template <class L, class Work>
@@ -80,6 +100,8 @@ void with_passes(int width, Work work) {
 
 template <class L>
 void run_width(const Call& call, int threads) {
+  if (!call.theta) return StepKernel<L, ZeroBody<L>>{call, nullptr}.run(threads);
+  if (call.shape.of_terms()) return run_terms<L>(call, threads);
   if (call.shape.mixture()) return run_mixture<L>(call, threads);
   if (OneLayer<L>::suits(call)) {
     const Kernel kernel = call.kernel;

@@ -23,6 +23,7 @@ class NetworkLoss {
 
  public:
   using Wide = L;
+  using Totals = Slope<L>;
 
   static Index scratch(const Call& c) {
     return kGroups * Run<V>::step_for(c.shape) + c.sums + NetworkPullback<L>::scratch(c);
@@ -70,6 +71,7 @@ class MixtureLoss {
 
  public:
   using Wide = L;
+  using Totals = Slope<L>;
 
   static Index scratch(const Call& c) {
     return MixtureSlots(c.shape, c.sums, true).count +
@@ -100,12 +102,14 @@ class MixtureLoss {
   void finish(V* in_theta, V*) { pass.add_traces(in_theta); }
 };
 
-// Scratch, in vectors: each field's totals in theta and in v, as Slope keeps them; the sweep's.
+// Scratch, in vectors: each field's totals in theta and in v, as the body's Totals keep them; the
+// sweep's.
 template <class L, class Body>
 struct LossKernel {
   using T = typename L::T;
   using V = typename L::V;
   using Wide = typename Body::Wide;
+  using Totals = typename Body::Totals;
   using Sweep = ResidualSweep<L, Body>;
   static constexpr bool kCommits = true;
   const Call& call;
@@ -114,37 +118,37 @@ struct LossKernel {
   void run(int threads) const {
     const std::size_t totals = 2 * call.fields * size();
     run_segments(*this, call.batch, 1024, totals + Sweep::scratch(call), threads,
-                 (totals - size()) * kVectorBytes + size() * sizeof(T));
+                 (totals - size()) * kVectorBytes + Totals::result_bytes(call.shape));
   }
 
   void compute(const Segment& segment, V* totals) const {
     const Index each = size(), parts = 2 * call.fields;
     const T* const weights = Member<T>::at(call.weights, segment.member * call.points);
     Sweep sweep(call, passes, segment, totals + parts * each);
-    for (Index part = 0; part < parts; ++part) Slope<L>{call, totals + part * each}.clear();
+    for (Index part = 0; part < parts; ++part) Totals{call, totals + part * each}.clear();
     for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
       const auto weight = load_weights<Wide>(weights, n, segment.end);
-      totals[call.shape.parameters()] += Wide::fold(weight * sweep.forward(n));
+      Totals{call, totals}.squares() += Wide::fold(weight * sweep.forward(n));
       sweep.seed(T(0.5) * weight);
       for (int k = 0; k < call.fields; ++k)
         sweep.field(k).body.backward(totals + 2 * k * each, totals + (2 * k + 1) * each);
     }
     for (int k = 0; k < call.fields; ++k)
       sweep.field(k).body.finish(totals + 2 * k * each, totals + (2 * k + 1) * each);
-    for (Index part = 0; part < parts; ++part) Slope<L>{call, totals + part * each}.reduce();
+    for (Index part = 0; part < parts; ++part) Totals{call, totals + part * each}.reduce();
   }
 
   void commit(Index b, bool first, V* totals) const {
     for (int part = 0; part < 2 * call.fields; ++part) {
       const Index row = (b * call.fields + part / 2) * call.shape.parameters();
-      Slope<L>{call, totals + part * size()}.commit(
+      Totals{call, totals + part * size()}.commit(
           0, first, static_cast<T*>(call.out[1 + part % 2]) + row,
           part ? nullptr : static_cast<T*>(call.out[0]) + b);
     }
   }
 
  private:
-  Index size() const { return Slope<L>::size(call.shape); }
+  Index size() const { return Totals::size(call.shape); }
 };
 
 }  // namespace pnc::PNC_ISA

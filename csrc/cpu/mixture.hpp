@@ -3,6 +3,7 @@
 
 #include "cpu/formula.hpp"
 #include "cpu/passes.hpp"
+#include "cpu/slope.hpp"
 #include "model/mixture.hpp"
 
 namespace pnc::PNC_ISA {
@@ -69,17 +70,25 @@ class MixtureBody {
   const Member<typename L::T> member;
   const MixturePass<L> pass;
 
+  const Seeds<L>& seeds;
+
  public:
+  using Wide = L;
+  using Totals = Slope<L>;
+
   static Index scratch(const Call& c) { return MixtureSlots(c.shape, c.sums).count; }
 
-  MixtureBody(const Call& c, const Passes<L>*, const Segment& segment, V* scratch)
-      : call(c), member(c, segment.member), pass(mixture_pass<L>(c, member, scratch)) {}
+  MixtureBody(const Call& c, const Passes<L>*, const Segment& segment, V* scratch,
+              const Seeds<L>& own)
+      : call(c), member(c, segment.member), pass(mixture_pass<L>(c, member, scratch)), seeds(own) {}
 
-  const V* pull_back(Index n, const Seeds<L>& seeds, V* totals, bool) const {
+  const V* pull_back(Index n, V* totals, bool) const {
     load_points<L>(pass.state + pass.at.x, member.x, call.shape.dim, n, call.points);
     pass.pull_back(seeds, adding_to(totals, call.shape));
     return pass.state + pass.at.pulled_x;
   }
+
+  void finish(V*, V*) {}
 };
 
 }  // namespace pnc::PNC_ISA

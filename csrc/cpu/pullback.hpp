@@ -134,60 +134,75 @@ class NetworkBody {
   using V = typename L::V;
   V* const factors;
   NetworkPullback<L> pass;
+  const Seeds<L>& seeds;
 
  public:
+  using Wide = L;
+  using Totals = Slope<L>;
+
   static Index scratch(const Call& c) {
     return FactorSlots(c.shape).count + NetworkPullback<L>::scratch(c);
   }
 
-  NetworkBody(const Call& c, const Passes<L>* passes, const Segment& segment, V* scratch)
-      : factors(scratch), pass(c, *passes, segment, scratch + FactorSlots(c.shape).count) {}
+  NetworkBody(const Call& c, const Passes<L>* passes, const Segment& segment, V* scratch,
+              const Seeds<L>& own)
+      : factors(scratch),
+        pass(c, *passes, segment, scratch + FactorSlots(c.shape).count),
+        seeds(own) {}
 
-  const V* pull_back(Index n, const Seeds<L>& seeds, V* totals, bool in_x) {
+  const V* pull_back(Index n, V* totals, bool in_x) {
     pass.forward(n, factors);
     return pass.backward(seeds, totals, in_x);
   }
+
+  void finish(V*, V*) {}
 };
 
-// A Body is the model's share of the work. Its pull_back() adds the gradient in theta at the points
-// from n to the totals, and returns that in x.
+// A Body is the model's share of the work, with Wide, Totals, scratch() and a constructor as in
+// residual_sweep.hpp. Its pull_back() adds the gradient in theta at the points from n to the
+// totals, and returns that in x.
 //
-// Scratch, in vectors: the totals, as Slope keeps them; the seeds; the body's.
+// Scratch, in vectors: the totals; the seeds; the body's.
 template <class L, class Body>
 struct PullbackKernel {
   using T = typename L::T;
   using V = typename L::V;
+  using Wide = typename Body::Wide;
+  using Totals = typename Body::Totals;
   static constexpr bool kCommits = true;
   const Call& call;
   const Passes<L>* passes;
 
   void run(int threads) const {
-    const std::size_t totals = Slope<L>::size(call.shape);
-    const std::size_t scratch = totals + call.shape.dim + call.sums + Body::scratch(call);
-    run_segments(*this, call.batch, 512, scratch, threads, totals * sizeof(T));
+    const Index scratch =
+        Totals::size(call.shape) + Seeds<Wide>::scratch(call) + Body::scratch(call);
+    run_segments(*this, call.batch, 512, scratch, threads, Totals::result_bytes(call.shape));
   }
 
   void compute(const Segment& segment, V* scratch) const {
-    const Slope<L> slope{call, scratch};
+    const Totals totals{call, scratch};
     const int dim = call.shape.dim;
-    Seeds<L> seeds(call, scratch + slope.size(call.shape));
-    Body body(call, passes, segment, seeds.of_second + call.sums);
+    V* const rest = scratch + Totals::size(call.shape);
+    Seeds<Wide> seeds(call, rest);
+    Body body(call, passes, segment, rest + seeds.scratch(call), seeds);
     T* const in_x = static_cast<T*>(call.out[2]);
-    slope.clear();
-    for (Index n = segment.begin; n < segment.end; n += L::kCount) {
-      const Cotangents<T, V, LoadSome<L>> given(call, segment.member, n, {segment.end - n});
+    totals.clear();
+    for (Index n = segment.begin; n < segment.end; n += Wide::kCount) {
+      const Index left = segment.end - n;
+      const Cotangents<T, typename Wide::V, LoadSome<Wide>> given(call, segment.member, n, {left});
       for (int k = 0; k < dim; ++k) seeds.of_first[k] = given.first(k);
       for (int sum = 0; sum < call.sums; ++sum) seeds.of_second[sum] = given.second(sum);
       seeds.of_value = given.value(), seeds.of_tangent = given.tangent();
-      const V* const pulled = body.pull_back(n, seeds, scratch, in_x);
+      const auto* const pulled = body.pull_back(n, scratch, in_x);
       for (int k = 0; k < (in_x ? dim : 0); ++k)
-        L::store(in_x + (segment.member * dim + k) * call.points + n, pulled[k], segment.end - n);
+        Wide::store(in_x + (segment.member * dim + k) * call.points + n, pulled[k], left);
     }
-    slope.reduce();
+    body.finish(scratch, nullptr);
+    totals.reduce();
   }
 
   void commit(Index b, bool first, V* scratch) const {
-    Slope<L>{call, scratch}.commit(b, first, call.out[1], nullptr);
+    Totals{call, scratch}.commit(b, first, call.out[1], nullptr);
   }
 };
 

@@ -3,6 +3,7 @@
 //
 // A Body is the model's share of the work, for one field. It has
 //   Wide, the lanes that it takes at a time: L, or several Abreast
+//   Totals, which keep a gradient's sums over the points, with the interface of Slope
 //   scratch(call), and a constructor from (call, passes, segment, scratch, seeds)
 //   forward(n), after which these hold at the points from n: whole(), rate(), first(axis),
 //     second(sum) and coordinate(axis)

@@ -26,6 +26,7 @@ class ShallowLoss {
 
  public:
   using Wide = Abreast<L, kAbreast>;
+  using Totals = Slope<L>;
 
  private:
   // Where each quantity starts among a lane's slots.

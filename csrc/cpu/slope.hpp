@@ -30,6 +30,10 @@ struct Slope {
     return int(ceil_div(s.parameters() + 1, L::kCount)) * L::kCount;
   }
 
+  static std::size_t result_bytes(const Shape& s) { return size(s) * sizeof(T); }  // once reduced
+
+  V& squares() const { return totals[call.shape.parameters()]; }
+
   void clear() const {
     for (V *total = totals, *end = totals + size(call.shape); total < end; ++total) *total = V{};
   }
@@ -37,7 +41,7 @@ struct Slope {
   // Multiplies a lane's rows of J by `scale` and the weighted r, and adds its weighted square.
   PNC_INLINE void weigh(V* slots, V scale, V r, V weights) const {
     const FactorSlots at(call.shape);
-    totals[call.shape.parameters()] += weights * r * r;
+    squares() += weights * r * r;
     // Every entry of J has exactly one of these among its two factors.
     const V factor = slots[at.one] = weights * r * scale;
     PNC_UNROLL_FEW

@@ -8,6 +8,7 @@
 #include "cuda/pointwise.cuh"
 #include "cuda/pullback.cuh"
 #include "cuda/residual.cuh"
+#include "cuda/terms.cuh"
 
 namespace pnc::cuda {
 namespace {
@@ -36,6 +37,8 @@ KernelFunction width_kernel(Kernel kernel) {
 
 template <class T, bool OnChip>
 KernelFunction point_kernel(Kernel kernel, const Plan& plan) {
+  if (plan.part.of_terms())
+    return kernel == Kernel::pullback ? terms_pullback_kernel<T, OnChip> : terms_kernel<T, OnChip>;
   if (plan.part.mixture())
     return kernel == Kernel::pullback ? mixture_pullback_kernel<T, OnChip>
                                       : mixture_kernel<T, OnChip>;

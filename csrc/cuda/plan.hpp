@@ -8,6 +8,7 @@
 #include "model/mixture.hpp"
 #include "model/pullback.hpp"
 #include "model/taylor.hpp"
+#include "model/terms.hpp"
 
 namespace pnc::cuda {
 
@@ -59,7 +60,7 @@ struct Plan {
       const Index own = on_chip ? Index(slots) * (threads + 1) : 0;
       return (kMostThreads / kWarp + own) * word + (staged ? weights() : 0);
     };
-    const bool streams = part.depth == 1 && !part.mixture();
+    const bool streams = part.depth == 1 && part.resnet();
     const auto fits = [&](int most) {
       if (streams) part.width = int(lesser(most, call.shape.width));
       slots = slots_of(call, part);
@@ -75,7 +76,7 @@ struct Plan {
     while (threads > kWarp && threads >= 2 * call.points) threads /= 2;
     shared_bytes = bytes();
     const int w = part.width;
-    const bool plain = !part.mixture() && call.kernel != Kernel::pullback;
+    const bool plain = part.resnet() && call.kernel != Kernel::pullback;
     if (plain && call.kernel != Kernel::taylor && !call.float64 && (w == 12 || w == 16)) width = w;
 
     // One theta is spread over many blocks; each of thousands gets one.
@@ -100,6 +101,8 @@ struct Plan {
   static constexpr Index kStagedBytes = 30 << 10, kReservedBytes = 1 << 10;  // of a block
 
   static int slots_of(const Call& call, const Shape& shape) {
+    if (shape.of_terms())
+      return TermsSlots(shape, call.sums, call.kernel == Kernel::pullback).count + 1;
     if (shape.mixture()) return MixtureSlots(shape, call.sums).count;
     if (call.kernel == Kernel::jet) return JetSlots(shape).count;
     if (call.kernel == Kernel::taylor) return TaylorSlots(shape, call.order).count;

@@ -5,7 +5,18 @@
 
 namespace pnc {
 
-enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, taylor, loss, moments };
+enum class Kernel : int {
+  jet,
+  jacobian,
+  gram,
+  residual,
+  tangent,
+  pullback,
+  taylor,
+  loss,
+  moments,
+  step
+};
 
 // All arrays are contiguous and of one dtype. With B = batch, N = points and m parameters:
 //
@@ -19,9 +30,14 @@ enum class Kernel : int { jet, jacobian, gram, residual, tangent, pullback, tayl
 //   taylor     [B,sums,N], or   [B,sums,width,N]
 //   loss       loss [B]        half its gradient [B,Km]    slope [B,Km]
 //   moments    [B,2 groups+1]
+//   step       R [B,N]         dF/du [B,N]                 the next points [B,N,d]
 //
-// A mixture has jet, jacobian, tangent, pullback and loss. Only a CPU has loss and moments, whose
-// theta and velocity hold K fields. There, a jet that is given a velocity also puts J v in out[3].
+// A mixture has jet, jacobian, tangent, pullback and loss; a model of terms has those but jacobian,
+// and moments and step. Only a CPU has loss and moments, whose theta and velocity hold K fields,
+// and step. There, a jet that is given a velocity also puts J v in out[3].
+//
+// A step's target is its normal variates [B,d,N], and its weights [B,N] are its lengths. A null
+// theta stands for u = 0 there.
 struct Call {
   Kernel kernel;
   bool float64;
@@ -52,11 +68,14 @@ struct Call {
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 19, kCallPointers = 17;
+constexpr int kCallSizes = 26, kCallPointers = 17;
 
-// The flat form in which a call leaves Python: the fields above, in their order.
+// The flat form in which a call leaves Python: the fields above, in their order, but with the
+// shape's sites last.
 inline Call unpack_call(const Index* n, void* const* p) {
-  const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6])};
+  const Sites sites{int(n[19]), int(n[20]), int(n[21]), int(n[22]),
+                    int(n[23]), int(n[24]), int(n[25])};
+  const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6]), sites};
   return Call{Kernel(n[0]), n[1] != 0,
               shape,        n[7],
               n[8],         n[9] != 0,

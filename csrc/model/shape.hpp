@@ -25,9 +25,15 @@ namespace pnc {
 using Index = std::int64_t;
 
 // `space` is `none` with the mean square of the inputs as one more. `sine` is `dirichlet` with the
-// factors sin(pi y) in alpha. `mixture` is no ResNet, but `width` Gaussians.
-enum class Boundary : int { dirichlet, periodic, none, neumann, space, sine, mixture };
+// factors sin(pi y) in alpha. `mixture` is no ResNet, but `width` Gaussians, and `terms` is the
+// model of terms.hpp, with `width` neurons at each site.
+enum class Boundary : int { dirichlet, periodic, none, neumann, space, sine, mixture, terms };
 enum class Activation : int { tanh, relu };
+
+// The further sizes of a model of terms.
+struct Sites {
+  int count, rows, reach, squares, channels, products, dense;
+};
 
 // Counts within one model fit an int: the largest has 4 million parameters. Anything that is
 // multiplied by a batch size or a number of points is an Index.
@@ -35,9 +41,12 @@ struct Shape {
   int dim, width, depth;
   Boundary boundary;
   Activation activation;
+  Sites sites{};
 
   PNC_INLINE bool periodic() const { return boundary == Boundary::periodic; }
   PNC_INLINE bool mixture() const { return boundary == Boundary::mixture; }
+  PNC_INLINE bool of_terms() const { return boundary == Boundary::terms; }
+  PNC_INLINE bool resnet() const { return boundary < Boundary::mixture; }
   PNC_INLINE bool sine() const { return boundary == Boundary::sine; }
   PNC_INLINE bool enveloped() const { return boundary == Boundary::dirichlet || sine(); }
   PNC_INLINE bool linear_input() const { return enveloped() || boundary == Boundary::none; }
@@ -53,7 +62,12 @@ struct Shape {
   PNC_INLINE int head() const { return offset(depth); }
   PNC_INLINE int shift() const { return head() + width; }
   PNC_INLINE int component_size() const { return (dim + 1) * (dim + 2) / 2; }
+  PNC_INLINE int axes() const { return dim + sites.rows; }
+  PNC_INLINE int site_size() const { return width * (sites.reach + 1 + sites.channels); }
   PNC_INLINE int parameters() const {
+    if (of_terms())
+      return sites.count * site_size() + 2 * sites.channels +
+             sites.dense * dim * (sites.channels + dim);
     return mixture() ? width * component_size() : shift() + (periodic() ? dim : 0);
   }
 };

@@ -11,18 +11,19 @@ from .encoded import Blend, Encoded, Probe, Rolled, SurveyKernel
 from .library import build_facts, simd_level
 from .mapped import backend_of
 from .operators import backward_only, tracked
+from .paths import Stepped, step_on_tensors
 from .rollout import Weights, flow
 from .sharing import sharing_cores
-from .soap import FusedStep
+from .soap import soap_for
 
 __all__ = [
     "AnyOrderBackend",
     "Backend",
     "Blend",
     "Encoded",
-    "FusedStep",
     "Probe",
     "Rolled",
+    "Stepped",
     "SurveyKernel",
     "Target",
     "Weights",
@@ -34,5 +35,7 @@ __all__ = [
     "flow",
     "sharing_cores",
     "simd_level",
+    "soap_for",
+    "step_on_tensors",
     "tracked",
 ]

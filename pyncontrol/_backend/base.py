@@ -18,10 +18,11 @@ from .._models.resnet import ResNet
 from . import autograd, cuda, operators
 from . import native as _native
 from .directions import beyond_jet
-from .formula import Formula, right_side_formula, square_formula
+from .formula import Formula, right_side_formula, row_formula, square_formula
 from .loss import FusedLoss
 from .memory import check_memory
 from .native import Spec
+from .paths import Stepped, step_on_tensors
 
 Target = Tensor | Formula  # the values [B,N] of F, or how a CPU kernel finds them
 _LEAST_POINTS, _MOST_POINTS = 1024, 1 << 16  # in a block of work
@@ -167,12 +168,37 @@ class Backend:
         self, residual: Residual, theta: Tensor, v: Tensor | None, inputs: Inputs, marks: Tensor
     ) -> Tensor:
         """Returns `Residual.moments` of the fields θ [B,K,m] that move along v."""
-        served = isinstance(self.model, ResNet) and operators.plain(theta, v, *inputs)
+        served = not self.model.is_density and operators.plain(theta, v, *inputs)
         if served and (spec := self.fused(residual, theta)):
             return _native.moments(spec, theta, v, inputs, marks)
         inputs = inputs.for_rows(len(theta))
         values, rates = self.moving(theta, v, inputs.x, residual.needs)
         return residual.moments(values, None if v is None else torch.stack(rates, 1), inputs, marks)
+
+    def step(
+        self,
+        residual: Residual,
+        theta: Tensor | None,
+        v: Tensor | None,
+        inputs: Inputs,
+        length: Tensor,
+        noise: Tensor,
+    ) -> Stepped:
+        """Takes one Euler–Maruyama step from the points [B,N,d], along the paths of the residual's
+        linearisation at θ [B,K,m], or at u = 0 if there is none. The steps have those lengths [B,N]
+        and normal variates [B,d,N]. Member b follows the equation b mod K."""
+        formula = (
+            row_formula(residual) if self._fuses(noise) and not self.model.is_density else None
+        )
+        if formula:
+            theta, v = (part if part is None else part[:, 0] for part in (theta, v))
+            return Stepped(*_native.step(self.spec(formula), theta, v, inputs, length, noise))
+        if theta is None:
+            values, rates = dict.fromkeys(residual.needs, torch.zeros_like(length)), None
+        else:
+            values, moved = self.moving(theta, v, inputs.x, residual.needs)
+            rates = None if v is None else torch.stack(moved, 1)
+        return step_on_tensors(residual, values, rates, inputs, length, noise)
 
     def jacobian(self, theta: Tensor, x: Tensor) -> Tensor:
         check_memory("J", theta, len(theta), x.shape[-2], theta.shape[1])

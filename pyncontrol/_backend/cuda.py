@@ -107,15 +107,18 @@ def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
     small, inputs = variant[0] or 5, library.INPUT_KINDS[kind]
     shapes = [(min(dim, d), min(width, w), 1) for d in (2, dim) for w in (5, 77)]
     shapes += [(2, small, 2), (128, small, 3), (128, 24, 8)] * (depth > 1)
-    for shape in (*shapes, (dim, width, depth)):
+    for shape in (*shapes * (inputs != "terms"), (dim, width, depth)):
         points, rest = (1, count, 1), (terms, terms and 2, 0, 1, order, 1, 0, 1, 0)
-        sizes = (kernel, float64, *shape, kind, activation, *points, *rest)
+        sizes = (kernel, float64, *shape, kind, activation, *points, *rest, *real[-7:])
         if _variant(sizes, device) == variant:
             break
     dim, width, depth = shape
     more, shifts = {"periodic": (dim, dim), "space": (1, 0)}.get(inputs, (0, 0))
     m = width * (dim + more + 2) + (depth - 1) * width * (width + 1) + shifts
     m = width * component_size(dim) if inputs == "mixture" else m
+    sites, rows, reach, _, channels, _, dense = real[-7:]
+    if inputs == "terms":
+        m = sites * width * (reach + 1 + channels) + 2 * channels + dense * dim * (channels + dim)
     rng = torch.Generator().manual_seed(0)
     dtype = torch.float64 if float64 else torch.float32
 
@@ -127,7 +130,13 @@ def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
     table = x.new_tensor([[0, 0, 0, 1], [0, dim - 1, dim - 1, 2], [1, 0, dim - 1, 1]])
     if order:
         table = torch.cat([x.new_tensor([[0, 1, 1], [1, 4, 2], [1, 4, 1]]), x[:3]], 1)
-    theta, v = uniform(max(width, dim) ** -0.5, 2, m)
+    if inputs == "terms":
+        read = (uniform(1, sites * reach).abs() * (dim + rows)).round()
+        box = torch.cat([uniform(1, 2 * dim + width + rows * dim), read])
+        table = torch.cat(
+            [table, x.new_tensor([[0, 0, 0, 1], [1, 0, reach - 1, 2], [-1, -1, 0, 0]])]
+        )
+    theta, v = uniform(max(width, dim, sites * width) ** -0.5, 2, m)
     jet = [(count,), (dim, count), (2, count)]
     results: dict[str, list[Any]] = {
         "jet": jet,

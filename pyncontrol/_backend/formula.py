@@ -16,7 +16,7 @@ _OPERATIONS = (
     *("sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
     *("erf", "abs", "sign", "step"),
 )
-_MOST_STEPS = 4096  # the results of a longer program would not stay in the cache
+_MOST_STEPS = 1 << 15  # the results of a longer program would leave every cache
 _LARGEST = 1e38  # beyond float32, the evaluation on tensors gives the error
 Step = tuple[int, int, int, int, float]
 
@@ -77,6 +77,13 @@ def square_formula(residual: Residual) -> Formula | None:
     if (rows := residual.rows()) is None:
         return None
     return encode(graph.add(*(graph.multiply(row, row) for row in rows)), residual.labels, 2)
+
+
+@functools.lru_cache(maxsize=256)
+def row_formula(residual: Residual) -> Formula | None:
+    """Returns R for the step kernel, which takes one field."""
+    rows = residual.rows()
+    return encode(rows[0], residual.labels, 2) if rows and len(rows) == 1 else None
 
 
 def check_steps(steps: tuple[Step, ...], **counts: int) -> None:

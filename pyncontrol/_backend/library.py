@@ -18,9 +18,10 @@ KERNELS = (
     "taylor",
     "loss",
     "moments",
+    "step",
 )
-INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture")
-INTERFACE = 8
+INPUT_KINDS = ("quadratic", "periodic", "none", "neumann", "space", "sine", "mixture", "terms")
+INTERFACE = 9
 
 
 @functools.cache

@@ -15,12 +15,14 @@ from .._expressions.graph import MOST_ORDER
 from .._forms import Form, order
 from .._models.kinds import Native, rebuild_model
 from .._models.resnet import ACTIVATIONS, ResNet
+from .._models.terms import Terms
 from .._runtime import kernel_threads, refuse_jit_trace, untraced
 from . import cuda
 from .directions import beyond_jet, taylor_rows
 from .formula import Step, check_steps
 from .library import INPUT_KINDS, KERNELS, Call, module, simd_level
 from .memory import new_result
+from .terms import layout_array, site_rows
 
 
 def _tuples(value: Any) -> Any:
@@ -65,15 +67,21 @@ def _box_array(model: Native, dtype: torch.dtype, device: torch.device) -> Tenso
     scale = (1 / (bounds[1].double() - bounds[0].double())).to(dtype)
     if not (scale.isfinite() & (scale > 0)).all():
         raise ValueError(f"{dtype} cannot tell the ends of {model.domain} apart; use float64")
+    if isinstance(model, Terms):
+        return torch.tensor(layout_array(model), dtype=dtype, device=device)
     return torch.cat([bounds, scale[None]]).to(device)
 
 
 @functools.lru_cache(maxsize=256)
-def _table(sums: tuple[Form, ...], dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _table(
+    model: Native, sums: tuple[Form, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    dim = model.domain.dim
     rows = [(n, i, j, weight) for n, form in enumerate(sums) for (i, j), weight in form]
     if not all(sums) or not all(0 <= i <= j < dim for _, i, j, _ in rows):
         raise ValueError(f"{sums} are not second derivatives in {dim} dimensions")
-    return torch.tensor(rows, dtype=dtype, device=device)
+    more = site_rows(model, sums) if isinstance(model, Terms) else []
+    return torch.tensor([*rows, *more], dtype=dtype, device=device)
 
 
 def _is_form(form: Form, dim: int) -> bool:
@@ -114,27 +122,31 @@ def _plan(
     """Returns a call's sizes, its inputs that the spec fixes, and each other input's place and
     shape."""
     model = spec.model
+    if model.has_sites and kernel in ("jacobian", "gram", "residual", "taylor"):
+        raise ValueError(f"a model of terms has no kernel {kernel}")
     count = points[-2]
     sums = len(spec.sums)
     fields, rows, columns, groups = layout
-    m, (dim, width, depth, kind, activation) = model.num_parameters, model.kernel_shape
+    m, (dim, width, depth, kind, activation, sites) = model.num_parameters, model.kernel_shape
     by_taylor = kernel == "taylor" or (
         kernel in ("gram", "residual") and any(beyond_jet(form, dim) for form in spec.sums)
     )
     if by_taylor:
-        table: Tensor | None = _taylor_table(spec, dtype, device)
+        terms = len(directions := _taylor_table(spec, dtype, device))
+        table: Tensor | None = directions
     else:
-        table = _table(spec.sums, dim, dtype, device) if sums else None
-    sweeps, sets = kernel in ("loss", "moments"), math.prod(points[:-2])
+        table = _table(model, spec.sums, dtype, device) if sums else None
+        terms = sum(map(len, spec.sums))
+    sweeps, sets = kernel in ("loss", "moments", "step"), math.prod(points[:-2])
     counts = {"x": dim, "first": dim, "second": sums, "scalar": columns, "given": rows}
     check_steps(spec.steps, fields=fields, rate=int(sweeps), **counts)
     program = torch.tensor(spec.steps, dtype=dtype, device="cpu") if spec.steps else None
     sizes = (
         *(KERNELS.index(kernel), {torch.float32: 0, torch.float64: 1}[dtype]),
         *(dim, width, depth, INPUT_KINDS.index(kind), ACTIVATIONS.index(activation)),
-        *(batch, count, int(len(points) == 2), 0 if table is None else table.shape[0], sums),
+        *(batch, count, int(len(points) == 2), terms, sums),
         *(len(spec.steps), rows or 1, max(1, *map(order, spec.sums)) if by_taylor else 0),
-        *(sets, groups, fields, columns),
+        *(sets, groups, fields, columns, *sites),
     )
     shapes: list[tuple[int, ...]] = [
         (batch, fields * m),
@@ -161,7 +173,7 @@ def unfinished(
 def _run(
     kernel: str,
     spec: Spec,
-    theta: Tensor,
+    theta: Tensor | None,
     x: Tensor,
     outputs: Sequence[Tensor | None],
     target: Tensor | None = None,
@@ -172,11 +184,13 @@ def _run(
     layout: _Layout = _Layout(),  # noqa: B008
 ) -> None:
     refuse_jit_trace()
-    dtype, device, batch, points = theta.dtype, theta.device, theta.shape[0], x.shape
+    like = target if theta is None else theta
+    assert like is not None
+    dtype, device, batch, points = like.dtype, like.device, like.shape[0], x.shape
     if not batch or not points[-2]:
         return
     sizes, fixed, places = _plan(kernel, spec, batch, points, layout, dtype, device)
-    if kernel in ("gram", "residual") and target is None and not (spec.steps and theta.is_cpu):
+    if kernel in ("gram", "residual") and target is None and not (spec.steps and like.is_cpu):
         raise ValueError(f"{kernel} needs the values of F")
     inputs = fixed.copy()
     # The public functions have explained any mistake of the user's; this guards against ours.
@@ -305,10 +319,28 @@ def loss(
 
 def moments(spec: Spec, theta: Tensor, v: Tensor | None, inputs: Inputs, marks: Tensor) -> Tensor:
     """Returns the sums [B,2G+1] of csrc/cpu/moments.hpp. Only the CPU has this kernel."""
-    assert isinstance(spec.model, ResNet) and marks.shape[0]
+    assert not spec.model.is_density and marks.shape[0]
     result = theta.new_empty(theta.shape[0], 2 * marks.shape[0] + 1)
     _sweep("moments", spec, theta, v, inputs, marks, [result])
     return result
+
+
+def step(
+    spec: Spec,
+    theta: Tensor | None,
+    v: Tensor | None,
+    inputs: Inputs,
+    length: Tensor,
+    noise: Tensor,
+) -> tuple[Tensor, ...]:
+    """Returns R [B,N], ∂F/∂u [B,N], and the points [B,N,d] after one step. Only the CPU has this
+    kernel."""
+    (x, scalars, _), (batch, dim, count) = inputs, noise.shape
+    assert spec.steps and noise.is_cpu and scalars is not None and not spec.model.is_density
+    results = *noise.new_empty(2, batch, count), noise.new_empty(batch, count, dim)
+    layout = _Layout(1, dim, scalars.shape[1])
+    _run("step", spec, theta, x, results, noise, length, v, scalars=scalars, layout=layout)
+    return results
 
 
 def taylor(spec: Spec, theta: Tensor, x: Tensor, features: bool) -> Tensor:

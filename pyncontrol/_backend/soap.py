@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._numerics.soap import EPSILON, MEMORY, MOMENTUM, Matrices
+from .._numerics.soap import EPSILON, MEMORY, MOMENTUM, SOAP, Matrices, plain_step
 from .._runtime import kernel_threads
 from . import library
+
+_CLIP = 1.0
 
 
 def _addresses(tensor: Tensor | None, count: int, size: int) -> Iterable[int]:
@@ -42,3 +44,9 @@ class FusedStep:
             table += [(rows, columns, *row) for row in zip(*[at for _, at in found], strict=True)]
         numbers = clip, rate, MOMENTUM, MEMORY, EPSILON
         library.module().run_soap(table, numbers, library.simd_level(), kernel_threads())
+
+
+def soap_for(parameters: Iterable[Tensor]) -> SOAP:
+    """Returns the optimiser of an encoder's weights, whose step is fused on the CPU."""
+    weights = list(parameters)
+    return SOAP(weights, _CLIP, FusedStep() if weights[0].is_cpu else plain_step)

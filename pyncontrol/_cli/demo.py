@@ -33,7 +33,8 @@ def report(solution: Solution, exact: Exact | None) -> tuple[list[float], Any, A
 def run_demo(name: str, figure_path: Path, count: int, seed: int, **training: Any) -> None:
     check_writable(figure_path)
     problem = CASES[name].problem()
-    print(f"{name}: {problem.pde} with {problem.model}, {problem.model.num_parameters} parameters")
+    size = f", {problem.model.num_parameters} parameters" * (not problem.model.has_sites)
+    print(f"{name}: {problem.pde} with {problem.model}{size}")
     start = time.perf_counter()
     operator = train(problem, seed=seed, **training)
     print(

@@ -39,12 +39,21 @@ _TABLES: dict[str, Collection[str] | None] = {
         "boundary",
         "boundary_data",
     ),
-    "model": ("width", "depth", "activation", "envelope", "components"),
+    "model": ("width", "depth", "activation", "envelope", "components", "terms"),
     "initials": ("expression", "coefficients", "file"),
     "train": ("seed", "preset", *OPTIONS),
 }
 _EXPRESSIONS = ("pde", "exact", "boundary_data", "region")
-_WORDS = ("boundary", "activation", "envelope", "preset", "warm_start", "terminal", *CHOICES)
+_WORDS = (
+    "boundary",
+    "activation",
+    "envelope",
+    "preset",
+    "warm_start",
+    "terminal",
+    "terms",
+    *CHOICES,
+)
 
 
 class ProblemFile(NamedTuple):
@@ -142,7 +151,14 @@ def _domain(table: dict[str, Any]) -> Domain:
 
 
 def _model(domain: Any, boundary: str | None, table: dict[str, Any]) -> Model:
-    """A number of components states a Gaussian mixture."""
+    """A number of components states a Gaussian mixture, and `terms` leaves the model to
+    training."""
+    if "terms" in table:
+        _checks.instance("terms", table["terms"], bool, "true or false")
+        if table.pop("terms"):
+            if table or boundary not in (None, "none") or domain.bounded:
+                raise ValueError("[model] takes terms alone, for a problem on all of space")
+            return domain
     if "components" not in table:
         return ResNet(domain, boundary=boundary, **table)
     if len(table) > 1 or boundary not in (None, "none"):

@@ -16,11 +16,12 @@ from .._numerics.quadrature import Quadrature
 from .._problem.initial.request import draw_members
 from .._problem.problem import Problem
 from .._runtime import derive_seed, generator
-from . import nonlinear_cases
+from . import nonlinear_cases, term_cases
 from .nonlinear_cases import Exact
 
 TIMES = 11  # from 0 to the horizon
 JUDGING_POINTS = 8192
+_DEAR_POINTS = 512  # for problems of many terms, whose references take an integral at each point
 
 
 def heat_exact(g: Any, parameters: Any = None) -> Exact:
@@ -93,6 +94,8 @@ CASES = PAPER | {
     "hjb": Case(nonlinear_cases.hjb, nonlinear_cases.hjb_exact),
     "control": Case(nonlinear_cases.control, nonlinear_cases.control_exact),
     "reaction": Case(nonlinear_cases.reaction, nonlinear_cases.reaction_exact),
+    "best-of": Case(term_cases.best_of, term_cases.best_of_exact),
+    "lattice": Case(term_cases.lattice, term_cases.lattice_exact),
 }
 
 
@@ -106,7 +109,8 @@ def unseen_parameters(problem: Problem, count: int, seed: int) -> dict[str, Tens
 
 
 def judging_points(problem: Problem) -> Quadrature:
-    return problem.model.measure.points(JUDGING_POINTS, derive_seed(0, "judging"))
+    count = _DEAR_POINTS if problem.model.has_sites else JUDGING_POINTS
+    return problem.model.measure.points(count, derive_seed(0, "judging"))
 
 
 def relative_errors(

@@ -26,7 +26,8 @@ from .._runtime import derive_seed
 from .._storage.container import Packed
 from .base import Fitted
 from .density_fit import misfit
-from .encoder_chart import ITERATIONS, OVERHANG, PATIENCE, EncoderChart, candidates
+from .encoder_chart import EncoderChart
+from .encoding import ITERATIONS, OVERHANG, PATIENCE, candidates
 from .gated import Sizes
 from .gated_field import GatedField
 from .scaling import Scaling

@@ -35,7 +35,7 @@ class GatedNetwork(torch.nn.Module):
         def layers(count: int, rows: int) -> torch.nn.Parameter:
             shape = count, rows + 1, width
             values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-            values[:, :-1] *= rows**-0.5
+            values[:, :-1] *= max(rows, 1) ** -0.5
             values[:, -1] *= _BIAS
             return torch.nn.Parameter(values)
 

@@ -162,6 +162,12 @@ class GaussianMeasure(Measure):
         assert far is not None
         return far
 
+    def bounds(self, spreads: float) -> tuple[Tensor, Tensor]:
+        """Returns the corners [d] of a box that reaches so many spreads beyond every row's mean."""
+        widest = self.spreads.amax(0) if self.axes is None else self.spreads.max()
+        margin = spreads * widest * self.scale
+        return self.means.amin(0) - margin, self.means.amax(0) + margin
+
     def divergence(self, other: "GaussianMeasure") -> float:
         """Returns the largest, over the rows, of the Kullback–Leibler divergence from that
         measure's."""

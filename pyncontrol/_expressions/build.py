@@ -57,13 +57,15 @@ def build(
     real: bool = True,
     part: ast.expr | None = None,
     apply: Callable[[str, Node], Node] = graph.apply,
+    whole_extremes: bool = False,
 ) -> Node:
     """Builds the graph of the whole tree, or of a `part` of it. `constants` holds numbers, or the
-    nodes of coefficients, alone or in lists. `apply` makes each function of one argument."""
+    nodes of coefficients, alone or in lists. `apply` makes each function of one argument. With
+    `whole_extremes` a maximum or a minimum is one node "extreme", which no program can run."""
     tree = part or syntax.tree
     if real and syntax.is_complex:
         syntax.fail(tree, "this has the imaginary unit i, but must be real")
-    result = _Builder(syntax, dim, fields, constants, apply).visit(tree)
+    result = _Builder(syntax, dim, fields, constants, apply, whole_extremes).visit(tree)
     if result.ndim:
         syntax.fail(tree, "this is a vector or a matrix; use sum, prod, dot or div on it")
     return result.item()
@@ -108,9 +110,11 @@ class _Builder:
         fields: Sequence[str],
         constants: Mapping[str, Any],
         apply: Callable[[str, Node], Node],
+        whole_extremes: bool,
     ) -> None:
         self.syntax, self.dim, self.fields, self.constants = syntax, dim, fields, constants
         self.apply, self.work = apply, 0
+        self.extreme = _whole_extreme if whole_extremes else _extreme
 
     def visit(self, node: ast.expr) -> np.ndarray:
         try:
@@ -239,9 +243,9 @@ class _Builder:
         if name in ("min", "max"):
             half = 0.5 if name == "max" else -0.5
             return (
-                self._each(lambda *row: _extreme(half, row), a, *rest)
+                self._each(lambda *row: self.extreme(half, row), a, *rest)
                 if rest
-                else _extreme(half, entries)
+                else self.extreme(half, entries)
             )
         if name == "clip":
             return self._each(_clip, a, *rest)
@@ -278,6 +282,11 @@ def _extreme(half: float, parts: Sequence[Node]) -> Node:
     a, b = _extreme(half, parts[:middle]), _extreme(half, parts[middle:])
     gap = graph.apply("abs", graph.add(a, graph.negate(b)))
     return graph.combine([(0.5, a), (0.5, b), (half, gap)])
+
+
+def _whole_extreme(half: float, parts: Sequence[Node]) -> Node:
+    constant = all(part.op == "number" for part in parts)
+    return _extreme(half, parts) if constant else Node("extreme", tuple(parts))
 
 
 def _clip(a: Node, low: Node, high: Node) -> Node:

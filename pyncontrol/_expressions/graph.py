@@ -223,6 +223,21 @@ def leaves(roots: Sequence[Node], kind: str) -> list[Any]:
     return list(dict.fromkeys(found))
 
 
+def is_semilinear(roots: Sequence[Node]) -> bool:
+    """Returns whether the fields' derivatives appear only linearly, with factors that are free of
+    the fields."""
+    levels: dict[Node, int] = {}  # 0 if free of the fields, 1 if of their derivatives, and else 2
+    for node in nodes(roots):
+        own = sorted(levels[a] for a in node.args)
+        levels[node] = (
+            1 + bool(order(node.data[1][1])) if is_leaf(node, "field") else max([0, *own])
+        )
+        scales = (node.op == "*" and not own[0]) or (node.op == "/" and not levels[node.args[1]])
+        if 2 in own and node.op != "sum" and not scales:
+            return False
+    return True
+
+
 def substitute(roots: Sequence[Node], replace: Callable[[Node], Node | None]) -> list[Node]:
     """Returns the graph with each node replaced for which `replace` gives another."""
     made: dict[Node, Node] = {}

@@ -26,6 +26,7 @@ class KernelShape(NamedTuple):
     depth: int
     kind: str
     activation: str
+    sites: tuple[int, ...] = (0,) * 7
 
 
 class Model(abc.ABC):
@@ -45,6 +46,7 @@ class Model(abc.ABC):
     variant = ""  # tells those conditions apart
     is_native = True  # whether the kernels serve it, so that no Python code of the user's runs
     is_density = False  # whether it is a sum of Gaussians, whose points follow the solution
+    has_sites = False  # whether it is made of a problem's terms, so that θ is no user's to know
 
     @abc.abstractmethod
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -135,6 +137,14 @@ class Model(abc.ABC):
         """Returns the model that an encoder moves: this model, or a part of it of that width."""
         return self
 
+    def pack(self) -> dict[str, Any]:
+        """Returns what an operator's file stores of a model that training has chosen."""
+        return {"width": self.head_size}
+
+    def unpack(self, content: dict[str, Any]) -> "Model":
+        """Returns the model that an encoder moves, from the problem's own and what `pack` gave."""
+        return self.narrowed(content["width"])
+
     def with_heads(self, theta: Tensor, heads: Tensor) -> Tensor:
         """Returns copies [..., m] of θ [m], one for each of the heads [..., w]."""
         result = theta.expand(*heads.shape[:-1], -1).clone()
@@ -185,3 +195,12 @@ def check_boundary_kind(domain: Any, boundary: str | None) -> str:
 def check_model(model: Any) -> None:
     hint = "a pc.ResNet, a pc.GaussianMixture, or a torch.nn.Module as pc.ModuleModel(module, box)"
     _checks.instance("model", model, Model, hint)
+
+
+def refuse_sites(model: Model, what: str) -> None:
+    """Refuses work that needs a θ of the user's, on a model that training has yet to build."""
+    if model.has_sites:
+        raise ValueError(
+            f"{what} needs a model with a fixed θ; give the Problem pc.ResNet(space) in place of "
+            "the Space"
+        )

@@ -5,11 +5,13 @@ from typing import Any
 
 from .mixture import GaussianMixture, rebuild_mixture
 from .resnet import ResNet, rebuild_resnet
+from .terms import Terms, rebuild_terms
 
-Native = ResNet | GaussianMixture
+Native = ResNet | GaussianMixture | Terms
 KINDS: dict[str, Callable[[Mapping[str, Any]], Native]] = {
     "resnet": rebuild_resnet,
     "mixture": rebuild_mixture,
+    "terms": rebuild_terms,
 }
 
 

@@ -19,6 +19,7 @@ from .._parallel import Team
 from .._problem.initial.collocation import Collocation, InitialValues
 from .._problem.units import common_unit, expected_offsets, expected_units
 from .._runtime import derive_seed, generator, say
+from .encoder import terms
 from .encoder.density import reduce_densities
 from .encoder.network import OnMeasure, reduce_by_encoder
 from .encoder.paths import needs_paths
@@ -81,7 +82,8 @@ def _in_own_units(collocation: Collocation) -> Collocation:
 
 
 def _members(collocation: Collocation) -> InitialValues:
-    count = max(_MEMBERS, collocation.model.head_size)
+    model = collocation.model
+    count = terms.MEMBERS if model.has_sites else max(_MEMBERS, model.head_size)
     return collocation.draw(count, generator(collocation.seed, "members"))
 
 
@@ -162,6 +164,8 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if collocation.model.is_density:
         return reduce_densities(collocation, recipe)
     collocation, members = _prepared(collocation)
+    if collocation.model.has_sites:
+        return terms.reduce_terms(collocation, members, recipe, progress)
     contest, free = _Contest(collocation, members, recipe, progress), recipe.chart == "auto"
     if recipe.chart == "encoder" or not collocation.model.shared:
         head, reason = None, "the fields have different conditions" * free

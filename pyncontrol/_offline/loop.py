@@ -33,6 +33,10 @@ class Objective(abc.ABC):
     default_steps, warm_up = 3000, 30
     clip: float | None = 10.0  # the gradient's norm; None if the optimiser sees to that
 
+    # Whether the weights with the least validation loss are kept, and not the last sound ones.
+    keeps_best = True
+    done = 0.0  # the share of the steps before the round in hand
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self.reduced, self.recipe = setup, setup.reduced, setup.recipe
         self.dynamics, self.seed = self.reduced.dynamics, self.reduced.collocation.seed
@@ -101,6 +105,7 @@ class Loop:
         seed, values = derive_seed(self.seed, "round", first, self.team.rank), []
         # The loss is scaled to start at 1, so that the clipping has a meaning.
         scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
+        self.objective.done = first / self.steps
         weights, optimiser = list(self.module.parameters()), self._optimiser
         for step, loss in enumerate(self.objective.losses(count, seed), first):
             with torch.enable_grad():
@@ -121,7 +126,11 @@ class Loop:
 
     def _record(self, step: int, loss: float | None) -> None:
         state, validation = self.state, self._validation()
-        if not state.best or validation < min(entry["validation"] for entry in state.history):
+        earlier = [entry["validation"] for entry in state.history]
+        limit = (
+            min(earlier, default=0) if self.objective.keeps_best else _RUNAWAY * sum(earlier[:1])
+        )
+        if not state.best or validation < limit:
             state.best = {name: p.detach().clone() for name, p in self.module.named_parameters()}
         loss = validation if loss is None else loss
         state.history.append({"step": step, "loss": loss, "validation": validation})

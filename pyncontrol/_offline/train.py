@@ -15,6 +15,7 @@ import torch
 
 from .. import _checks
 from .._backend import sharing_cores
+from .._models.base import refuse_sites
 from .._online.faults.coverage import ELSEWHERE, strays
 from .._online.faults.posedness import check_diffusion
 from .._online.faults.screening import screen
@@ -31,6 +32,7 @@ from . import checkpoint as checkpoints
 from .choice import reduce
 from .encoder.density import OnClouds
 from .encoder.network import OnMeasure
+from .encoder.terms import OnPaths
 from .full.reducer import reduce_as_the_paper
 from .full.stored import OnSamples, StoredSets
 from .loop import Loop, Objective, Progress
@@ -77,6 +79,8 @@ def train(
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
     density = problem.model.is_density
+    if stored or recipe.chart in ("head", "full") or not recipe.suits_encoder:
+        refuse_sites(problem.model, "any training but an encoder's")
     with under_torchrun(device) as here, sharing_cores():
         team = Team()
         identity = {
@@ -113,6 +117,7 @@ def train(
         packed = team.from_leader(begin)
         setup, state = checkpoints.unpack(packed, problem, here)
         kind = OnClouds if density else _OBJECTIVES[setup.reduced.chart.kind]
+        kind = OnPaths if problem.model.has_sites else kind
         objective = OnSamples(setup, stored) if stored else kind(setup)
 
         def after_round() -> None:

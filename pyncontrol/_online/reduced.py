@@ -19,6 +19,7 @@ from .._control.frame_chart import FrameChart, FrameField
 from .._control.galerkin_field import GalerkinField
 from .._control.gated_field import GatedField
 from .._control.linear_chart import LinearChart
+from .._control.site_chart import SiteChart, SiteField
 from .._devices import on_host
 from .._domains.base import Measure
 from .._domains.kinds import stored_measure
@@ -52,6 +53,7 @@ _KINDS: dict[str, tuple[Any, Any]] = {
     "full": (LinearChart, GalerkinField),
     "encoder": (EncoderChart, GatedField),
     "frame": (FrameChart, FrameField),
+    "sites": (SiteChart, SiteField),
 }
 _REFINEMENTS = (1, 4, 16)  # times the steps, for members that RK4 has not yet resolved
 _RETRIED, _FLAGGED = 2 * RESOLVED, {"rk4": 10 * RESOLVED, "euler": 1.0}  # step errors
@@ -258,14 +260,14 @@ class ReducedModel:
             "doubt": self.estimate_over_limit,
             "held_out": self.held_out,
             "strays": self.strays,
-            "width": self.dynamics.model.head_size,
             "layered": bool(self.dynamics.assembly.planes),
             "units": self.dynamics.units,
             "offsets": self.dynamics.offsets,
             "seed": self.collocation.seed,
             "history": self.history,
         }
-        return tensors | prefixed("region.", self.region._asdict()), content | of_chart | of_field
+        own = self.dynamics.model.pack() | of_chart | of_field
+        return tensors | prefixed("region.", self.region._asdict()), content | own
 
     @classmethod
     def unpack(
@@ -277,13 +279,14 @@ class ReducedModel:
     ) -> "ReducedModel":
         here = {name: value.to(device, copy=True) for name, value in tensors.items()}
         model = (best_dynamics if content.get("layered") else dynamics_of)(problem).model
-        model = model.narrowed(content["width"]) if content.get("chart") == "encoder" else model
+        model = model.unpack(dict(content)) if content.get("chart") == "encoder" else model
         measure = stored_measure(under("measure.", tensors))
         dynamics = dynamics_of(
             problem, model, measure, content.get("units", (1,)), content.get("offsets", ())
         )
         collocation = Collocation(problem, content["seed"], device, dynamics=dynamics)
         kind = "frame" if model.is_density else content.get("chart", "head")
+        kind = "sites" if model.has_sites else kind
         chart, field = _KINDS[kind]
         return cls(
             collocation,

@@ -135,6 +135,11 @@ class Dynamics:
         return bool(self._partials and not graph.leaves(self._partials.roots, "value"))
 
     @functools.cached_property
+    def steers(self) -> bool:
+        """Returns whether the drift or the diffusion of F's linearisation may depend on u."""
+        return not (self.equations.roots and graph.is_semilinear(self.equations.roots))
+
+    @functools.cached_property
     def _lifted(self) -> Equations:
         return self.boundary.lift(self.equations) if self.boundary else self.equations
 
@@ -166,6 +171,10 @@ class Dynamics:
     def lifted(self, u: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """Returns φ + u_θ."""
         return u + self.boundary.value(x, t, mu) if self.boundary else u
+
+    def less_data(self, g: Tensor, x: Tensor, mu: Tensor) -> Tensor:
+        """Returns what u_θ stands for at t = 0, from g [B,K,N]."""
+        return g - self.boundary.value(x, g.new_zeros(len(g)), mu) if self.boundary else g
 
 
 def by_field(parts: list[Tensor]) -> Tensor:

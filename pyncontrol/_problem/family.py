@@ -13,7 +13,7 @@ from .._expressions import graph
 from .._expressions.build import check_constants
 from .._expressions.program import Program
 from .._expressions.rescaling import divided
-from .._forms import Form, Need, Values
+from .._forms import Form, Need, Values, derivative
 from .members import Expression, FunctionMembers, Members, program_of, torch_only
 
 Statement = str | Callable[..., Tensor]
@@ -94,6 +94,18 @@ class FamilyProgram:
             parts = _forms_of(g, x, self._ranges.by_name(coefficients), forms)
             found |= {(k, f): part / self._units[k] for f, part in zip(forms, parts, strict=True)}
         return {need: value.expand(len(coefficients), x.shape[-2]) for need, value in found.items()}
+
+    def with_gradients(self, x: Tensor, coefficients: Tensor) -> Values:
+        """Returns the fields at x [B,N,d] with their first derivatives, for a program of values
+        alone. One pass of autograd gives those along all axes."""
+        found: Values = {}
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            for (k, form), value in self(x, coefficients).items():
+                slopes = torch.autograd.grad(value.sum() + 0 * x.sum(), x, retain_graph=True)[0]
+                found[k, form] = value.detach()
+                found |= {(k, derivative(n)): part for n, part in enumerate(slopes.unbind(2))}
+        return found
 
 
 def _forms_of(

@@ -18,6 +18,7 @@ from .._devices import adapted
 from .._equations.ranges import PLACEHOLDER, columns, leaves
 from .._expressions import complex_parts
 from .._expressions.build import build
+from .._expressions.graph import Node
 from .._expressions.program import Program
 from .._expressions.syntax import Syntax, check_length
 from .._models.base import Model
@@ -82,6 +83,10 @@ class _Text:
             self._programs[dim, part] = Program([root])
         return self._programs[dim, part]
 
+    def outline(self, dim: int) -> Node:
+        """Returns the graph with its maxima and minima whole, to read its structure from."""
+        return build(self.syntax, dim, (), self._names, real=False, whole_extremes=True)
+
 
 _parsed = functools.lru_cache(maxsize=64)(_Text)
 
@@ -120,6 +125,10 @@ class Expression(Members):
 
 def program_of(g: Expression, dim: int) -> Program:
     return _parsed(*g.source).program(dim, g._part)
+
+
+def outline_of(g: Expression, dim: int) -> Node:
+    return _parsed(*g.source).outline(dim)
 
 
 @contextlib.contextmanager

@@ -2,24 +2,31 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import _checks
 from .._devices import on_cpu_by_default
-from .._domains.base import Measure
+from .._domains.base import Domain, Measure
+from .._domains.space import Space
 from .._equations.pde import PDE, check_pde, components_of, is_complex, parameters_of
-from .._forms import Need, order
+from .._forms import VALUE, Need, order
 from .._models.base import Model, check_model
+from .._models.resnet import ResNet
+from .._models.terms import Terms
 from .conditions.assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
 from .dynamics import Dynamics
-from .family import FamilyProgram, ranges_of
-from .reach import family_reach
+from .family import Family, FamilyProgram, ranges_of
+from .reach import family_reach, first_reach
 from .samples import Samples
 
+# From the points [B,N,d] where paths end, the coefficients and μ, it gives as many points, which
+# are the same unless g is known only at others, and there what the model should be, as [B,K,N].
+Start = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 _TIME_SLACK = 1e-6  # a float32 time may round past the horizon
 _DEFAULT_INTERVALS = 4
 
@@ -27,6 +34,10 @@ _DEFAULT_INTERVALS = 4
 @dataclass(frozen=True, eq=False)
 class Problem:
     """u_t = F[u] on the model's domain, for t from 0 to `horizon`.
+
+    A domain may stand for the model. For a `Space`, `train` and `march` then build one from the
+    terms of F and g. Any other domain gets its default `ResNet`, and so does a `Space` whose
+    initials are no `Family`.
 
     `initials` is the family to train for; marching needs none. It is a `Family`, `Samples` with
     many rows, or a function `initials(count, generator)` that returns a g of `count` members.
@@ -45,7 +56,7 @@ class Problem:
     """
 
     pde: PDE
-    model: Model
+    model: Any  # a `Model`, once the problem is made
     horizon: float
     initials: Any = None
     _: KW_ONLY
@@ -58,6 +69,7 @@ class Problem:
     @on_cpu_by_default
     def __post_init__(self) -> None:
         check_pde(self.pde)
+        object.__setattr__(self, "model", _model_for(self.model, self.initials))
         check_model(self.model)
         object.__setattr__(self, "horizon", _checks.positive("horizon", self.horizon))
         if self.growth_rate is not None:
@@ -91,6 +103,11 @@ class Problem:
         def measure(dynamics: Dynamics) -> Measure:
             if assembly.model.domain.bounded or assembly.model.is_density:
                 return assembly.model.measure
+            if assembly.model.has_sites:
+                values = [(k, VALUE) for k in range(fields)]
+                return first_reach(
+                    dynamics, family_program(self, values, dynamics.units) if family else None
+                )
             first = tuple(need for need in dynamics.needs if order(need[1]) <= 1)
             return family_reach(
                 dynamics, family_program(self, first, dynamics.units) if family else None
@@ -109,6 +126,15 @@ class Problem:
         names = "boundary_data", "growth_rate", "conditions", "terminal"
         options = {name: getattr(self, name) for name in names}
         return _rebuild, ((self.pde, self.model, self.horizon, self.initials), options)
+
+
+def _model_for(given: Any, initials: Any) -> Any:
+    """Returns the model that a domain stands for. One of terms needs coefficients, or one g."""
+    domain = given.domain if isinstance(given, Terms) else given
+    if not isinstance(domain, Domain):
+        return given
+    of_terms = isinstance(domain, Space) and isinstance(initials, Family | None)
+    return Terms(domain) if of_terms else ResNet(domain)  # type: ignore[arg-type]
 
 
 def _rebuild(arguments: tuple[Any, ...], options: dict[str, Any]) -> Problem:
@@ -175,6 +201,17 @@ def family_program(
         sources = [g.part(n) for g in sources for n in (0, 1)]
     dim, start = problem.model.domain.dim, problem._dynamics.start
     return FamilyProgram(problem.initials, sources, dim, needs, start, units)
+
+
+def family_start(problem: Problem, dynamics: Dynamics) -> Start:
+    """Returns the `Start` of a problem whose initials are a `Family`."""
+    needs = [(k, VALUE) for k in range(dynamics.fields)]
+    family = family_program(problem, needs, dynamics.units)
+
+    def start(x: Tensor, coefficients: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        return x, dynamics.less_data(dynamics.field_values(family(x, coefficients)), x, mu)
+
+    return start
 
 
 def in_field_order(pde: PDE, g: Any) -> list[Any]:

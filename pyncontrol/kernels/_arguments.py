@@ -10,7 +10,7 @@ from .._backend import cuda, library
 from .._backend.mapped import backend_of
 from .._backend.operators import readable
 from .._equations.pde import check_pde, components_of
-from .._models.base import Model, check_model
+from .._models.base import Model, check_model, refuse_sites
 from .._models.kinds import Native
 from ._compiled import Targets
 
@@ -30,6 +30,7 @@ class Arguments:
         **optional: Any,
     ) -> None:
         check_model(model)
+        refuse_sites(model, "a kernel")
         theta, x = _checks.tensor("theta", theta), _checks.tensor("x", x)
         tensors, dtype, device = {"theta": theta, "x": x}, theta.dtype, theta.device
         for name, value in optional.items():

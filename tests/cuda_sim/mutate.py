@@ -32,6 +32,7 @@ FAULTS = {
         "test_kernels and mixture",
     ),
     "mixture's pullback, a slot": ("mixture.cuh", "s[at.one] = 1;", "", "gradients and mixture"),
+    "terms, a stride": ("terms.cuh", "right + n * columns", "right + n * rows", "test_terms"),
 }
 
 for name, (file, good, bad, tests) in FAULTS.items():

@@ -43,7 +43,9 @@ class Simulator:
         return self.device
 
     def run(self, call, device):
-        assert native.KERNELS[call.sizes[0]] not in ("loss", "moments"), "only a CPU has those"
+        assert native.KERNELS[call.sizes[0]] not in ("loss", "moments", "step"), (
+            "only a CPU has those"
+        )
         assert call.outputs[3] is None, "and that result"
         plan, tensors = cuda.plan(call.sizes, self.device), [*call.inputs, *call.outputs]
         self.variants.add((plan.width, plan.on_chip, plan.part < call.sizes[3]))

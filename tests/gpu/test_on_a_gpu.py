@@ -81,6 +81,7 @@ ROUTES = {
     "encoder": (fronts, {"chart": "encoder"}),
     "paths": (steered, {"chart": "encoder"}),
     "density": (density, {}),
+    "terms": (lambda: dataclasses.replace(steered(), model=pc.Space(1)), {}),
     "conditions": (rod, {"chart": "encoder"}),
     "ball": (lambda: on(pc.Ball(2)), {"chart": "head"}),
 }

@@ -17,6 +17,8 @@ from helpers import (
     model_of,
     oracle,
     rich_pde,
+    terms_case,
+    terms_passes,
 )
 
 import pyncontrol as pc
@@ -114,6 +116,22 @@ def test_taylor(program, monkeypatch, gpu, shape, variant):
     assert_agree(found, expected, F64)
 
 
+@pytest.mark.parametrize(
+    ("gpu", "case", "dtype", "variant"),
+    [
+        ("tiny", (3, 2, 2, 5, True, 3, 131), F64, (0, False, False)),
+        ("sm_90", (2, 0, 1, 2, False, 1, 33), F32, (0, True, False)),
+    ],
+)
+def test_terms(program, monkeypatch, gpu, case, dtype, variant):
+    model, inputs = terms_case(*case)
+    own = [part.to(dtype) for part in inputs]
+    found = in_both_orders(
+        program, monkeypatch, gpu, variant, lambda: terms_passes(Backend(model), *own)
+    )
+    assert_agree(found, terms_passes(Backend(model, native=False), *inputs), dtype)
+
+
 def taylor_results(model, theta, x, forms):
     """The CPU kernel's are the reference here; test_higher_derivatives.py holds it to autograd."""
     features = torch.stack(Backend(model).features(theta[0], x, forms))
@@ -144,6 +162,18 @@ def test_first_use_checks_each_variant(simulated_gpu, shape):
     assert {variant[-3:] for variant in cuda._checked} == simulated_gpu.variants
     checked = {native.KERNELS[variant[1]] for variant in cuda._checked}
     assert checked >= {"jet", "jacobian", "tangent", "pullback"}
+
+
+def test_first_use_checks_a_model_of_terms(simulated_gpu):
+    model, inputs = terms_case(3, 1, 2, 3, True, 1, 9)
+    assert_agree(
+        terms_passes(Backend(model), *inputs), terms_passes(Backend(model, False), *inputs), F64
+    )
+    assert {native.KERNELS[variant[1]] for variant in cuda._checked} == {
+        "jet",
+        "tangent",
+        "pullback",
+    }
 
 
 def test_first_use_refuses_a_wrong_kernel(simulated_gpu, monkeypatch):

@@ -186,8 +186,7 @@ class OnMeasure(ThroughRollout):
             bands = squares[:, 1].tensor_split(min(_BANDS, squares.shape[2]), 1)
             sizes[:, 1] = torch.cat([band.mean(1, True).expand_as(band) for band in bands], 1)
         sizes += self._floor
-        if dynamics.boundary:
-            g = g - dynamics.lifted(torch.zeros_like(g), x, torch.zeros_like(g[:, 0, 0]), mu)
+        g = dynamics.less_data(g, x, mu)
         first, later = points[1] / sizes, points[3] / sizes[:, None]
         steps = times.t.shape[1]
         t, mu = times.t.repeat_interleave(groups), mu.repeat_interleave(steps, 0)

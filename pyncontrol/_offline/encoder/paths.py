@@ -48,9 +48,7 @@ def _follow(
     rests until the time has fallen to its entry of `starts` [N]. The noise is [K,N,d]."""
     measure = dynamics.measure
     assert isinstance(measure, GaussianMeasure)
-    spreads = measure.spreads.amax(0) if measure.axes is None else measure.spreads.max()
-    margin = _FARTHEST * spreads * measure.scale
-    low, high = (measure.means.amin(0) - margin).to(x), (measure.means.amax(0) + margin).to(x)
+    low, high = (corner.to(x) for corner in measure.bounds(_FARTHEST))
     steps = (
         Step((later + earlier) / 2, (later[:, None].minimum(starts) - earlier[:, None]).relu_(), dw)
         for (later, earlier), dw in zip(itertools.pairwise(edges.T), noise, strict=True)

@@ -10,27 +10,25 @@ import torch
 from torch import Tensor
 
 from ... import _forms
-from ..._backend import FusedStep
+from ..._backend import soap_for
 from ..._control.ellipsoid import Ellipsoid
 from ..._control.encoder_chart import EncoderChart
+from ..._control.encoding import Encoding
 from ..._control.gated_field import GatedField
 from ..._equations.ranges import by_label, stack
 from ..._numerics.optimiser import Optimiser
 from ..._numerics.polynomials import hermite
-from ..._numerics.soap import SOAP, plain_step
 from ..._problem.problem import family_program
 from ..._runtime import generator
 from ..loop import Loss, Objective
 from ..setup import Setup
 
 _STATE, _VECTOR = 24, 8  # directions of the chart, beside one for each input; numbers in a register
-_CLIP = 1.0
 NETWORKS = {"width": 64, "depth": 3, "batch": 32, "learning_rate": 1e-2}
 # Batches of points and times, which a round's steps take in turn; fewer if they hold more numbers.
 _POOL, _POOL_NUMBERS = 8, 1 << 23
 _FIT_WEIGHT = 3.0  # of the misfit at t = 0 beside the residual, since it acts for the longest
 _LEAST_LOSS = 1e-16  # keeps the gradient of its root finite
-_REGION_MEMBERS = 512
 
 
 def state_size(inputs: int) -> int:
@@ -47,38 +45,67 @@ class Times(NamedTuple):
     blend: Tensor  # [B,2S,2(S+1)]: from the rollout's knots to s, and then s', at those times
 
 
-class ThroughRollout(Objective):
-    """The mean over members of √(3‖u - g‖² + T²‖∂u/∂t - F‖²), relative to the solution's size.
+class EncoderObjective(Objective):
+    """Trains a chart and a field together, by SOAP, on random members of a `Family`."""
 
-    ∂u/∂t is that of the interpolated rollout, so the loss also covers its steps. The root makes the
-    loss a relative error, and keeps its gradient from fading as it falls.
-    """
-
-    default_steps, warm_up, clip = 8000, 100, None
-    passes = 1  # through each pool of members
+    warm_up, clip = 100, None
+    region_members = 512
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        chart, field = self.reduced.chart, self.reduced.field
-        assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
-        self.chart, self.field, self.device = chart, field, chart.start.device
-        self.module = torch.nn.ModuleDict({"chart": chart, "field": field})
-        needs = tuple((k, _forms.VALUE) for k in range(self.dynamics.fields))
-        self.family = family_program(self.reduced.problem, needs, self.dynamics.units)
-        self._validation: list[Loss] = []
+        chart, self.device = self.reduced.chart, self.reduced.collocation.device
+        assert isinstance(chart, Encoding)
+        self._encode = chart.encode
+        self.module = torch.nn.ModuleDict({"chart": chart, "field": self.reduced.field})
 
     def optimiser(self) -> Optimiser:
-        return SOAP(
-            self.module.parameters(),
-            _CLIP,
-            FusedStep() if self.device.type == "cpu" else plain_step,
-        )
+        return soap_for(self.module.parameters())
 
     def decay(self, share: float) -> float:
         return 1 - share
 
     def is_done(self, history: list[dict[str, float]]) -> bool:
         return False
+
+    def _members(self, count: int, rng: torch.Generator, corners: bool = False) -> list[Tensor]:
+        """Returns the coefficients and μ; if asked, followed by as many from the corners of their
+        box."""
+        ends = self.dynamics.family.ends | self.dynamics.parameters.ends
+        shares = torch.rand(count, len(ends), generator=rng, dtype=torch.float64, device="cpu")
+        low, high = shares.new_tensor(list(ends.values())).T
+        values = torch.lerp(low, high, torch.cat([shares, shares.round()]) if corners else shares)
+        mu = stack(self.dynamics.mu_labels, by_label(list(ends), values), len(values))
+        return [
+            part.to(self.device) for part in (values[:, : len(self.dynamics.family.labels)], mu)
+        ]
+
+    def finish(self) -> None:
+        """Finds the region that the family's trajectories fill, those from its corners included."""
+        c, mu = self._members(self.region_members, generator(self.seed, "region"), corners=True)
+        start, horizon = self._encode(c, mu), self.dynamics.horizon
+        states = self.reduced.field.roll_out(start, mu, horizon, self.reduced.steps, "rk4").states
+        states = torch.cat([states, mu.expand(len(states), -1, -1)], 2)
+        self.reduced.region = Ellipsoid.around(states.flatten(0, 1))
+
+
+class ThroughRollout(EncoderObjective):
+    """The mean over members of √(3‖u - g‖² + T²‖∂u/∂t - F‖²), relative to the solution's size.
+
+    ∂u/∂t is that of the interpolated rollout, so the loss also covers its steps. The root makes the
+    loss a relative error, and keeps its gradient from fading as it falls.
+    """
+
+    default_steps = 8000
+    passes = 1  # through each pool of members
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        chart, field = self.reduced.chart, self.reduced.field
+        assert isinstance(chart, EncoderChart) and isinstance(field, GatedField)
+        self.chart, self.field = chart, field
+        needs = tuple((k, _forms.VALUE) for k in range(self.dynamics.fields))
+        self.family = family_program(self.reduced.problem, needs, self.dynamics.units)
+        self._validation: list[Loss] = []
 
     @abc.abstractmethod
     def points(self, times: Times, seed: int) -> Sequence[Tensor]:
@@ -95,18 +122,6 @@ class ThroughRollout(Objective):
     def squares(self, knots: Tensor, *prepared: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the relative squares of the misfit [B,G] and of the residual [B,S,G], on each of
         G groups of points, for the rollouts' knots [B,2(S+1),n]."""
-
-    def _members(self, count: int, rng: torch.Generator, corners: bool = False) -> list[Tensor]:
-        """Returns the coefficients and μ; if asked, followed by as many from the corners of their
-        box."""
-        ends = self.dynamics.family.ends | self.dynamics.parameters.ends
-        shares = torch.rand(count, len(ends), generator=rng, dtype=torch.float64, device="cpu")
-        low, high = shares.new_tensor(list(ends.values())).T
-        values = torch.lerp(low, high, torch.cat([shares, shares.round()]) if corners else shares)
-        mu = stack(self.dynamics.mu_labels, by_label(list(ends), values), len(values))
-        return [
-            part.to(self.device) for part in (values[:, : len(self.dynamics.family.labels)], mu)
-        ]
 
     def _times(self, size: int, rng: torch.Generator) -> Times:
         steps, grading, horizon = self.reduced.steps, self.field.grading, self.dynamics.horizon
@@ -143,11 +158,3 @@ class ThroughRollout(Objective):
         misfit, residual = self.squares(knots, *prepared)
         square = misfit[:, None].baddbmm(shares, residual, beta=_FIT_WEIGHT)
         return (square + _LEAST_LOSS).sqrt().mean()
-
-    def finish(self) -> None:
-        """Finds the region that the family's trajectories fill, those from its corners included."""
-        c, mu = self._members(_REGION_MEMBERS, generator(self.seed, "region"), corners=True)
-        start, horizon = self.chart.encode(c, mu), self.dynamics.horizon
-        states = self.field.roll_out(start, mu, horizon, self.reduced.steps, "rk4").states
-        states = torch.cat([states, mu.expand(len(states), -1, -1)], 2)
-        self.reduced.region = Ellipsoid.around(states.flatten(0, 1))

@@ -17,6 +17,7 @@ from torch import Tensor
 from ... import _checks
 from ..._backend import sharing_cores
 from ..._domains.kinds import stored_measure
+from ..._models.base import refuse_sites
 from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
 from ..._problem.description import check_same, describe, fingerprint
@@ -62,6 +63,7 @@ def sample(
     sample is instead a marched trajectory of that many states and velocities, for ℓ₂.
     """
     check_problem(problem)
+    refuse_sites(problem.model, "a sample set")
     if problem.model.is_density:
         raise ValueError("a sample set has fixed points, which miss a density; use a pc.ResNet")
     if trajectory_steps is not None and gram:

@@ -20,7 +20,6 @@ from ... import _forms
 from ..._devices import on_host
 from ..._domains.base import Side
 from ..._problem.dynamics import Dynamics
-from ..._problem.particles import linearised_motion
 from ..._runtime import generator, warn
 from ..trajectory import Trajectory
 
@@ -119,9 +118,11 @@ def check_diffusion(dynamics: Dynamics) -> None:
         return
     x, mu = dynamics.measure.points(_PROBES, 0).x[None], dynamics.random_mu(1, generator(0, "sign"))
     values = dict.fromkeys(dynamics.needs, torch.ones_like(x[..., 0]))
-    terms = linearised_motion(dynamics, values, x, mu.new_full((1,), dynamics.horizon / 2), mu)[1]
-    diagonals = sum(factor[0, :, None] * matrix.diagonal() for matrix, factor in terms)
-    assert isinstance(diagonals, Tensor)
+    t, diagonals = mu.new_full((1,), dynamics.horizon / 2), torch.zeros_like(x[0])
+    for (_, form), factor in dynamics.factors(values, x, t, mu)[0].items():
+        for axes, weight in form:
+            if len(axes) == 2 and axes[0] == axes[1]:
+                diagonals[:, axes[0]] += weight * factor[0]
     shares = (diagonals < -_VANISHING * diagonals.abs().amax(0)).double().mean(0)
     shares *= (diagonals > 0).any(0)  # else it runs backwards everywhere, which `faults` finds
     if shares.max() > _SOME_NEGATIVE:

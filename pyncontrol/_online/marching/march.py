@@ -16,7 +16,7 @@ from ..._control.density_fit import fit_density
 from ..._control.fitting import fit_whole, projection_residual
 from ..._devices import on_host
 from ..._domains.base import Measure
-from ..._models.base import Model
+from ..._models.base import Model, refuse_sites
 from ..._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.step_control import integrate
@@ -47,6 +47,7 @@ from .bdf import BDFStepper, error_scale, magnification
 from .density import DensityMotion
 from .explicit import Motion, PlainMotion, RK4Stepper
 from .outgrowth import outgrown
+from .whole import fit_trajectory
 
 _POINTS_PER_PARAMETER = 5  # so that a step cannot hide its error between them
 _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
@@ -76,7 +77,7 @@ class Method(NamedTuple):
 
 
 def marching_points(model: Model) -> int:
-    moving = 0 if budget.gauss_newton_too_costly(model) else model.num_parameters
+    moving = 0 if model.has_sites or budget.gauss_newton_too_costly(model) else model.num_parameters
     return power_of_two(max(enough_points(model), _POINTS_PER_PARAMETER * moving))
 
 
@@ -185,6 +186,32 @@ def _march_each(
         )
 
 
+def _whole(
+    place: Collocation,
+    request: Request,
+    member: Tensor,
+    method: Method,
+    reached: Callable[[float], object],
+    progress: bool,
+) -> _Marched:
+    """Solves one member on a model of terms."""
+    initial = place.evaluate(request).members(member)
+    if any(offsets := expected_offsets(place.dynamics, initial)):
+        initial = (place := place.about(offsets)).evaluate(request).members(member)
+    trajectory, place = fit_trajectory(
+        place, request, int(member), initial, method.tolerance, reached, progress
+    )
+    initial = place.evaluate(request).members(member)
+    pairs = zip(trajectory.theta(0.0).unbind(1), initial.fields, strict=True)
+    misses = (
+        data.points.mean_square(place.dynamics.backend.value(theta, data.points.x) - data.values)
+        for theta, data in pairs
+    )
+    error = torch.stack([*misses]).sum(0).sqrt()
+    poor, broke = error > POOR_FIT * initial.norm, ~trajectory.rollout.states.isfinite().all()
+    return _Marched(trajectory, place, initial, error, bool(poor), bool(broke))
+
+
 def _uncovered(found: _Marched, mu: Tensor) -> tuple[float, Measure] | None:
     """Where the flow enters the points, an error may grow until the march breaks down. Its earlier
     half still tells where the points should have been."""
@@ -252,8 +279,11 @@ def march_into(
 
         together = _march_each(collocation, initial.members(unscaled), method, reached)
         for member, mu, place in zip(members.split(1), initial.mu.split(1), places, strict=True):
-            found = next(together) if place is collocation else alone(member, place)
-            found, far = _settled(found, mu, functools.partial(alone, member))
+            if place.model.has_sites:  # whose points follow its solution
+                found, far = _whole(place, request, member, method, reached, progress), False
+            else:
+                found = next(together) if place is collocation else alone(member, place)
+                found, far = _settled(found, mu, functools.partial(alone, member))
             batch.parts.append(
                 Part(member, found.trajectory, on_host(found.error), None, found.place.dynamics)
             )
@@ -285,12 +315,15 @@ def march(
     g, `theta`, `coefficients` and `parameters` are as for `Operator.solve`, but get no gradient.
     The "robust" method chooses its own steps, aiming at the relative error `tol` (1e-3) as far as
     the model allows. "rk4" and "euler" take `steps` (200) equal steps along the plain solution of
-    Gv = p.
+    Gv = p. With a `Space` in place of the model, all times are fitted at once, and `tol` sets how
+    long that takes.
     """
     check_problem(problem)
     robust = _checks.choice("method", method, ("robust", *INTEGRATORS)) == "robust"
     if (steps if robust else tol) is not None:
         raise ValueError("method='robust' takes tol=, and 'rk4' and 'euler' take steps=")
+    if not robust:
+        refuse_sites(problem.model, f"method={method!r}")
     chosen = Method(method)
     if tol is not None:
         chosen = chosen._replace(tolerance=_checks.positive("tol", tol))

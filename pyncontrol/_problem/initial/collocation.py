@@ -115,19 +115,19 @@ class Collocation:
         return Collocation(self.problem, seed, self.device, count, self.dynamics, checked)
 
     def on(self, measure: Measure) -> "Collocation":
-        return self._with(self.dynamics.changed(measure=measure))
+        return self.with_dynamics(self.dynamics.changed(measure=measure))
 
     def in_units(self, units: tuple[float, ...]) -> "Collocation":
         if units == self.dynamics.units:
             return self
-        return self._with(self.dynamics.changed(units=units))
+        return self.with_dynamics(self.dynamics.changed(units=units))
 
     def about(self, offsets: tuple[float, ...]) -> "Collocation":
         if offsets == self.dynamics.offsets:
             return self
-        return self._with(self.dynamics.changed(offsets=offsets))
+        return self.with_dynamics(self.dynamics.changed(offsets=offsets))
 
-    def _with(self, dynamics: Dynamics) -> "Collocation":
+    def with_dynamics(self, dynamics: Dynamics) -> "Collocation":
         return Collocation(self.problem, self.seed, self.device, len(self.points.x), dynamics)
 
     def draw(self, count: int, generator: torch.Generator) -> InitialValues:

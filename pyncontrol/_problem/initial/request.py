@@ -16,6 +16,7 @@ from ... import _checks
 from ..._devices import adapted
 from ..._equations.pde import constants_of, is_complex
 from ..._equations.ranges import Stated, common_count
+from ..._models.base import refuse_sites
 from ..._storage.data import names_a_file
 from ..family import is_member, member
 from ..members import Expression, Members, ModelFunction, complex_part
@@ -187,6 +188,7 @@ def _source(problem: Problem, name: str, given: Mapping[str, Any]) -> Source:
 
 def _own(problem: Problem, theta: Any) -> list[Source]:
     model, fields = dynamics_of(problem).model, dynamics_of(problem).fields
+    refuse_sites(model, "theta=")
     values, size = _checks.tensor("theta", theta).detach(), fields * model.num_parameters
     if values.ndim not in (1, 2) or values.shape[-1] != size or not values.numel():
         raise ValueError(
