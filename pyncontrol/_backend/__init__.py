@@ -10,7 +10,7 @@ from .cuda import trouble as cuda_trouble
 from .encoded import Blend, Encoded, Probe, Rolled, SurveyKernel
 from .library import build_facts, simd_level
 from .mapped import backend_of
-from .operators import backward_only, tracked
+from .operators import backward_only, tracked, transformed
 from .paths import Stepped, step_on_tensors
 from .rollout import Weights, flow
 from .sharing import sharing_cores
@@ -38,4 +38,5 @@ __all__ = [
     "soap_for",
     "step_on_tensors",
     "tracked",
+    "transformed",
 ]

@@ -187,10 +187,8 @@ class Backend:
         """Takes one Euler–Maruyama step from the points [B,N,d], along the paths of the residual's
         linearisation at θ [B,K,m], or at u = 0 if there is none. The steps have those lengths [B,N]
         and normal variates [B,d,N]. Member b follows the equation b mod K."""
-        formula = (
-            row_formula(residual) if self._fuses(noise) and not self.model.is_density else None
-        )
-        if formula:
+        fuses = self._fuses(noise) and not (self.model.is_density or self.model.domain.bounded)
+        if formula := fuses and row_formula(residual):
             theta, v = (part if part is None else part[:, 0] for part in (theta, v))
             return Stepped(*_native.step(self.spec(formula), theta, v, inputs, length, noise))
         if theta is None:

@@ -17,12 +17,12 @@ class Stepped(NamedTuple):
     residual: Tensor  # [B,N], where the step began
     reaction: Tensor  # [B,N]: ∂F/∂u there
     x: Tensor  # [B,N,d], where it ended
+    variances: Tensor | None = None  # [B,N,d]: of its noise; on a bounded domain, always there
 
 
-def _spread(entries: dict[tuple[int, ...], Tensor], noise: Tensor) -> Tensor:
+def _spread(entries: dict[tuple[int, ...], Tensor], diagonal: Tensor, noise: Tensor) -> Tensor:
     """Returns the Cholesky factor of a matrix times the noise [d,B,N]. The matrix has those entries
     above its diagonal and on it. What is not positive in it counts as 0."""
-    diagonal = torch.stack([entries.get((k, k), 0 * noise[0]) for k in range(len(noise))])
     if all(i == j for i, j in entries):
         return diagonal.relu().sqrt() * noise
     rest, total = noise.new_zeros(len(noise), *noise.shape), torch.zeros_like(noise)
@@ -60,5 +60,11 @@ def step_on_tensors(
                 drift[axes[0]] += weight * factor
             elif len(axes) == 2:
                 doubled[axes] = doubled.get(axes, 0) + (1 + (axes[0] == axes[1])) * weight * factor
-    moves = length * drift + length.sqrt() * _spread(doubled, noise)
-    return Stepped(own.detach(), reaction, inputs.x + moves.movedim(0, -1))
+    diagonal = torch.stack([doubled.get((k, k), 0 * reaction) for k in range(len(noise))])
+    moves = length * drift + length.sqrt() * _spread(doubled, diagonal, noise)
+    return Stepped(
+        own.detach(),
+        reaction,
+        inputs.x + moves.movedim(0, -1),
+        (length * diagonal.relu()).movedim(0, -1),
+    )

@@ -61,6 +61,9 @@ def parser() -> argparse.ArgumentParser:
     add("--out", type=Path, help="the operator's file; default: PROBLEM.safetensors")
     add("--preset", choices=list(PRESETS), help="a row of the paper's Table 1")
     add("--steps", type=int, help="steps of the optimiser")
+    add("--tol", type=float, help="go on until the measured error is under this")
+    add("--seconds", type=float, help="the most that training may take; with --tol, 600")
+    add("--start", type=Path, metavar="OPERATOR", help="go on from this operator")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="an option of pc.train")
     add("--samples", action="append", type=Path, metavar="DIR", help="learn from this sample set")
     add("--checkpoint", type=Path, help="default: OUT.checkpoint, which is removed at the end")
@@ -86,6 +89,8 @@ def parser() -> argparse.ArgumentParser:
     add("--times", nargs="+", type=float, help="default: five, from 0 to the horizon")
     add("--points", type=Path, help="a data file of points; default: a grid in x1 and x2")
     add("--tol", type=float, help="march where the error estimate exceeds this")
+    add("--seconds", type=float, help="the most that marching may take, without an operator")
+    add("--refine", type=float, metavar="TOL", help="print values at --points, corrected to this")
     add("--out", type=Path, help="write the values to a .npz or .csv file")
     add("--plot", type=Path, help="draw the first initial value's solution")
 

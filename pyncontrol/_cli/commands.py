@@ -18,6 +18,7 @@ from .._offline.sampling.layout import files_of
 from .._online.marching.march import march
 from .._online.operator import load
 from .._online.output.results import check_result_path
+from .._online.solution import Solution
 from .._problem.description import describe
 from .._problem.family import ranges_of
 from .._problem.initial.data_files import read_points
@@ -88,7 +89,9 @@ def train(arguments: Namespace) -> None:
     problem, options, _, inputs = _problem(arguments.problem, arguments.dim)
     out = arguments.out or Path(Path(arguments.problem).stem + ".safetensors")
     check_writable(out)
-    flags = {name: getattr(arguments, name) for name in ("seed", "preset", "steps", "samples")}
+    names = "seed", "preset", "steps", "samples", "tol", "seconds"
+    flags = {name: getattr(arguments, name) for name in names}
+    flags["start"] = arguments.start and load(arguments.start, problem=problem)
     options = (
         options | _pairs("--set", arguments.set) | {k: v for k, v in flags.items() if v is not None}
     )
@@ -96,6 +99,7 @@ def train(arguments: Namespace) -> None:
     log = arguments.loss_log or out.with_name(out.stem + "-loss.csv")
     sets = [file for folder in arguments.samples or () for file in files_of(folder)]
     check_apart({"--out": out, "--checkpoint": checkpoint, "--loss-log": log}, [*inputs, *sets])
+    check_apart({"--checkpoint": checkpoint, "--loss-log": log}, [*filter(None, [arguments.start])])
     start = time.perf_counter()
     operator = training.train(
         problem, checkpoint=checkpoint, loss_log=log, **options, **_common(arguments)
@@ -109,6 +113,18 @@ def train(arguments: Namespace) -> None:
             f"trained in {time.perf_counter() - start:.1f} s on the {operator.chart} chart; "
             f"operator: {out}; losses: {log}"
         )
+
+
+def _print_refined(solution: Solution, x: Any, t: float, arguments: Namespace) -> None:
+    options = {
+        "tol": arguments.refine,
+        "seed": arguments.seed or 0,
+        "progress": not arguments.quiet,
+    }
+    found = solution.refine(x, t, **options)
+    for n, rows in enumerate(zip(*map(torch.atleast_2d, (found.value, found.error)), strict=True)):
+        for k, (value, error) in enumerate(zip(*rows, strict=True)):
+            print(f"  initial value {n}, point {k}: {value:.8g} ± {error:.2g}")
 
 
 def solve(arguments: Namespace) -> None:
@@ -142,10 +158,16 @@ def solve(arguments: Namespace) -> None:
     options |= {"parameters": _pairs("--parameter", arguments.parameter)} | _common(arguments)
     if not (g or arguments.coefficient or ranges_of(problem.initials).has_one_member):
         raise ValueError("give --initial, or each of the family's coefficients by --coefficient")
+    if operator and arguments.seconds is not None:
+        raise ValueError("--seconds is for marching a problem, and not for an operator")
+    if arguments.refine is not None and not arguments.points:
+        raise ValueError("--refine needs the --points at which to print the values")
     solution = (
         operator.solve(g or None, **options)
         if operator
-        else march(problem, g or None, seed=arguments.seed or 0, **options)
+        else march(
+            problem, g or None, seconds=arguments.seconds, seed=arguments.seed or 0, **options
+        )
     )
     if arguments.out:
         solution.save(arguments.out, x, times)
@@ -155,6 +177,8 @@ def solve(arguments: Namespace) -> None:
         size = torch.atleast_2d(solution(x, t)).abs().square().mean().sqrt()
         worst = 100 * solution.error_estimate(t).max()
         print(f"t = {t:<10.6g} rms {size:<12.5g} error {solution.estimate_kind} {worst:.2g} %")
+        if arguments.refine is not None:
+            _print_refined(solution, x, t, arguments)
     if not box.bounded:
         print(f"the estimates are over {solution.estimate_region}")
     if operator and solution.marched:

@@ -41,7 +41,7 @@ _TABLES: dict[str, Collection[str] | None] = {
     ),
     "model": ("width", "depth", "activation", "envelope", "components", "terms"),
     "initials": ("expression", "coefficients", "file"),
-    "train": ("seed", "preset", *OPTIONS),
+    "train": ("seed", "preset", "tol", "seconds", *OPTIONS),
 }
 _EXPRESSIONS = ("pde", "exact", "boundary_data", "region")
 _WORDS = (

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._models.base import Growth
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed
-from .encoding import Encoding
+from .encoding import Encoding, grown
 from .gated import GatedNetwork, Sizes, padded
 from .scaling import Scaling
 
@@ -81,6 +82,13 @@ class EncoderChart(Encoding):
         return padded(
             self.scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
         )
+
+    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "EncoderChart":
+        rows = torch.cat([self.basis, self.offset[None]])
+        start, scale, rows = grown(self.start, self.scale, rows, growth, rng)
+        tensors, content = self.pack()
+        tensors |= {"start": start, "scale": scale, "basis": rows[:-1], "offset": rows[-1]}
+        return self.unpack(tensors, content, dynamics)
 
     def pack(self) -> Packed:
         return self.state_dict(), {"encoder": self.encoder.sizes._asdict()}

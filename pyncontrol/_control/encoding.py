@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._models.base import Growth
 from .._numerics.levenberg import COLD, Differences, Iterate, minimise
 from .._problem.dynamics import Dynamics
 from .._problem.initial.collocation import Collocation, FieldValues, InitialValues
@@ -20,6 +21,7 @@ FirstValues = Callable[[Tensor, Tensor, Sequence[Tensor]], list[Tensor]]
 _CANDIDATES, _STARTS = 1024, 3  # random members, and the nearest of them that a fit starts from
 _FIT_POINTS, ITERATIONS, PATIENCE = 1024, 40, 3
 OVERHANG = 1.05  # a fitted coefficient may pass the end of its range by this factor
+_APART = 0.2  # of a parameter's scale
 _FIT_VALUES = 1 << 23  # in flight
 
 
@@ -36,6 +38,10 @@ class Encoding(Chart, torch.nn.Module):
     @abc.abstractmethod
     def encode(self, coefficients: Tensor, mu: Tensor) -> Tensor:
         """Returns the states at t = 0."""
+
+    @abc.abstractmethod
+    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "Encoding":
+        """Returns the chart that gives the same functions on the dynamics' wider model."""
 
     def takes(self, request: Request) -> bool:
         return request.is_member
@@ -120,6 +126,18 @@ class Encoding(Chart, torch.nn.Module):
             c = request.stated.select(self._dynamics.family.labels, len(mu)).to(mu)
         assert c is not None
         return self.encode(c, mu)
+
+
+def grown(
+    start: Tensor, scale: Tensor, basis: Tensor, growth: Growth, rng: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns a chart's start and scale [K,m], and its basis [n,K·m], for a wider model. The copies
+    start a little apart from their originals."""
+    source, silent, copied = (part.to(start.device) for part in growth[1:])
+    noise = torch.randn(len(start), len(source), generator=rng, dtype=start.dtype, device="cpu")
+    start = start[:, source] * ~silent + _APART * scale[:, source] * copied * noise.to(start)
+    basis = basis.detach().unflatten(1, (len(start), -1))[..., source] * ~silent
+    return start, scale[:, source], basis.flatten(1)
 
 
 def candidates(size: int, seed: int) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._backend import flow
+from .._models.base import Growth
 from .._models.terms import Terms
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, roll_out
@@ -21,7 +22,7 @@ from .._problem.initial.collocation import Collocation
 from .._problem.problem import family_start
 from .._storage.container import Packed
 from .base import ControlField
-from .encoding import Encoding, FirstValues
+from .encoding import Encoding, FirstValues, grown
 from .gated import GatedNetwork, Sizes
 from .scaling import Scaling
 
@@ -158,6 +159,21 @@ class SiteChart(Encoding):
 
     def push(self, s: Tensor) -> Tensor:
         return self._decoded(s, 0)
+
+    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "SiteChart":
+        model = growth.model
+        assert isinstance(model, Terms)
+        (tensors, content), sites = self.pack(), self.widths.sites
+        parts = (
+            ("", slice(model.site_size), 0),
+            ("top_", slice(sites * model.site_size, None), sites * self.model.site_size),
+        )
+        for n, (prefix, own, first) in enumerate(parts):
+            names = f"{prefix}start", f"{prefix}scale", f"bases.{n}"
+            start, scale, basis = (tensors[name] for name in names)
+            part = Growth(model, growth.source[own] - first, growth.silent[own], growth.copied[own])
+            tensors |= zip(names, grown(start, scale, basis, part, rng), strict=True)
+        return self.unpack(tensors, content, dynamics)
 
     def _first_values(self, collocation: Collocation) -> FirstValues:
         """Here a search compares the family itself with g, since the model knows it only where the

@@ -29,6 +29,16 @@ class KernelShape(NamedTuple):
     sites: tuple[int, ...] = (0,) * 7
 
 
+class Growth(NamedTuple):
+    """A model with copies of some of another's units. Each of its parameters [m] has a `source`
+    among the other's. With the `silent` ones at 0, the two are the same function."""
+
+    model: "Model"
+    source: Tensor
+    silent: Tensor  # the outputs of the copies, as far as they reach the original units or u
+    copied: Tensor  # the inputs of the copies, which may be anything
+
+
 class Model(abc.ABC):
     """A function u_θ(x) on a domain, with a flat θ. It is linear in the entries `head` of θ, and
     the others are its trunk."""
@@ -136,6 +146,10 @@ class Model(abc.ABC):
     def narrowed(self, width: int | None = None) -> "Model":
         """Returns the model that an encoder moves: this model, or a part of it of that width."""
         return self
+
+    def widened(self) -> Growth | None:
+        """Returns a model of more neurons, if there is one."""
+        return None
 
     def pack(self) -> dict[str, Any]:
         """Returns what an operator's file stores of a model that training has chosen."""

@@ -15,7 +15,7 @@ from .._domains.base import Domain, ends
 from .._domains.box import Box
 from .._domains.kinds import rebuild_domain
 from .._domains.space import FRAME
-from .base import KernelShape, Model, check_boundary_kind
+from .base import Growth, KernelShape, Model, check_boundary_kind
 from .mapping import Mapping, domain_mapping
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
@@ -251,6 +251,25 @@ class ResNet(Model):
         kind = self.depth, self.activation, "none" if self.variant else self.boundary
         model = ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
         return model.mapped(self.mappings, self.variant) if self.variant else model
+
+    def widened(self) -> Growth | None:
+        if 2 * self.width > MOST_WIDTH:
+            return None
+        model, places = (
+            self.narrowed(2 * self.width),
+            torch.arange(self.num_parameters, device="cpu"),
+        )
+        source, marks = places.new_zeros(2, model.num_parameters)  # 1 for copied, and 2 for silent
+        layers = zip(self.layers(places), model.layers(source), model.layers(marks), strict=True)
+        for depth, ((matrix, bias), wider, (of_matrix, of_bias)) in enumerate(layers):
+            wider[0].copy_(matrix.repeat(2, 1 + bool(depth)))
+            wider[1].copy_(bias.repeat(2))
+            of_matrix[self.width :], of_bias[self.width :] = 1, 1
+            if depth:
+                of_matrix[:, self.width :] = 2
+        source[model.head.start :] = torch.cat([places[self.head], places[self.head.start :]])
+        marks[model.head][self.width :] = 2
+        return Growth(model, source, marks == 2, marks == 1)
 
     def describe(self) -> dict[str, Any]:
         names = ["width", "depth", "activation", "boundary"]

@@ -6,15 +6,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._domains.kinds import rebuild_domain
 from .._domains.space import Space
-from .base import KernelShape, Model
+from .base import Growth, KernelShape, Model
 
 _LARGEST_EXPONENT = 15  # as in csrc/model/terms.hpp
+_MOST_OUTPUTS = 1024  # of a site, up to which a model is widened
 _MOST_REACH, _MOST_PARAMETERS = 64, 1 << 27  # that the kernels can index
 
 
@@ -117,6 +119,49 @@ class Terms(Model):
     def starts(self, generator: torch.Generator) -> Iterator[Tensor]:
         """Yields none, since only its own chart moves it."""
         return iter(())
+
+    def widened(self) -> Growth | None:
+        """It copies every other tanh neuron, and every channel but the first."""
+        layout, reach, dim = self.layout, len(self.layout.inputs[0]), self.box.dim
+        neurons = [*range(layout.neurons), *range(1 + layout.squares, layout.neurons, 2)]
+        channels = [0, *(k for k in range(1, layout.channels) for _ in range(2))]
+        if len(neurons) * len(channels) > _MOST_OUTPUTS:
+            return None
+        wider = layout._replace(
+            levels=[layout.levels[f] for f in neurons],
+            channels=len(channels),
+            products=2 * layout.products,
+        )
+        new_neurons = np.arange(len(neurons))[:, None] >= layout.neurons
+        new_channels = np.diff(channels, prepend=-1) == 0
+        places, count = np.arange(self.num_parameters), layout.channels
+        local, top = np.split(places, [len(layout.inputs) * self.site_size])
+        weights, outputs = np.split(
+            local.reshape(-1, self.site_size), [layout.neurons * (reach + 1)], 1
+        )
+        weights, outputs = (
+            part.reshape(len(part), layout.neurons, -1)[:, neurons] for part in (weights, outputs)
+        )
+        by_channel, quadratic = np.split(top, [len(top) - layout.dense * dim * dim])
+        by_channel = by_channel.reshape(-1, count)[:, channels]
+        of_top = (
+            np.broadcast_to(new_channels, by_channel.shape)
+            * (1 + (np.arange(len(by_channel)) == 1))[:, None]
+        )
+
+        def flat(*parts: np.ndarray) -> Tensor:
+            sites = np.concatenate(
+                [
+                    np.broadcast_to(a, b.shape).reshape(len(b), -1)
+                    for a, b in zip(parts, (weights, outputs[..., channels]), strict=False)
+                ],
+                1,
+            )
+            return torch.from_numpy(np.concatenate([part.ravel() for part in (sites, *parts[2:])]))
+
+        source = flat(weights, outputs[..., channels], by_channel, quadratic)
+        marks = flat(new_neurons, np.where(new_neurons, 2, new_channels), of_top, 0 * quadratic)
+        return Growth(Terms(self.box, wider), source, marks == 2, marks == 1)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "terms"}

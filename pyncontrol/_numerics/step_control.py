@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -45,9 +46,14 @@ def _growths(ratios: Mapping[int, float | None]) -> dict[int, float]:
 
 
 def integrate(
-    stepper: Stepper, horizon: float, reached: Callable[[float], object], pieces: Pieces = SMOOTH
+    stepper: Stepper,
+    horizon: float,
+    reached: Callable[[float], object],
+    pieces: Pieces = SMOOTH,
+    deadline: float = math.inf,
 ) -> None:
-    """Steps to the horizon, or until the steps become too short or too many. No step skips one of
+    """Steps to the horizon, or until the steps become too short or too many, or the deadline of
+    `time.monotonic` has passed. No step skips one of
     the pieces."""
     now, due, h = 0.0, 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
     order, held, rejections = stepper.orders[0], 0, 0
@@ -56,7 +62,7 @@ def integrate(
             if now < due:
                 return
             due = now + _HEADWAY * horizon
-        if now == horizon or not h >= _LEAST_STEP * horizon:
+        if now == horizon or not h >= _LEAST_STEP * horizon or time.monotonic() > deadline:
             return
         h = pieces.longest(now, h)
         t = horizon if now + _STRETCH * h >= horizon else now + min(h, (horizon - now) / 2)

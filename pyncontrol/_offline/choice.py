@@ -15,6 +15,7 @@ import torch
 
 from .._numerics.least_squares import pod
 from .._online.marching.march import marching_points, pilot_units
+from .._online.reduced import ReducedModel
 from .._parallel import Team
 from .._problem.initial.collocation import Collocation, InitialValues
 from .._problem.units import common_unit, expected_offsets, expected_units
@@ -28,7 +29,7 @@ from .head.anchor import SMALL_MEMBER
 from .head.reducer import HeadFit, fit_head, reduce_by_pod
 from .loop import Loop, Progress
 from .recipe import Recipe
-from .setup import Setup
+from .setup import LEAST_ACCURACY, Setup, linear_options, settle
 
 _MEMBERS = 256  # of the family, that a reducer sees at least
 _SIZED, _PILOTS = 8, 3  # members by which a system's units are chosen; and those that are marched
@@ -158,6 +159,25 @@ class _Contest:
         reason += f", and an encoder should leave {encoder:.2%}" * (encoder < math.inf)
         wins = head and head.error <= useless and not _POLICY.handicap * encoder < linear
         return head if wins else None, reason
+
+
+def encoder_for(collocation: Collocation, recipe: Recipe) -> Setup:
+    """Returns an encoder to train, for a collocation that has its units and offsets."""
+    if collocation.model.is_density:
+        return reduce_densities(collocation, recipe)
+    members = _members(collocation)
+    if collocation.model.has_sites:
+        return terms.reduce_terms(collocation, members, recipe, False)
+    return reduce_by_encoder(collocation, members, recipe, needs_paths(collocation, members))
+
+
+def setup_for(reduced: ReducedModel, recipe: Recipe) -> Setup:
+    """Returns what it takes to go on training an operator."""
+    recipe = dataclasses.replace(recipe, rollout_steps=reduced.steps, integrator=reduced.integrator)
+    if reduced.chart.has_encoder:
+        return encoder_for(reduced.collocation, recipe)._replace(reduced=reduced)
+    recipe = settle(recipe, warm_start=True, **linear_options(reduced.chart.kind == "full"))
+    return Setup(reduced, recipe, {"accuracy": torch.tensor(LEAST_ACCURACY)})
 
 
 def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:

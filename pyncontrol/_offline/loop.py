@@ -4,6 +4,7 @@ checkpoint keeps, so a resumed run repeats an unbroken one bit for bit."""
 import abc
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
@@ -83,7 +84,9 @@ class Loop:
     def __init__(self, objective: Objective, state: Progress, team: Team) -> None:
         self.objective, self.state, self.team = objective, state, team
         self.recipe, self.module, self.seed = objective.recipe, objective.module, objective.seed
-        self.steps = self.recipe.steps_for(objective.default_steps)
+        self.first = int(objective.setup.extras.get("first", 0))  # the steps of earlier stages
+        self.steps = self.first + self.recipe.steps_for(objective.default_steps)
+        self.hurried = False  # whether a deadline has cut the steps short
         self._optimiser = objective.optimiser()
         self._optimiser.unpack(state.optimiser)
 
@@ -98,14 +101,18 @@ class Loop:
         assert self.recipe.learning_rate
         if self.recipe.stop == "paper":
             return self.recipe.learning_rate
-        rise = min(1, (step + 1) / self.objective.warm_up)
-        return self.recipe.learning_rate * rise * self.objective.decay(step / self.steps)
+        rise = min(1, (step - self.first + 1) / self.objective.warm_up)
+        return (
+            self.recipe.learning_rate
+            * rise
+            * self.objective.decay((step - self.first) / (self.steps - self.first))
+        )
 
     def _round(self, first: int, count: int, tick: Callable[[], object]) -> float:
         seed, values = derive_seed(self.seed, "round", first, self.team.rank), []
         # The loss is scaled to start at 1, so that the clipping has a meaning.
         scale = max(self.state.history[0]["validation"], _LEAST_SCALE)
-        self.objective.done = first / self.steps
+        self.objective.done = 1.0 if self.first else first / self.steps
         weights, optimiser = list(self.module.parameters()), self._optimiser
         for step, loss in enumerate(self.objective.losses(count, seed), first):
             with torch.enable_grad():
@@ -126,7 +133,9 @@ class Loop:
 
     def _record(self, step: int, loss: float | None) -> None:
         state, validation = self.state, self._validation()
-        earlier = [entry["validation"] for entry in state.history]
+        earlier = [
+            e["validation"] for e in state.history if e["step"] > self.first or not self.first
+        ]
         limit = (
             min(earlier, default=0) if self.objective.keeps_best else _RUNAWAY * sum(earlier[:1])
         )
@@ -169,15 +178,27 @@ class Loop:
         loss = self._validation()
         return loss if math.isfinite(loss) else math.inf
 
-    def run(self, progress: bool, after_round: Callable[[], None]) -> None:
-        """Leaves the best weights in the module."""
+    def _hurry(self, step: int, pace: float, deadline: float) -> None:
+        """Shortens the schedule so that it ends in time, at those seconds for a step."""
+        affordable = self.team.mean(max(0.0, deadline - time.monotonic()) / pace)
+        if step + affordable < self.steps:
+            self.steps, self.hurried = step + max(1, int(affordable)), True
+
+    def run(
+        self, progress: bool, after_round: Callable[[], None], deadline: float = math.inf
+    ) -> None:
+        """Leaves the best weights in the module. The deadline is a `time.monotonic`."""
         state = self.state
         if not state.history:
             self._record(0, None)
         after_round()
-        step = int(state.history[-1]["step"])
+        step = start = int(state.history[-1]["step"])
+        began = time.monotonic()
         with progress_bar("training", self.steps, progress, step) as bar:
             while not state.finished:
+                if deadline < math.inf and step > start:
+                    self._hurry(step, (time.monotonic() - began) / (step - start), deadline)
+                    bar.total = self.steps
                 count = min(ROUND, self.steps - step)
                 self._record(step + count, self._round(step, count, bar.update))
                 bar.set_postfix(loss=f"{state.history[-1]['validation']:.2e}", refresh=False)

@@ -25,13 +25,19 @@ class Setup(NamedTuple):
 
     reduced: ReducedModel
     recipe: Recipe  # with every choice made
-    # An "accuracy" and a "drift" to stop at; or the paper's "centres", and "path_*".
+    # An "accuracy" and a "drift" to stop at; or the paper's "centres", and "path_*". A later
+    # stage of training has the step at which it began as "first".
     extras: dict[str, Tensor]
 
 
 def settle(recipe: Recipe, **choices: object) -> Recipe:
     left = {name: value for name, value in choices.items() if getattr(recipe, name) is None}
     return dataclasses.replace(recipe, **left)  # type: ignore[arg-type]
+
+
+def linear_options(full: bool) -> dict[str, float]:
+    """Returns the usual options of training on the head, or on all of θ."""
+    return {"batch": 64 if full else 256, "learning_rate": 3e-3}
 
 
 def new_field(

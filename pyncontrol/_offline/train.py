@@ -2,31 +2,26 @@
 
 import csv
 import dataclasses
+import functools
 import io
 import math
 import os
-import warnings
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
 from .. import _checks
 from .._backend import sharing_cores
 from .._models.base import refuse_sites
-from .._online.faults.coverage import ELSEWHERE, strays
 from .._online.faults.posedness import check_diffusion
-from .._online.faults.screening import screen
-from .._online.operator import Operator
-from .._online.reduced import HOPELESS, SCREENED, ReducedModel
+from .._online.operator import Operator, packed_for
+from .._online.reduced import ReducedModel
 from .._parallel import Team, under_torchrun
 from .._problem.description import fingerprint
 from .._problem.initial.collocation import Collocation
-from .._problem.initial.request import draw_request
 from .._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
-from .._runtime import AccuracyWarning, entry_point, generator, warn
+from .._runtime import entry_point
 from .._storage import container
 from . import checkpoint as checkpoints
 from .choice import reduce
@@ -39,8 +34,10 @@ from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
 from .recipe import Recipe, make_recipe
 from .setup import Setup
+from .stages import Goal, in_stages, resumed
 
-_JUDGED, _FEW_JUDGED = 64, 8  # members on which a trained operator is judged
+_USUAL_SECONDS = 600.0  # with a tolerance
+_TRAINING_SHARE = 0.95  # of the seconds; the rest is for measuring the error
 _OBJECTIVES: dict[str, Callable[[Setup], Objective]] = {  # by the kind of chart
     "head": OnHead,
     "full": OnTheta,
@@ -60,6 +57,9 @@ def train(
     loss_log: PathLike | None = None,
     device: Any = "cpu",
     progress: bool = True,
+    tol: float | None = None,
+    seconds: float | None = None,
+    start: Operator | None = None,
     **options: Any,
 ) -> Operator:
     """Learns the problem's solution operator for its family of initial values.
@@ -71,6 +71,10 @@ def train(
     `chart`, `sampler`, `loss` and `steps`; docs/api.md lists them all. `samples` is a set from
     `load_samples`, or its folder, to learn from; add a set of trajectories, in a list, for ℓ₂.
 
+    With `tol`, it goes on until the family's mean error at the horizon, as measured, is under that:
+    by more steps, a wider model or another chart. If `seconds` (then 600) run out first, it warns
+    and returns its best. `start` is an operator of the same problem to go on from.
+
     `checkpoint` is a file that is kept up to date, and resumed from if it exists. `loss_log` is a
     CSV file for the losses. Under torchrun, the processes train one field together.
     """
@@ -78,6 +82,14 @@ def train(
     seed = _checks.integer("seed", seed, 0)
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
+    tol = None if tol is None else _checks.positive("tol", tol)
+    seconds = tol and _USUAL_SECONDS if seconds is None else _checks.positive("seconds", seconds)
+    deadline = time.monotonic() + _TRAINING_SHARE * (seconds or math.inf)
+    if (tol or start is not None) and (stored or recipe.paper):
+        raise ValueError(
+            "tol and start are for training on rollouts; leave out the samples, sampler and loss"
+        )
+    earlier = None if start is None else packed_for(start, problem)
     density = problem.model.is_density
     if stored or recipe.chart in ("head", "full") or not recipe.suits_encoder:
         refuse_sites(problem.model, "any training but an encoder's")
@@ -99,6 +111,10 @@ def train(
                 container.remove_leftovers(path)
             if checkpoint is not None and Path(checkpoint).exists():
                 return checkpoints.read(Path(checkpoint), problem, identity)
+            if earlier:
+                return checkpoints.pack(
+                    *resumed(ReducedModel.unpack(*earlier, problem, here), recipe), identity
+                )
             dynamics = (dynamics_of if stored or recipe.paper else best_dynamics)(problem)
             check_diffusion(dynamics)
             if (density or not dynamics.model.shared) and (
@@ -114,22 +130,45 @@ def train(
             setup = _reduce(Collocation(problem, seed, here, 0, dynamics), recipe, progress, stored)
             return checkpoints.pack(setup, Progress(), identity)
 
+        def run(packed: container.Packed) -> tuple[Setup, Progress, bool]:
+            """Trains one stage, and says last whether the deadline hurried it."""
+            setup, state = checkpoints.unpack(packed, problem, here)
+
+            def after_round() -> None:
+                if team.leader and checkpoint is not None:
+                    packed = checkpoints.pack(setup, state, identity)
+                    container.write(Path(checkpoint), "checkpoint", *packed)
+                if team.leader and loss_log is not None:
+                    _write_log(Path(loss_log), state.history)
+
+            loop = Loop(_objective(setup, stored), state, team)
+            loop.run(progress and team.leader, after_round, deadline)
+            return setup, state, loop.hurried
+
         packed = team.from_leader(begin)
-        setup, state = checkpoints.unpack(packed, problem, here)
-        kind = OnClouds if density else _OBJECTIVES[setup.reduced.chart.kind]
-        kind = OnPaths if problem.model.has_sites else kind
-        objective = OnSamples(setup, stored) if stored else kind(setup)
+        if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
+            (reduced := run(packed)[0].reduced).estimate_over_limit = 1.0
+            return Operator(reduced)
+        goal = Goal(tol, deadline, progress and team.leader)
+        return Operator(
+            in_stages(
+                packed,
+                run,
+                functools.partial(checkpoints.pack, identity=identity),
+                recipe,
+                goal,
+                team,
+            )
+        )
 
-        def after_round() -> None:
-            if team.leader and checkpoint is not None:
-                packed = checkpoints.pack(setup, state, identity)
-                container.write(Path(checkpoint), "checkpoint", *packed)
-            if team.leader and loss_log is not None:
-                _write_log(Path(loss_log), state.history)
 
-        Loop(objective, state, team).run(progress and team.leader, after_round)
-    _judge(setup.reduced, setup.recipe)
-    return Operator(setup.reduced)
+def _objective(setup: Setup, stored: StoredSets | None) -> Objective:
+    model = setup.reduced.dynamics.model
+    if stored:
+        return OnSamples(setup, stored)
+    if model.is_density or model.has_sites:
+        return OnClouds(setup) if model.is_density else OnPaths(setup)
+    return _OBJECTIVES[setup.reduced.chart.kind](setup)
 
 
 def _reduce(
@@ -139,39 +178,6 @@ def _reduce(
         thetas = stored.theta_set(collocation.device) if stored else None
         return reduce_as_the_paper(collocation, recipe, progress, thetas)
     return reduce(collocation, recipe, progress)
-
-
-def _judge(reduced: ReducedModel, recipe: Recipe) -> None:
-    """Estimates the error on some members, and warns if it is large."""
-    if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
-        reduced.estimate_over_limit = 1.0
-        return
-    # A nonlinear head's rollouts are dear, and each of its solves is checked anyway.
-    count = _JUDGED if reduced.chart.has_encoder or reduced.is_uniform else _FEW_JUDGED
-    request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        batch = reduced.solve(request, screens=False).checked()
-    screen(batch, request, reduced.collocation.points, True)
-    reduced.strays = not reduced.chart.has_encoder and strays(batch)
-    batch.add_fault(ELSEWHERE, torch.full((count,), reduced.strays))
-    if batch.faults:
-        reduced.estimate_over_limit = HOPELESS
-        warn(f"{'; '.join(batch.faults)}. Such answers may be wrong, and will be flagged")
-        return
-    batch.flagged.clear()
-    # Every solve by an encoder is checked anyway, so coarse estimates will do for it.
-    doubts = batch.estimate_over_limit(math.inf if reduced.chart.has_encoder else SCREENED).clip(
-        max=HOPELESS
-    )
-    reduced.estimate_over_limit = float(doubts.max())
-    if (doubts > 1).mean() > 1 / 2:
-        worst = float(np.median(doubts)) * batch.limit
-        warn(
-            f"training did not reach a useful loss: for a typical member the error estimate is "
-            f"{min(worst, 1):.0%}{' or more' * (worst > 1)}, and such answers will be flagged. Use "
-            "more effort, a wider model, a narrower family or a shorter horizon"
-        )
 
 
 def _write_log(path: Path, history: list[dict[str, float]]) -> None:

@@ -12,24 +12,33 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _forms
+from .._backend import transformed
 from .._devices import on_host
 from .._numerics.integrators import Velocity
 from .._problem.dynamics import Dynamics
+from .._problem.initial.collocation import FEW_POINTS
 from .._problem.initial.request import Request
 from .._problem.problem import check_times
 from .._runtime import no_gradients, warn
 from .estimate.bands import BandEstimate
 from .estimate.base import Effort, Estimate, judged_times
 from .estimate.density import DensityEstimate
+from .estimate.error_paths import ErrorPaths, has_paths
 from .estimate.euler_term import euler_term
 from .estimate.growth import growth_of
+from .estimate.initial import InitialReader
+from .estimate.measured import Measurement
 from .estimate.modes import ModeEstimate
 from .trajectory import ChartTrajectory, Trajectory
 
 AnyEstimate = Estimate | DensityEstimate
 POOR_FIT = 0.05  # the relative error at t = 0 above which a member is flagged
 DOUBTFUL = "the error estimate is large"
-# The estimate above which a member is flagged so. An indicator can be too low, and gets a margin.
+# A measured error above which a member is flagged so; and the same, relative to the largest
+# variation that the solution has had.
+_WRONG = 0.05, 0.2
+# Where no paths measure it, the estimate above which it is flagged. An indicator can be too low,
+# and gets a margin.
 _DOUBTFUL_BOUND, _DOUBTFUL_INDICATOR = 0.2, 0.12
 _DOUBTFUL_VARIATION = 0.4  # the same, relative to the largest variation that the solution has
 _OUT_OF_RANGE = "a {} is outside its range"
@@ -83,6 +92,10 @@ class Batch:
     at_rest: np.ndarray | None = None  # [B]: whose g is 0, so that t = 0 has no relative error
     # The checks that are still to be made. They find the fit's errors and the flags.
     pending: Sequence[Callable[["Batch"], None]] = ()
+    g: InitialReader | None = None
+    # At most what a measured error is over the estimate from the residual's norm, which screens it.
+    distrust: float = 1.0
+    kept_probe: Tensor | None = None  # see `keep_estimates`
 
     def checked(self) -> "Batch":
         """Returns the batch itself, once any pending checks have been made."""
@@ -97,7 +110,17 @@ class Batch:
 
     def __getstate__(self) -> dict[str, Any]:
         self.checked()
-        names = "dynamics", "parts", "mu", "single", "flagged", "faults"
+        names = (
+            "dynamics",
+            "parts",
+            "mu",
+            "single",
+            "flagged",
+            "faults",
+            "g",
+            "distrust",
+            "kept_probe",
+        )
         return {name: getattr(self, name) for name in names}
 
     @property
@@ -146,7 +169,59 @@ class Batch:
 
     @property
     def is_bounded(self) -> bool:
-        return growth_of(self.dynamics).certain and not self.faults
+        return growth_of(self.dynamics).certain and not (self.faults or self._measured.any())
+
+    @property
+    def _has_paths(self) -> bool:
+        """Tells whether paths can measure the errors, which they cannot under torch.func."""
+        return has_paths(self.dynamics) and not transformed()
+
+    def _probe(self) -> Tensor:
+        """Returns some values of F."""
+        dynamics, mu = self.dynamics, self.mu[:1]
+        x = dynamics.measure.points(FEW_POINTS, 0, mu.device).x
+        values = {need: (n + x[None].sum(2)).cos() + 2 for n, need in enumerate(dynamics.needs)}
+        return dynamics.stated_right_side(
+            values, x, mu.new_full((1,), dynamics.horizon / 3), mu
+        ).nan_to_num()
+
+    def keep_estimates(self) -> None:
+        """Finds those from the norms now, for an F that is a function and may change later."""
+        self._from_norms([0.0])
+        self.kept_probe = self._probe()
+
+    @property
+    def has_changed(self) -> bool:
+        """Tells whether F is no longer the function that was solved for."""
+        return self.kept_probe is not None and not self._probe().equal(self.kept_probe)
+
+    @functools.cached_property
+    def _measured(self) -> np.ndarray:
+        """Gives the members [B] whose estimate is measured: all that paths can serve, unless a true
+        bound shows that they need no flag."""
+        found = np.full(self.count, self._has_paths)
+        if found.any() and growth_of(self.dynamics).certain:
+            return ~(self._from_norms(check_times(self.dynamics.horizon)) < _WRONG[0])
+        return found
+
+    def paths(self, chosen: np.ndarray) -> Iterator[ErrorPaths]:
+        """Yields the paths of the chosen members [B], in groups."""
+        g = self.g if chosen.any() and self.g and self.g.is_known else None
+        for own, mu in self._groups(chosen, _GROUP):
+            assert own.fit_error is not None
+            errors = torch.from_numpy(own.fit_error.reshape(len(mu), -1).max(1)).to(mu)
+            yield ErrorPaths(
+                own.dynamics or self.dynamics, own.trajectory, mu, own.members, g, errors
+            )
+
+    def _groups(self, chosen: np.ndarray, size: int) -> Iterator[tuple[Part, Tensor]]:
+        """Yields the chosen members [B] in parts of at most that size, each with its μ."""
+        for part in self.parts:
+            rows = np.flatnonzero(chosen[on_host(part.members)])
+            for group in (rows[n : n + size] for n in range(0, len(rows), size)):
+                every = len(group) == len(part.members)
+                own = part if every else part.only(torch.from_numpy(group).to(self.mu.device))
+                yield own, self.mu if len(group) == self.count else self.mu[own.members]
 
     def _estimates_of(
         self, chosen: np.ndarray, effort: Effort
@@ -155,27 +230,31 @@ class Batch:
             BandEstimate if self.dynamics.measure.moves else ModeEstimate
         )
         kind = DensityEstimate if self.dynamics.model.is_density else kind
-        size = _COARSE_GROUP if effort is Effort.COARSE else _GROUP
-        for part in self.parts:
-            members = on_host(part.members)
-            rows = np.flatnonzero(chosen[members])
-            for group in (rows[n : n + size] for n in range(0, len(rows), size)):
-                every = len(group) == len(members)
-                own = part if every else part.only(torch.from_numpy(group).to(self.mu.device))
-                mu = self.mu if len(group) == self.count else self.mu[own.members]
-                dynamics = own.dynamics or self.dynamics
-                assert own.fit_error is not None
-                yield members[group], kind(dynamics, effort, own.trajectory, own.fit_error, mu)
+        for own, mu in self._groups(chosen, _COARSE_GROUP if effort is Effort.COARSE else _GROUP):
+            assert own.fit_error is not None
+            found = kind(own.dynamics or self.dynamics, effort, own.trajectory, own.fit_error, mu)
+            yield on_host(own.members), found
 
     @functools.cached_property
     def _estimates(self) -> list[tuple[np.ndarray, AnyEstimate]]:
         return list(self._estimates_of(np.ones(len(self.mu), bool), Effort.REPORTED))
 
-    def estimate(self, times: Sequence[float]) -> Tensor:
-        """Returns each member's largest estimate [B] at those times."""
+    def _from_norms(self, times: Sequence[float]) -> np.ndarray:
+        """Returns each member's largest estimate [B] at those times, from its residual's norm."""
         result = np.empty(len(self.mu))
         for members, estimate in self._estimates:
             result[members] = estimate.errors(times).relative.max(0) + self.dynamics.assembly.blur
+        return result
+
+    def estimate(self, times: Sequence[float], gradient: bool = False) -> Tensor:
+        """Returns each member's largest estimate [B] at those times. Only paths give the
+        gradient's."""
+        chosen = np.ones(self.count, bool) if gradient else self._measured & (not self.has_changed)
+        result = np.zeros(self.count) if chosen.all() else self._from_norms(times)
+        chosen[self.faulty] = False
+        for paths in self.paths(chosen):
+            each = [Measurement(paths, t).errors(gradient).relative for t in times]
+            result[on_host(paths.members)] = on_host(torch.stack(each).amax(0))
         result[self.faulty] = math.inf
         return torch.from_numpy(result).to(self.mu)
 
@@ -195,24 +274,83 @@ class Batch:
 
     @property
     def limit(self) -> float:
+        if self._has_paths:
+            return _WRONG[0]
         return _DOUBTFUL_BOUND if self.is_bounded else _DOUBTFUL_INDICATOR
+
+    def screened(
+        self, chosen: np.ndarray, effort: Effort, limits: tuple[float, float], first: int
+    ) -> np.ndarray:
+        """Returns the chosen members' largest estimates [B] from the norms, over the limits for the
+        error and for that of the variation. It takes the judged times from the index `first` on."""
+        found = np.zeros(self.count)
+        for members, estimate in self._estimates_of(chosen, effort):
+            relative, of_variation = estimate.errors(judged_times(self.dynamics))
+            shares = np.fmax(relative / limits[0], of_variation / limits[1])
+            if self.at_rest is not None:
+                shares[0, self.at_rest[members]] = 0
+            found[members] = shares[first:].max(0)
+        return found
+
+    def measured(
+        self,
+        chosen: np.ndarray,
+        times: Sequence[float],
+        limits: tuple[float, float],
+        exact: bool = False,
+    ) -> np.ndarray:
+        """Returns the same for their measured errors at those times. Unless `exact`, it takes only
+        the paths that tell which are over 1."""
+        found = np.zeros(self.count)
+        for t in times:
+            for paths in self.paths(chosen & ((found <= 1) | exact)):
+                relative, of_variation = Measurement(paths, t).errors(
+                    limits=None if exact else limits
+                )
+                shares, members = (
+                    (relative / limits[0]).fmax(of_variation / limits[1]),
+                    on_host(paths.members),
+                )
+                found[members] = np.fmax(found[members], on_host(shares))
+        return found
+
+    def exceeds(self, tolerance: float) -> Tensor:
+        """Returns whether each member's estimate [B] is over the tolerance at any time."""
+        if not self._has_paths:
+            return self.worst_estimate() > tolerance
+        times, faulty = check_times(self.dynamics.horizon), np.isin(range(self.count), self.faulty)
+        chosen = ~(max(self.distrust, 1) * self._from_norms(times) <= tolerance) & ~faulty
+        over = self.measured(chosen, times, (tolerance, math.inf)) > 1
+        return torch.from_numpy(over | faulty).to(self.mu.device)
 
     def estimate_over_limit(self, threshold: float = 1.0) -> np.ndarray:
         """Returns each member's worst estimate [B], over the limit for flagging it; 0 if it has a
         flag. Below the threshold it is a coarse one."""
-        found, flagged = np.zeros(self.count), list(self.flagged)
-        chosen = np.full(self.count, len(flagged) < self.count)  # whole parts are the quickest
-        for effort in (Effort.COARSE, Effort.FINE):
-            for members, estimate in self._estimates_of(chosen, effort):
-                relative, of_variation = estimate.errors(judged_times(self.dynamics))
-                shares = np.fmax(relative / self.limit, of_variation / _DOUBTFUL_VARIATION)
-                if self.at_rest is not None:
-                    shares[0, self.at_rest[members]] = 0
-                found[members] = shares.max(0)
-            found[flagged] = 0
-            if not (chosen := found > threshold).any():
-                break
+        served, flagged = self._has_paths, list(self.flagged)
+        limits = _WRONG if served else (self.limit, _DOUBTFUL_VARIATION)
+        every = np.full(self.count, len(flagged) < self.count)  # whole parts are the quickest
+        # A misfit at t = 0 counts as far as it lasts, where that can be measured.
+        found = self.screened(every, Effort.COARSE, limits, served)
+        found *= self.distrust if served else 1
+        found[flagged] = 0
+        if (chosen := found > threshold).any():
+            times = judged_times(self.dynamics)[:0:-1]
+            closer = (
+                self.measured(chosen, times, limits)
+                if served
+                else self.screened(chosen, Effort.FINE, limits, 0)
+            )
+            found[chosen] = closer[chosen]
         return found
+
+    def flag_poor(self, reason: str, poor: np.ndarray, members: Tensor | None = None) -> None:
+        """Flags the members whose fit is poor, unless paths show that its error does not last."""
+        if poor.any() and self._has_paths:
+            rows = np.arange(self.count) if members is None else on_host(members)
+            chosen = np.isin(range(self.count), rows[poor])
+            chosen &= ~(self.distrust * self.screened(chosen, Effort.COARSE, _WRONG, 1) <= 1)
+            poor = self.measured(chosen, judged_times(self.dynamics)[1:], _WRONG)[rows] > 1
+        self.flag({reason: poor}, members)
 
     def flag_doubtful(self) -> None:
         self.flag({DOUBTFUL: self.estimate_over_limit() > 1})

@@ -1,6 +1,7 @@
 """The trained solution operator."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +109,7 @@ def _march_doubtful(
     reduced: ReducedModel, request: Request, batch: Batch, tol: float, progress: bool
 ) -> Batch:
     """Returns the batch with those members marched whose estimate exceeds tol."""
-    redo = batch.worst_estimate() > tol
+    redo = batch.exceeds(tol)
     shared = {reason: found for reason, found in batch.faults.items() if reason != ELSEWHERE}
     redo[list(set().union(*shared.values()))] = False  # marching would have those faults too
     if not redo.any():
@@ -119,12 +120,13 @@ def _march_doubtful(
     dynamics = dynamics_of(problem, batch.dynamics.assembly.model, batch.dynamics.measure)
     faults = {r: left for r, found in batch.faults.items() if (left := found & flagged.keys())}
     mended = Batch(batch.dynamics, parts, batch.mu, batch.single, flagged, batch.retrace, faults)
+    mended.g = batch.g
     collocation = Collocation(problem, reduced.collocation.seed, batch.mu.device, count, dynamics)
     members, method = redo.nonzero()[:, 0], marching.Method()
     method = method._replace(tolerance=min(method.tolerance, _MARCHING_SHARE * tol))
     initial = collocation.evaluate(request).members(members)
     marching.march_into(mended, members, collocation, request, initial, method, progress)
-    mended.flag({marching.SHORT: mended.worst_estimate() > tol})
+    mended.flag({marching.SHORT: mended.exceeds(tol)})
     mended.flag_doubtful()
     return mended
 
@@ -149,10 +151,22 @@ def load(
         problem = rebuild(content["problem"], path)
     else:
         check_problem(problem)
-        bound_to_family = dynamics_of(problem).first_parameter or content.get("chart") == "encoder"
-        free = {"growth_rate": None} | ({} if bound_to_family else {"family": None})
-        advice = "pass the problem that it was trained on"
-        check_same(content["problem"] | free, describe(problem) | free, path, advice)
-        stored, ours = content["fingerprint"], fingerprint(problem, family=False)
-        check_same({"fingerprint": stored}, {"fingerprint": ours}, path, advice)
+        _check_trained_on(content, problem, path)
     return _unpack(tensors, content, problem, target)
+
+
+def _check_trained_on(content: Mapping[str, Any], problem: Problem, source: object) -> None:
+    bound_to_family = dynamics_of(problem).first_parameter or content.get("chart") == "encoder"
+    free = {"growth_rate": None} | ({} if bound_to_family else {"family": None})
+    advice = "pass the problem that it was trained on"
+    check_same(content["problem"] | free, describe(problem) | free, source, advice)
+    stored, ours = content["fingerprint"], fingerprint(problem, family=False)
+    check_same({"fingerprint": stored}, {"fingerprint": ours}, source, advice)
+
+
+def packed_for(start: Any, problem: Problem) -> container.Packed:
+    """Returns what a file would hold of an operator, which must be one of that problem."""
+    _checks.instance("start", start, Operator, "an Operator, from pc.train or pc.load")
+    tensors, content = start._reduced.pack()
+    _check_trained_on(content, problem, "the operator to start from")
+    return tensors, content

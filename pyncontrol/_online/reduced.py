@@ -31,6 +31,7 @@ from .._problem.initial.request import Request
 from .._problem.problem import Problem, best_dynamics, dynamics_of
 from .._storage.container import Packed, prefixed, under
 from .batch import DOUBTFUL, POOR_FIT, Batch, Part
+from .estimate.initial import InitialReader
 from .faults.coverage import ELSEWHERE
 from .faults.screening import screen
 from .fused_trajectory import FusedSolver, FusedTrajectory
@@ -76,6 +77,7 @@ class ReducedModel:
     fingerprint: list[float] | None = None  # of F, kept from a file that cannot hold F itself
     held_out: bool = True  # whether a linear fit is checked by leaving out each point in turn
     strays: bool = False  # whether members depend on points that training did not cover
+    distrust: float = 1.0  # as a `Batch` has it, among some members when training ended
 
     def __post_init__(self) -> None:
         self.problem, self.dynamics = self.collocation.problem, self.collocation.dynamics
@@ -131,6 +133,8 @@ class ReducedModel:
         batch = Batch(
             dynamics, parts or self._roll_out(start, mu, steps, integrator), mu, single, {}
         )
+        batch.g = InitialReader(request, self.collocation.points.x)
+        batch.distrust = self.distrust if request.is_member else max(self.distrust, 1)
         batch.flag_ranges(request, request.by_coefficients or self.chart.has_encoder)
         limit = math.inf if trusted else _FLAGGED[integrator]
         batch.pending = [functools.partial(self._flag_rollouts, request, fitted, limit)]
@@ -228,7 +232,11 @@ class ReducedModel:
             batch.at_rest = norm == 0
             poor &= ~batch.at_rest
         outside, unresolved = (distance > 1) & sound, (step_error > stiff) & sound
-        batch.flag({_POOR: poor, _OUTSIDE: outside, _STIFF: unresolved, _BROKE: ~sound})
+        if has_equations(self.problem):
+            batch.flag_poor(_POOR, poor)
+        else:
+            batch.flag({_POOR: poor})
+        batch.flag({_OUTSIDE: outside, _STIFF: unresolved, _BROKE: ~sound})
 
     @property
     def is_uniform(self) -> bool:
@@ -260,6 +268,7 @@ class ReducedModel:
             "doubt": self.estimate_over_limit,
             "held_out": self.held_out,
             "strays": self.strays,
+            "distrust": self.distrust,
             "layered": bool(self.dynamics.assembly.planes),
             "units": self.dynamics.units,
             "offsets": self.dynamics.offsets,
@@ -300,4 +309,5 @@ class ReducedModel:
             content["fingerprint"],
             content.get("held_out", False),
             content.get("strays", False),
+            content.get("distrust", 1.0),
         )

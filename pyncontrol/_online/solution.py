@@ -17,7 +17,9 @@ from .._numerics.gaussians import Gaussians
 from .._problem.problem import Problem, check_time, check_times
 from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
 from .batch import Batch
+from .estimate.error_paths import lack_of_paths
 from .output.results import write_results
+from .refine import LEAST_PATHS, MOST_PATHS, USUAL_PATHS, Goal, Refined, refine_batch
 from .time_gradient import lapse_of
 
 
@@ -133,20 +135,61 @@ class Solution:
     @property
     @entry_point
     def estimate_kind(self) -> str:
-        """Gives "bound" if the growth rate is known, and else "indicator", which is not
-        guaranteed."""
+        """Gives "bound" if the growth rate is known and no member needs its error measured, and
+        else "indicator", which is not guaranteed."""
         return "bound" if self._batch.is_bounded else "indicator"
 
     @entry_point
-    def error_estimate(self, t: Any) -> Tensor:
+    def error_estimate(self, t: Any, *, of: str = "value") -> Tensor:
         """Returns the relative L2 error at time t for each initial value, with no reference
-        solution.
+        solution; with `of="gradient"`, that of ∇u.
 
-        See `estimate_kind` and `estimate_region`. It covers all fields together, in units that give
-        them like sizes, and is computed on first use. Above 1 it says only that the answer cannot
-        be trusted.
+        For one field and an F of at most second order it is measured along Feynman–Kac paths, with
+        a margin. See `estimate_kind` and `estimate_region`. It covers all fields together, in units
+        that give them like sizes. Above 1 it says only that the answer cannot be trusted.
         """
-        return self._shaped(self._batch.estimate([self._time(t)]))
+        if gradient := _checks.choice("of", of, ("value", "gradient")) == "gradient":
+            self._require_paths("the gradient's estimate")
+        return self._shaped(self._batch.estimate([self._time(t)], gradient))
+
+    def _require_paths(self, what: str) -> None:
+        if reason := lack_of_paths(self._found.dynamics):
+            raise ValueError(f"{what} follows Feynman–Kac paths, which do not serve {reason}")
+        if self._found.has_changed:
+            raise ValueError(f"{what} needs the PDE's function, which has changed since the solve")
+
+    @entry_point
+    def refine(
+        self,
+        x: Any,
+        t: Any,
+        *,
+        tol: float | None = None,
+        paths: int | None = None,
+        gradient: bool = False,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Refined:
+        """Returns corrected values at the points x [N,d] and one time t, with their errors.
+
+        The result has `value` and `error`, shaped as `solution(x, t)`; and if asked, `gradient` and
+        `gradient_error`, with one more axis of d. An error is one standard error, with any bias.
+
+        It takes `paths` Feynman–Kac paths from each point, by default 4,096. With `tol`, it takes
+        up to `paths` of them until each value's error is under `tol` times the root mean square of
+        the values, and warns if that cannot be met.
+        """
+        self._require_paths("refine")
+        domain, batch, time = self.problem.model.domain, self._batch, self._time(t)
+        points = as_points(domain, "x", x).detach()
+        points_inside(domain, "x", points)
+        _checks.instance("gradient", gradient, bool, "True or False")
+        tol = None if tol is None else _checks.positive("tol", tol)
+        usual = USUAL_PATHS if tol is None else MOST_PATHS
+        count = _checks.integer("paths", usual if paths is None else paths, LEAST_PATHS, MOST_PATHS)
+        goal = Goal(tol, count, gradient, _checks.integer("seed", seed, 0))
+        found = refine_batch(batch, points, time, goal, progress)
+        return Refined(*(self._shaped(part) for part in found if part is not None))
 
     @entry_point
     def euler_term(self, t: Any, step: float | None = None) -> Tensor:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from .. import _forms
-from .._backend import AnyOrderBackend, Backend, backend_of
+from .._backend import AnyOrderBackend, Backend, Stepped, backend_of, step_on_tensors
 from .._control.base import Coordinates
 from .._devices import sent
 from .._equations.residual import Inputs, Residual
@@ -98,6 +99,27 @@ class Trajectory(abc.ABC):
         values, rates, points = next(self.sampled([(times, x)], residual.needs, True))
         return residual.moments(values, rates, Inputs(points, scalars_at(times, mu, x)), marks)
 
+    def at_rows(
+        self, times: Sequence[float], x: Tensor, needs: Sequence[Need], rates: bool
+    ) -> tuple[Values, Tensor | None]:
+        """Returns the needs and if asked ∂u/∂t in S·B rows, each at its own points [S·B,N,d]."""
+        raise NotImplementedError
+
+    def step(
+        self,
+        residual: Residual,
+        times: Sequence[float],
+        x: Tensor,
+        mu: Tensor,
+        length: Tensor,
+        noise: Tensor,
+    ) -> Stepped:
+        """Does what `Backend.step` does, for such rows."""
+        values, rates = self.at_rows(times, x, residual.needs, True)
+        return step_on_tensors(
+            residual, values, rates, Inputs(x, scalars_at(times, mu, x)), length, noise
+        )
+
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         """Returns θ [B,K,m], if the solution is the model at some θ between the steps too."""
         raise NotImplementedError
@@ -119,11 +141,32 @@ class ChartTrajectory(Trajectory):
     def moments(
         self, residual: Residual, times: Sequence[float], x: Tensor, mu: Tensor, marks: Tensor
     ) -> Tensor:
-        chart, (s, slope) = self.chart, self._in(x.dtype).at_each(times).flatten(1, 2)
-        theta = chart.theta(s)
-        v = chart.tangent(s, slope)
-        inputs = Inputs(x, scalars_at(times, mu, x))
-        return backend_of(chart.model).moments(residual, theta, v, inputs, marks)
+        inputs, backend = Inputs(x, scalars_at(times, mu, x)), backend_of(self.chart.model)
+        return backend.moments(residual, *self._moving(times, x.dtype), inputs, marks)
+
+    def at_rows(
+        self, times: Sequence[float], x: Tensor, needs: Sequence[Need], rates: bool
+    ) -> tuple[Values, Tensor | None]:
+        theta, v = self._moving(times, x.dtype)
+        values, moved = backend_of(self.chart.model).moving(theta, v if rates else None, x, needs)
+        return values, by_field(moved) if rates else None
+
+    def step(
+        self,
+        residual: Residual,
+        times: Sequence[float],
+        x: Tensor,
+        mu: Tensor,
+        length: Tensor,
+        noise: Tensor,
+    ) -> Stepped:
+        inputs, backend = Inputs(x, scalars_at(times, mu, x)), backend_of(self.chart.model)
+        return backend.step(residual, *self._moving(times, x.dtype), inputs, length, noise)
+
+    def _moving(self, times: Sequence[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Returns θ and its velocity in S·B rows."""
+        s, slope = self._in(dtype).at_each(times).flatten(1, 2)
+        return self.chart.theta(s), self.chart.tangent(s, slope)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         s, slope = self.rollout.at(t)
@@ -184,6 +227,29 @@ class BlendedTrajectory(Trajectory):
     def members(self, chosen: Tensor) -> "BlendedTrajectory":
         return self
 
+    def _blend(self, t: float) -> tuple[Sequence[int], tuple[list[float], list[float]]]:
+        """Returns the steps whose functions make the solution at t, with their weights in it and in
+        its rate."""
+        if t > self.times[-1] or not self.orders:
+            weights = [1.0 if t == 0 else math.nan]
+            return [0], (weights, weights)
+        n = interval(self.times, t)
+        used = range(n + 1 - self.orders[n], n + 2)
+        return used, lagrange([self.times[j] for j in used], t)
+
+    def at_rows(
+        self, times: Sequence[float], x: Tensor, needs: Sequence[Need], rates: bool
+    ) -> tuple[Values, Tensor | None]:
+        blends = [self._blend(t) for t in times]
+        counts = [len(used) for used, _ in blends]
+        theta = torch.cat([self.thetas[j] for used, _ in blends for j in used]).to(x)
+        points = torch.cat([own.expand(n, -1, -1) for own, n in zip(x, counts, strict=True)])
+        found = backend_of(self.dynamics.model).values(theta, points, needs)
+        weights = sent(scipy.linalg.block_diag(*(own for _, own in blends)).tolist(), x)
+        slopes = weights[1::2] @ self.dynamics.field_values(found).flatten(1)
+        values = {need: weights[::2] @ own for need, own in found.items()}
+        return values, slopes.view(len(x), -1, x.shape[1]) if rates else None
+
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)
         def node(n: int, asked: tuple[Need, ...]) -> Values:
@@ -191,12 +257,8 @@ class BlendedTrajectory(Trajectory):
 
         def combined(t: float, which: int, need: Need) -> Tensor:
             asked = tuple(needs) if need in needs else (need,)
-            if t > self.times[-1] or not self.orders:
-                return node(0, asked)[need] * (1 if t == 0 else math.nan)
-            n = interval(self.times, t)
-            used = range(n + 1 - self.orders[n], n + 2)
-            weights = lagrange([self.times[j] for j in used], t)[which]
-            return blend(weights, [node(j, asked)[need] for j in used])
+            used, weights = self._blend(t)
+            return blend(weights[which], [node(j, asked)[need] for j in used])
 
         fields = range(self.dynamics.fields)
         return (

@@ -64,6 +64,11 @@ class Members(abc.ABC):
     @abc.abstractmethod
     def __call__(self, x: Any, t: float = 0.0) -> Tensor: ...
 
+    @abc.abstractmethod
+    def at(self, x: Tensor, values: Mapping[str, Tensor], t: float = 0.0) -> Tensor:
+        """Returns g at x [N,d] or [B,N,d], for those coefficients in place of its own. It
+        broadcasts to [B,N]."""
+
 
 class _Text:
     """An expression, parsed once and built once for each dimension. `names` is the JSON of its
@@ -122,6 +127,9 @@ class Expression(Members):
             )
         return torch.cat(parts)
 
+    def at(self, x: Tensor, values: Mapping[str, Tensor], t: float = 0.0) -> Tensor:
+        return program_of(self, x.shape[-1])(x, x.new_full((), t), coefficient=columns(values))[0]
+
 
 def program_of(g: Expression, dim: int) -> Program:
     return _parsed(*g.source).program(dim, g._part)
@@ -154,8 +162,7 @@ class FunctionMembers(Members):
         points = _checks.tensor("x", x)
         return self.at(points.reshape(len(points), -1), self.values)
 
-    def at(self, x: Tensor, values: Mapping[str, Tensor]) -> Tensor:
-        """Returns g [B,N] at x [N,d] or [B,N,d], for those coefficients in place of its own."""
+    def at(self, x: Tensor, values: Mapping[str, Tensor], t: float = 0.0) -> Tensor:
         if x.ndim == 2:
             return self._at_shared(x, values)
         each = {

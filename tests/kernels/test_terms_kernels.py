@@ -105,10 +105,10 @@ def test_a_step_along_the_paths(text, kind):
     fields = (None, None) if kind == "zero" else (theta[:, None], v[:, None])
     length, noise = x[..., 0].abs(), x.flip(1).mT
     given = evolution_residual(bind(pc.PDE(text), model), ()), *fields, Inputs(x, length[:, :1])
-    expected = Backend(model, native=False).step(*given, length, noise)._asdict()
+    expected = Backend(model, native=False).step(*given, length, noise)[:3]
     for level in pc.build_info()["simd_levels"]:
         with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):
-            found = Backend(model).step(*given, length, noise)._asdict()
+            found = Backend(model).step(*given, length, noise)[:3]
         torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)
 
 

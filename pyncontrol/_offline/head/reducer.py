@@ -13,7 +13,7 @@ from ..._problem.initial.collocation import Collocation, InitialValues
 from ..._runtime import warn
 from ..full.thetas import States
 from ..recipe import Recipe
-from ..setup import LEAST_ACCURACY, Setup, new_field, new_setup, settle
+from ..setup import LEAST_ACCURACY, Setup, linear_options, new_field, new_setup, settle
 from .anchoring import family_basis
 from .pod_basis import PODBasis
 from .warm_start import warm_start
@@ -83,8 +83,7 @@ def reduce_by_pod(
         else _EULER_STEPS * steps,
         width=128 if size <= 64 else 256,
         depth=3,
-        batch=64 if chart.full else 256,
-        learning_rate=3e-3,
+        **linear_options(chart.full),
     )
     shortfall, share = min(space.shortfall, _MOST_SHORTFALL), _SHARE
     warm = None

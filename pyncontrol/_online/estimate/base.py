@@ -30,8 +30,8 @@ from .points import estimate_points
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _MOST_INTERVALS = 64
 _MARGIN = 1.05  # for the quadrature in time, and in the norm that the error is divided by
-_LEAST_NORM = 0.01  # of the true solution, as a share of ours
-_LEAST_VARIATION = 1e-4  # of the norm; a solution that varies less counts as a constant
+LEAST_NORM = 0.01  # of the true solution, as a share of ours
+LEAST_VARIATION = 1e-4  # of the norm; a solution that varies less counts as a constant
 _BLOCK = 1 << 17  # values that are found together, unless one time has more
 
 
@@ -145,7 +145,7 @@ class Estimate(abc.ABC):
         bound, (squares, variations) = _MARGIN * self._bounds(times), self._sizes(times)
         size = np.sqrt(squares)
         # The true solution's norm is at least ours less the bound, unless that leaves nothing.
-        relative = bound / np.maximum(size - bound, _LEAST_NORM * size + TINY)
+        relative = bound / np.maximum(size - bound, LEAST_NORM * size + TINY)
         relative[np.isnan(relative + 0 * size)] = math.inf
-        variation = np.sqrt(np.maximum(variations, _LEAST_VARIATION**2 * squares).max(0))
+        variation = np.sqrt(np.maximum(variations, LEAST_VARIATION**2 * squares).max(0))
         return Errors(relative, bound / (variation + TINY))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ from ..batch import DOUBTFUL, POOR_FIT, Batch, Part
 from ..estimate.base import Effort
 from ..estimate.density import DensityEstimate
 from ..estimate.growth import growth_of
+from ..estimate.initial import InitialReader
 from ..faults.coverage import ELSEWHERE, STRAYED, uncovered
 from ..faults.posedness import check_diffusion
 from ..faults.screening import screen
@@ -56,11 +58,14 @@ _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
 _PROXIMAL_WEIGHT = 1e-3
 _POOR, _BROKE = "the model fits it poorly", "marching broke down"
 _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
+_LATE = "the time ran out"
 _COVERED = 0.5  # the divergence of a solution's reach that needs no repeat
 _RETRIES = 5
+_DISTRUST = 8.0  # a march fits its points so well that the residual's norm may show this much less
 _ROUGH = 0.02  # the tolerance of a march that only looks for the fields' sizes
 SHORT = "the estimate exceeds tol even after marching"
 REMEDIES = {
+    _LATE: "The solution is NaN from where it stopped; allow more seconds, or a larger tol.",
     SHORT: "The model is the limit; use a wider one, or a larger tol.",
     _POOR: f"Its error is over {POOR_FIT:.0%} from the start; use a wider model.",
     _LOST: "Check error_estimate, and use a wider model.",
@@ -74,6 +79,7 @@ class Method(NamedTuple):
     tolerance: float = 1e-3
     steps: int = 200
     growth: float = 0.0
+    deadline: float = math.inf  # a `time.monotonic`
 
 
 def marching_points(model: Model) -> int:
@@ -104,7 +110,7 @@ def march_one(
         stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth)
     else:
         stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
-    integrate(stepper, dynamics.horizon, reached, member_timeline(dynamics, mu))
+    integrate(stepper, dynamics.horizon, reached, member_timeline(dynamics, mu), method.deadline)
     trajectory = stepper.trajectory
     if density:
         estimate = DensityEstimate(dynamics, Effort.COARSE, trajectory, np.zeros(1), mu)
@@ -199,7 +205,7 @@ def _whole(
     if any(offsets := expected_offsets(place.dynamics, initial)):
         initial = (place := place.about(offsets)).evaluate(request).members(member)
     trajectory, place = fit_trajectory(
-        place, request, int(member), initial, method.tolerance, reached, progress
+        place, request, int(member), initial, method.tolerance, method.deadline, reached, progress
     )
     initial = place.evaluate(request).members(member)
     pairs = zip(trajectory.theta(0.0).unbind(1), initial.fields, strict=True)
@@ -222,7 +228,7 @@ def _uncovered(found: _Marched, mu: Tensor) -> tuple[float, Measure] | None:
 
 
 def _settled(
-    found: _Marched, mu: Tensor, again: Callable[[Collocation], _Marched]
+    found: _Marched, mu: Tensor, again: Callable[[Collocation], _Marched], deadline: float
 ) -> tuple[_Marched, bool]:
     """Returns the last of a member's marches, and whether its points are still the wrong ones.
 
@@ -238,7 +244,7 @@ def _settled(
             place = place.on(gap[1])
         elif not any(dynamics.offsets):
             place = place.about(expected_offsets(dynamics, found.initial))
-        if place is found.place or not left:
+        if place is found.place or not left or time.monotonic() > deadline:
             break
         found = again(place)
     return found, bool(gap and not gap[0] < STRAYED)
@@ -269,6 +275,7 @@ def march_into(
     places = [collocation.in_units(expected_units(collocation, initial.members(n))) for n in each]
     unscaled = torch.tensor([place is collocation for place in places]).to(members.device)
     problem, results, strayed = collocation.problem, list[_Marched](), []
+    late = list[bool]()
     with progress_bar("marching", len(members), progress) as bar:
 
         def reached(t: float) -> None:
@@ -280,18 +287,24 @@ def march_into(
         together = _march_each(collocation, initial.members(unscaled), method, reached)
         for member, mu, place in zip(members.split(1), initial.mu.split(1), places, strict=True):
             if place.model.has_sites:  # whose points follow its solution
-                found, far = _whole(place, request, member, method, reached, progress), False
+                now, left = time.monotonic(), len(members) - len(results)
+                own = method._replace(deadline=now + (method.deadline - now) / left)
+                found, far = _whole(place, request, member, own, reached, progress), False
             else:
                 found = next(together) if place is collocation else alone(member, place)
-                found, far = _settled(found, mu, functools.partial(alone, member))
+                found, far = _settled(found, mu, functools.partial(alone, member), method.deadline)
             batch.parts.append(
                 Part(member, found.trajectory, on_host(found.error), None, found.place.dynamics)
             )
             reached(problem.horizon)
             results.append(found)
             strayed.append(far)
+            late.append(found.broke and time.monotonic() > method.deadline)
     rows = [(r.poor, r.trajectory.missed > _MOST_MISSED, r.broke) for r in results]
-    batch.flag(dict(zip((_POOR, _LOST, _BROKE), np.array(rows).T, strict=True)), members)
+    poor, lost, broke = np.array(rows).T
+    batch.distrust = _DISTRUST
+    batch.flag_poor(_POOR, poor, members)
+    batch.flag({_LOST: lost, _BROKE: broke & ~np.array(late), _LATE: np.array(late)}, members)
     batch.add_fault(ELSEWHERE, torch.tensor(strayed), members)
 
 
@@ -306,6 +319,7 @@ def march(
     method: str = "robust",
     tol: float | None = None,
     steps: int | None = None,
+    seconds: float | None = None,
     seed: int = 0,
     device: Any = "cpu",
     progress: bool = True,
@@ -316,12 +330,14 @@ def march(
     The "robust" method chooses its own steps, aiming at the relative error `tol` (1e-3) as far as
     the model allows. "rk4" and "euler" take `steps` (200) equal steps along the plain solution of
     Gv = p. With a `Space` in place of the model, all times are fitted at once, and `tol` sets how
-    long that takes.
+    long that takes. After `seconds`, such a fit has ended, and steps in time stop with a flag.
     """
     check_problem(problem)
     robust = _checks.choice("method", method, ("robust", *INTEGRATORS)) == "robust"
-    if (steps if robust else tol) is not None:
-        raise ValueError("method='robust' takes tol=, and 'rk4' and 'euler' take steps=")
+    if (steps if robust else tol if seconds is None else seconds) is not None:
+        raise ValueError(
+            "method='robust' takes tol= and seconds=, and 'rk4' and 'euler' take steps="
+        )
     if not robust:
         refuse_sites(problem.model, f"method={method!r}")
     chosen = Method(method)
@@ -329,6 +345,8 @@ def march(
         chosen = chosen._replace(tolerance=_checks.positive("tol", tol))
     if steps is not None:
         chosen = chosen._replace(steps=_checks.integer("steps", steps, 1, MOST_STEPS))
+    if seconds is not None:
+        chosen = chosen._replace(deadline=time.monotonic() + _checks.positive("seconds", seconds))
     seed = _checks.integer("seed", seed, 0)
     request = read_request(problem, g, theta, coefficients, parameters)
     here = _checks.device(device)
@@ -337,13 +355,14 @@ def march(
         collocation = Collocation(problem, seed, here, marching_points(dynamics.model), dynamics)
         initial = collocation.evaluate(request)
         batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
+        batch.g = InitialReader(request, collocation.points.x)
         every = torch.arange(len(initial.norm), device=here)
         march_into(batch, every, collocation, request, initial, chosen, progress)
         batch.flag_ranges(request, False)
         screen(batch, request, collocation.points, True)
         batch.flag_doubtful()
-        if dynamics.equations.roots is None:  # a function may have changed by a later estimate
-            batch.worst_estimate()
+        if dynamics.equations.roots is None:
+            batch.keep_estimates()
     if request.differentiable:
         batch.retrace = Retrace(batch.dynamics, request, batch.mu)
     remedy = (

@@ -6,6 +6,7 @@ a family of one member.
 """
 
 import functools
+import time
 from collections.abc import Callable, Sequence
 
 import torch
@@ -78,6 +79,7 @@ def fit_trajectory(
     member: int,
     initial: InitialValues,
     tolerance: float,
+    deadline: float,
     reached: Callable[[float], object],
     progress: bool,
 ) -> tuple[ChartTrajectory, Collocation]:
@@ -98,7 +100,8 @@ def fit_trajectory(
 
     optimiser = soap_for(weights := [*chart.parameters(), *field.parameters()])
     steps = round(min(max(_STEPS * _USUAL_TOLERANCE / tolerance, _LEAST_STEPS), _MOST_STEPS))
-    for first in range(0, steps, _ROUND):
+    first, began = 0, time.monotonic()
+    while first < steps:
         losses = loss.losses(min(_ROUND, steps - first), draw, rng, first / steps)
         for step, each in enumerate(losses, first):
             with torch.enable_grad():
@@ -107,7 +110,9 @@ def fit_trajectory(
             optimiser.step(path_loss.LEARNING_RATE * rise * path_loss.decay(step / steps))
             for own in weights:
                 own.grad = None
+        first, now = step + 1, time.monotonic()
         reached(dynamics.horizon * first / steps)
+        steps = int(min(steps, first + max(0, deadline - now) * first / (now - began)))
     chart.freeze()
     field.freeze()
     dynamics = blueprint.dynamics.changed(measure=loss.reach(*draw(blueprint.plan.batch)))

@@ -77,15 +77,15 @@ class Request:
             yield dataclasses.replace(self, given=own, stated=stated, batch=size, is_piece=True)
 
 
-class _Remembered:
+class Remembered:
     """Keeps a function's last values for a later gradient. By then it may have changed."""
 
     def __init__(self, g: Any) -> None:
-        self._g, self._last = g, tuple[Tensor, ...]()
+        self.function, self._last = g, tuple[Tensor, ...]()
 
     def __call__(self, x: Tensor) -> Tensor:
         if not (self._last and torch.equal(self._last[0], x)):
-            self._last = x, call_anyhow(self._g, x).clone()
+            self._last = x, call_anyhow(self.function, x).clone()
         return self._last[1]
 
 
@@ -121,7 +121,7 @@ def read_request(
     as_theta = not dynamics.boundary and all(_is_model(problem, source) for source in sources)
     if stated.matrix.requires_grad:
         copies = Samples, Members, ModelFunction
-        sources = [s if isinstance(s, copies) else _Remembered(s) for s in sources]
+        sources = [s if isinstance(s, copies) else Remembered(s) for s in sources]
     return Request(problem, sources, stated, count, as_theta or theta is not None, belongs)
 
 
@@ -202,7 +202,7 @@ def _own(problem: Problem, theta: Any) -> list[Source]:
 def call_anyhow(g: Callable[[Any], Any], x: Tensor) -> Tensor:
     """Returns g(x) as [N] or [B,N] in float64. g may be written for either precision, any device,
     or for NumPy."""
-    if isinstance(g, _Remembered):
+    if isinstance(g, Remembered):
         return g(x)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*__array_wrap__", DeprecationWarning)
