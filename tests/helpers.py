@@ -198,7 +198,7 @@ def terms_case(dim, rows, reach, channels, dense, batch, count):
     inputs = torch.randint(dim + rows + 1, (dim + rows, reach), generator=rng)
     inputs[:, 0] = torch.arange(dim + rows)
     frame = normal(dim).tolist(), (1 + normal(dim).abs()).tolist()
-    sizes = normal(7 + 12 * (dim > 9)).tolist(), 2, channels, channels // 2, dense
+    sizes = normal(7 + 12 * (dim > 9)).tolist(), 2, 2, channels, channels // 2, dense
     layout = Layout(*frame, inputs.tolist(), (normal(rows, dim) / dim**0.5).tolist(), *sizes)
     model = Terms(pc.Space(dim), layout)
     theta, v = 0.4 * dim**-0.5 * normal(2, batch, model.num_parameters)

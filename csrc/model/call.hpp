@@ -68,13 +68,13 @@ struct Call {
   PNC_INLINE Index divisor() const { return kernel == Kernel::pullback ? 1 : points; }
 };
 
-constexpr int kCallSizes = 26, kCallPointers = 17;
+constexpr int kCallSizes = 27, kCallPointers = 17;
 
 // The flat form in which a call leaves Python: the fields above, in their order, but with the
 // shape's sites last.
 inline Call unpack_call(const Index* n, void* const* p) {
   const Sites sites{int(n[19]), int(n[20]), int(n[21]), int(n[22]),
-                    int(n[23]), int(n[24]), int(n[25])};
+                    int(n[23]), int(n[24]), int(n[25]), int(n[26])};
   const Shape shape{int(n[2]), int(n[3]), int(n[4]), Boundary(n[5]), Activation(n[6]), sites};
   return Call{Kernel(n[0]), n[1] != 0,
               shape,        n[7],

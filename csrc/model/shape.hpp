@@ -32,7 +32,7 @@ enum class Activation : int { tanh, relu };
 
 // The further sizes of a model of terms.
 struct Sites {
-  int count, rows, reach, squares, channels, products, dense;
+  int count, rows, reach, squares, waves, channels, products, dense;
 };
 
 // Counts within one model fit an int: the largest has 4 million parameters. Anything that is

@@ -2,9 +2,9 @@
 //
 // Its axes are the scaled coordinates y, and then some fixed combinations of them, its rows. Each
 // site reads a few axes through a layer of neurons. The channel z_k sums the sites' k-th outputs,
-// and u = sum_k w_k rho_k(z_k). A site's first neuron is linear, the next `squares` are squares,
-// and the rest tanh; each is less a fixed level. The first channel is linear, the next `products`
-// are exp, and the rest tanh.
+// and u = sum_k w_k rho_k(z_k). A site's first neuron is linear, then come its squares and its
+// waves, which are sines, and the rest are tanh; each is less a fixed level. The first channel is
+// linear, the next `products` are exp, and the rest tanh.
 //
 // theta has, for each site, its neurons' weights [W,reach+1] with the bias last, and its outputs
 // [W,K]; then the channels' offsets [K] and weights [K]. A dense model adds y B to the channels and
@@ -109,6 +109,7 @@ struct TermsPass {
   };
 
   PNC_INLINE int channels() const { return shape.sites.channels; }
+  PNC_INLINE int first_tanh() const { return 1 + shape.sites.squares + shape.sites.waves; }
   PNC_INLINE int reach() const { return shape.sites.reach; }
   PNC_INLINE T inverse_unit(int i) const { return box[shape.dim + i]; }
   PNC_INLINE T level(int f) const { return box[2 * shape.dim + f]; }
@@ -170,8 +171,15 @@ struct TermsPass {
       const V p = hidden[f];
       body(f, Activated{p * p, p + p, L::splat(2), zero});
     }
+    const int plain = first_tanh();
     PNC_ROLLED
-    for (int f = squares + 1; f < width; ++f) body(f, from_tanh(hidden[f]));
+    for (int f = squares + 1; f < plain; ++f) {
+      V cosine, sine;
+      L::turn(T(0.15915494309189533577) * hidden[f], cosine, sine);
+      body(f, Activated{sine, cosine, -sine, -cosine});
+    }
+    PNC_ROLLED
+    for (int f = plain; f < width; ++f) body(f, from_tanh(hidden[f]));
   }
 
   PNC_INLINE Activated channel(int k) const {
@@ -251,7 +259,7 @@ struct TermsPass {
     gather_inputs(site, second);
     multiply(by_rows(own, w, r + 1), second, hidden);
     if (rate) multiply(by_rows(rate, w, r + 1), second, moved);
-    for (int f = shape.sites.squares + 1; f < w; ++f) hidden[f] = tanh(hidden[f]);
+    for (int f = first_tanh(); f < w; ++f) hidden[f] = tanh(hidden[f]);
     for_neurons(hidden, [&](int f, const Activated& h) PNC_LAMBDA {
       values[f] = h.value - level(f);
       if (rate) moved[f] = moved[f] * h.first;

@@ -109,14 +109,14 @@ def _tiny_case(real: tuple[int, ...], device: torch.device) -> Call:
     shapes += [(2, small, 2), (128, small, 3), (128, 24, 8)] * (depth > 1)
     for shape in (*shapes * (inputs != "terms"), (dim, width, depth)):
         points, rest = (1, count, 1), (terms, terms and 2, 0, 1, order, 1, 0, 1, 0)
-        sizes = (kernel, float64, *shape, kind, activation, *points, *rest, *real[-7:])
+        sizes = (kernel, float64, *shape, kind, activation, *points, *rest, *real[-8:])
         if _variant(sizes, device) == variant:
             break
     dim, width, depth = shape
     more, shifts = {"periodic": (dim, dim), "space": (1, 0)}.get(inputs, (0, 0))
     m = width * (dim + more + 2) + (depth - 1) * width * (width + 1) + shifts
     m = width * component_size(dim) if inputs == "mixture" else m
-    sites, rows, reach, _, channels, _, dense = real[-7:]
+    sites, rows, reach, _, _, channels, _, dense = real[-8:]
     if inputs == "terms":
         m = sites * width * (reach + 1 + channels) + 2 * channels + dense * dim * (channels + dim)
     rng = torch.Generator().manual_seed(0)

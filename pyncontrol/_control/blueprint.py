@@ -1,6 +1,6 @@
 """Builds a problem's model of terms from its structure, with the chart and the field to train."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._domains.space import GaussianMeasure, Space
-from .._models.terms import Layout, Terms
+from .._models.terms import Layout, Terms, activated
 from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
 from .._problem.problem import Start
@@ -17,28 +17,7 @@ from .._problem.structure import structure_of
 from .gated import Sizes
 from .path_loss import Plan
 from .site_chart import SiteChart, SiteField, Widths
-
-
-class _Policy(NamedTuple):
-    """The sizes of the model, and those of its networks."""
-
-    neurons: int = 16
-    quadratic_neurons: int = 6  # if no term is more than quadratic
-    channels: int = 8  # unless a sum of local terms is all that there is
-    few_channels: int = 2
-    reach: int = 5  # of a site's neurons
-    heard: int = 7  # the sites whose coefficients one reads
-    dense_axes: int = 32  # up to so many, a model is dense whatever its terms
-    most_dense_axes: int = 128
-    top_inputs: int = 128  # if there are more coefficients, the top reads none that a site owns
-    state: int = 16
-    embedding: int = 4
-    kappa: float = 3.0  # of the rollout's steps, which are shortest where a kink is still sharp
-    # The rollout's cost grows with the sites, and so does what a member teaches.
-    few_sites: int = 32
-    steps: tuple[int, int] = 6, 4  # for up to so many sites, and for more
-    batch: tuple[int, int] = 8, 4
-    paths: int = 64
+from .term_sizes import sizes_for
 
 
 class _Scales(NamedTuple):
@@ -51,22 +30,26 @@ class _Scales(NamedTuple):
     outputs: float = 0.5
     drift: float = 0.03  # the square of a neuron's mean less its level, over its variance
     top: float = 0.5
-    channel_weights: tuple[float, float] = 0.2, 2.0  # for a sum of terms, and for any other join
+    channel_weights: tuple[float, float] = 0.2, 2.0  # for a sum or a product, and for other joins
     linear: float = 0.15
     quadratic: float = 0.3
     sources: float = 0.3  # of their integral over time, since the rest of F may damp them
+    frequencies: tuple[float, float] = 0.5, 5.0  # the least and the largest of the waves'
     flat: float = 0.02  # what a place counts for where g is flat, beside its mean slope
 
 
-_POLICY, _SCALES = _Policy(), _Scales()
+_SCALES = _Scales()
+_KAPPA = 3.0  # the grading of the rollout's steps, which are shortest where a kink is still sharp
+_PATHS = 64
+_TOP_INPUTS = 128  # if there are more coefficients, the top reads none that a site owns
+_TOP_STATE = 16  # and a multiple of it
+_GOLDEN_ANGLE = 2.4  # between the phases of two waves
 _ROUNDING = 1e-6
 _BINS, _RANGE, _TAIL = 32, 4.5, 0.02  # by which neurons are placed on an axis
-
-
 _ROWS, _POINTS, _MOVE = 32, 256, 0.2  # of a sample of g; and the step of its differences
 
 
-def _sizes(dynamics: Dynamics, x: Tensor, g: Tensor, mu: Tensor) -> Tensor:
+def _variations(dynamics: Dynamics, x: Tensor, g: Tensor, mu: Tensor) -> Tensor:
     """Returns about the variation [K] of each field, or where it has none, a size that serves."""
     zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
     times = torch.linspace(0, dynamics.horizon, len(mu), dtype=x.dtype, device="cpu")
@@ -98,6 +81,15 @@ def _places(y: Tensor, slopes: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(ends[1::2]), torch.from_numpy(np.diff(ends[::2]))
 
 
+def _slopes(
+    x: Tensor, axes: Tensor, g: Callable[[Tensor], Tensor], rng: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Picks one of the axes [n,d] for each of the points x [B,N,d]. Returns those, and how much g
+    changes along them."""
+    picked = axes[torch.randint(len(axes), x.shape[:2], generator=rng, device="cpu")]
+    return picked, (g(x + _MOVE * picked) - g(x)).norm(dim=1)
+
+
 class Blueprint:
     """The model for the dynamics and the fields' initial values, and where its parameters start.
     `members` has the coefficients and μ of some of them. All its work is on the CPU."""
@@ -116,42 +108,27 @@ class Blueprint:
         c, mu = (own.cpu()[torch.arange(_ROWS, device="cpu") % len(own)] for own in members)
         variates = Quadrature(self._normal(_ROWS, _POINTS, space.dim), mu.new_ones(_POINTS))
         x, self._g = start(measure.place(variates, 0.0, variates.weights).x, c, mu)
-        self._sizes = _sizes(dynamics, x, self._g, mu)
-        (centre, unit), partners = _frame(space, x), structure.partners(_POLICY.reach)
+        self._variations = variations = _variations(dynamics, x, self._g, mu)
+        self._sizes = sizes = sizes_for(structure, space.dim)
+        (centre, unit), partners = _frame(space, x), structure.partners(sizes.reach)
         rows = torch.nn.functional.normalize(torch.from_numpy(structure.rows) * unit)
-        # Each point moves along the axis of one site, to show g's slope there.
-        picks = torch.randint(len(structure.axes), x.shape[:2], generator=rng, device="cpu")
-        axes = torch.cat([torch.eye(space.dim, dtype=x.dtype, device="cpu"), rows])[structure.axes][
-            picks
-        ]
-        y = ((x - centre) / unit * axes).sum(2)
-        slopes = (
-            (start(x + _MOVE * unit * axes, c, mu)[1] - self._g)
-            .div(self._sizes[:, None])
-            .norm(dim=1)
+        axes = torch.cat([torch.eye(space.dim, dtype=x.dtype, device="cpu"), rows])[structure.axes]
+        moves, slopes = _slopes(
+            x, unit * axes, lambda y: start(y, c, mu)[1] / variations[:, None], rng
         )
-        squares = 1 + len(structure.steps) // 2
-        neurons = _POLICY.neurons if structure.curved else _POLICY.quadratic_neurons
-        self._weights = self._first_weights(
-            y, slopes, squares, max(neurons - 2, 1), partners.shape[1]
-        )
-        p = y.view(-1, 1) * self._weights[:, 0] + self._weights[:, -1]
-        hidden = torch.cat(
-            [p[:, :1], p[:, 1 : 1 + squares].square(), p[:, 1 + squares :].tanh()], 1
+        y = ((x - centre) * moves / unit**2).sum(2)
+        self._weights = self._first_weights(y, slopes, partners.shape[1])
+        hidden = activated(
+            y.view(-1, 1) * self._weights[:, 0] + self._weights[:, -1], sizes.squares, sizes.waves
         )
         self._spreads, levels = torch.std_mean(hidden, 0)
-        mixed = structure.joins or (structure.curved and (structure.dense or len(rows)))
-        channels = _POLICY.channels if mixed else _POLICY.few_channels
-        most = _POLICY.most_dense_axes if structure.dense else _POLICY.dense_axes
         inputs = np.array([*structure.axes, space.dim + len(rows)])[partners]
         lists = centre.tolist(), unit.tolist(), inputs.tolist(), rows.tolist(), levels.tolist()
-        products = channels // 2 * bool(structure.joins)
-        self.model = Terms(space, Layout(*lists, squares, channels, products, space.dim <= most))
-        self.dynamics, many = dynamics.changed(model=self.model), len(inputs) > _POLICY.few_sites
+        counts = sizes.squares, sizes.waves, sizes.channels, sizes.products
+        self.model = Terms(space, Layout(*lists, *counts, sizes.dense))
+        self.dynamics = dynamics.changed(model=self.model)
         grows = dynamics.steers and needs_holding(dynamics)
-        self.plan = Plan(
-            _POLICY.steps[many], _POLICY.batch[many], _POLICY.paths, float(self._sizes.max()), grows
-        )
+        self.plan = Plan(sizes.steps, sizes.batch, _PATHS, float(variations.max()), grows)
 
     def __str__(self) -> str:
         layout, rows = self.model.layout, len(self._structure.rows)
@@ -169,19 +146,21 @@ class Blueprint:
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._rng, dtype=torch.float64, device="cpu")
 
-    def _first_weights(
-        self, y: Tensor, slopes: Tensor, squares: int, count: int, reach: int
-    ) -> Tensor:
-        """Returns a site's neurons, of which `count` are tanh. The squares are those of its axis,
-        and of its differences from its neighbours."""
-        places, spacing = _places(y, slopes, count)
-        bent = _SCALES.across * self._normal(count, reach + 1)
+    def _first_weights(self, y: Tensor, slopes: Tensor, reach: int) -> Tensor:
+        """Returns a site's neurons. The squares are those of its axis, and of its differences from
+        its neighbours."""
+        squares, waves = self._sizes.squares, self._sizes.waves
+        places, spacing = _places(y, slopes, self._sizes.bends)
+        across = _SCALES.across * min(1, (self._sizes.reach / reach) ** 0.5)
+        weights = across * self._normal(1 + squares + waves + len(places), reach + 1)
+        plain, waving, bent = weights.tensor_split([1 + squares, 1 + squares + waves])
+        plain.zero_()[:, 0] = 0.5
+        plain[2:, 1:].fill_diagonal_(-0.5)
+        waving[:, 0] = torch.linspace(*_SCALES.frequencies, waves, device="cpu")
+        waving[:, -1] = _GOLDEN_ANGLE * torch.arange(waves, device="cpu")
         bent[:, 0] = _SCALES.sharpness / spacing
         bent[:, -1] = -bent[:, 0] * places
-        plain = bent.new_zeros(1 + squares, reach + 1)
-        plain[:, 0] = 0.5
-        plain[2:, 1:].fill_diagonal_(-0.5)
-        return torch.cat([plain, bent])
+        return weights
 
     def _site(self) -> Tensor:
         """Returns where a site's parameters start, and how far they should move, as [2,M]."""
@@ -205,7 +184,10 @@ class Blueprint:
         # A weight cannot pass through 0 without losing what its channel has learned, so both signs
         # are there from the start.
         signs = 2 * (torch.arange(count, device="cpu") % 2) - 1
-        weights[0] = size * signs * count**-0.5 * _SCALES.channel_weights[bool(layout.products)]
+        joins = self._structure.joins
+        weights[0] = size * signs * count**-0.5 * _SCALES.channel_weights[bool(joins - {"product"})]
+        if "product" in joins:  # one channel can be all of it, and several would only share it out
+            weights[0, 1] = values.abs().median() * values.mean().sign()
         weights[0, 0], weights[1, 1:] = size, size * _SCALES.top * count**-0.5
         offsets[0, 0] = (values.mean() - weights[0, 1 : 1 + layout.products].sum()) / size
         offsets[1] = _SCALES.top
@@ -219,15 +201,15 @@ class Blueprint:
         own = [[places.get(label or "", none) for label in row] for row in self._structure.owned]
         common = sorted(set(range(none)).difference(*own))
         own.append([none] * len(own[0]))
-        heard = self._structure.partners(_POLICY.heard)
+        heard = self._structure.partners(self._sizes.heard)
         rows = [[n for site in sites for n in own[site]] + common for sites in heard]
-        return rows, list(range(none)) if none <= _POLICY.top_inputs else common
+        return rows, list(range(none)) if none <= _TOP_INPUTS else common
 
     def chart_and_field(
         self, width: int, depth: int, device: torch.device
     ) -> tuple[SiteChart, SiteField]:
-        """The width and the depth are those of the top's networks. The sites' have half the width,
-        and a layer less."""
+        """The width and the depth are those of the top's networks. The sites' have a layer less,
+        and half the width if the sites are alike."""
         dynamics, layout, sites = self.dynamics, self.model.layout, len(self._structure.axes)
         reads, top_reads = self._reads(dynamics.family.labels + dynamics.mu_labels)
         inputs = np.array(layout.inputs)
@@ -235,8 +217,8 @@ class Blueprint:
             inputs < self.model.box.dim + len(layout.rows), inputs[:, 0] < self.model.box.dim
         ]
         traits = torch.from_numpy(kinds[:, kinds.min(0) < kinds.max(0)] - 1.0)
-        local = torch.stack([self._site() for _ in self._sizes], 1)
-        top = torch.stack([*map(self._top, self._g.unbind(1), self._sizes)], 1)
+        local = torch.stack([self._site() for _ in self._variations], 1)
+        top = torch.stack([*map(self._top, self._g.unbind(1), self._variations)], 1)
         tensors = {
             "traits": traits,
             "start": local[0],
@@ -246,13 +228,17 @@ class Blueprint:
         }
         for name, own in (("reads", reads), ("top_reads", top_reads)):
             tensors[name] = torch.tensor(own, dtype=torch.long, device="cpu")
-        count, state = _POLICY.embedding + len(reads[0]) + traits.shape[1], _POLICY.state
+        sizes = self._sizes
+        count, own_width = (
+            sizes.embedding + len(reads[0]) + traits.shape[1],
+            -(-width // (1 + sizes.alike)),
+        )
         # The dense forms may depend on every input in a way of its own.
-        top_state = state * (1 + (state // 2 + len(top_reads) * layout.dense) // state)
+        top_state = _TOP_STATE * (1 + round(len(top_reads) * layout.dense / _TOP_STATE))
         encoders = (
-            Sizes(count, state, -(-width // 2), max(depth - 1, 1)),
+            Sizes(count, sizes.state, own_width, max(depth - 1, 1)),
             Sizes(len(top_reads), top_state, width, depth),
         )
         widths = Widths(sites, encoders)
-        field = SiteField(widths, dynamics.horizon, _POLICY.kappa, self._rng)
+        field = SiteField(widths, dynamics.horizon, _KAPPA, self._rng)
         return SiteChart(dynamics, tensors, widths, self._rng).to(device), field.to(device)

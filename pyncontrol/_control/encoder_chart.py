@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._models.base import Growth
+from .._models.base import Widening
 from .._problem.dynamics import Dynamics
 from .._storage.container import Packed
 from .encoding import Encoding, grown
@@ -83,9 +83,11 @@ class EncoderChart(Encoding):
             self.scaling(torch.cat([coefficients, mu[:, -extra:]], 1) if extra else coefficients)
         )
 
-    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "EncoderChart":
+    def widened(
+        self, dynamics: Dynamics, widening: Widening, rng: torch.Generator
+    ) -> "EncoderChart":
         rows = torch.cat([self.basis, self.offset[None]])
-        start, scale, rows = grown(self.start, self.scale, rows, growth, rng)
+        start, scale, rows = grown(self.start, self.scale, rows, widening, rng)
         tensors, content = self.pack()
         tensors |= {"start": start, "scale": scale, "basis": rows[:-1], "offset": rows[-1]}
         return self.unpack(tensors, content, dynamics)

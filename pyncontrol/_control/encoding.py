@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._models.base import Growth
+from .._models.base import Widening
 from .._numerics.levenberg import COLD, Differences, Iterate, minimise
 from .._problem.dynamics import Dynamics
 from .._problem.initial.collocation import Collocation, FieldValues, InitialValues
@@ -40,7 +40,7 @@ class Encoding(Chart, torch.nn.Module):
         """Returns the states at t = 0."""
 
     @abc.abstractmethod
-    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "Encoding":
+    def widened(self, dynamics: Dynamics, widening: Widening, rng: torch.Generator) -> "Encoding":
         """Returns the chart that gives the same functions on the dynamics' wider model."""
 
     def takes(self, request: Request) -> bool:
@@ -129,11 +129,11 @@ class Encoding(Chart, torch.nn.Module):
 
 
 def grown(
-    start: Tensor, scale: Tensor, basis: Tensor, growth: Growth, rng: torch.Generator
+    start: Tensor, scale: Tensor, basis: Tensor, widening: Widening, rng: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Returns a chart's start and scale [K,m], and its basis [n,K·m], for a wider model. The copies
     start a little apart from their originals."""
-    source, silent, copied = (part.to(start.device) for part in growth[1:])
+    source, silent, copied = (part.to(start.device) for part in widening[1:])
     noise = torch.randn(len(start), len(source), generator=rng, dtype=start.dtype, device="cpu")
     start = start[:, source] * ~silent + _APART * scale[:, source] * copied * noise.to(start)
     basis = basis.detach().unflatten(1, (len(start), -1))[..., source] * ~silent

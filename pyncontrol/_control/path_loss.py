@@ -136,6 +136,15 @@ class PathLoss:
         inner = (torch.arange(count, 0, -1, device="cpu") - drawn[:, 1:]) / count
         return (ends * pad(pad(inner, (1, 0), value=1), (0, 1))).to(like)
 
+    def _weights(self, g: Tensor) -> Tensor:
+        """Returns the paths' weights [B,N], from g [B,K,N] at the ends of such paths. The inner
+        ones count for less if g is unusual there, as a product of many factors is."""
+        inner = int(_POLICY.inner * g.shape[2])
+        squares = (g - g[..., inner:].mean(2, True)).square().sum(1)
+        sizes = squares[:, inner:].mean(1, True).repeat(1, g.shape[2])
+        sizes[:, :inner] += squares[:, :inner].mean(1, True)
+        return 1 / (sizes + (_POLICY.small_member * self._plan.size) ** 2)
+
     def _pool(
         self, members: Sequence[Tensor], share: float, parts: list[int], rng: torch.Generator
     ) -> Iterator[Loss]:
@@ -156,8 +165,7 @@ class PathLoss:
         *points, last = walk(self._step(given, mu), x, times, noise, self._bounds, parts)
         at_start = self._start(last, c, mu)
         # On a member's own points, its weight would depend on its errors, and bias its mean.
-        variances = self._start(last.roll(1, 0), c, mu)[1].var(2, correction=0).sum(1, True)
-        weights = 1 / (variances + (_POLICY.small_member * plan.size) ** 2)
+        weights = self._weights(self._start(last.roll(1, 0), c, mu)[1])
         for n in range(_POLICY.passes):
             own, t = (part[:, 1 + n : -1 : _POLICY.passes] for part in (places, times))
             lengths = horizon * grading.slope(own)
@@ -165,8 +173,11 @@ class PathLoss:
             blends = values[:, :1], values[:, 1:], rates[:, 1:] / lengths[..., None]
             x = torch.stack(points[n :: _POLICY.passes], 1).flatten(0, 1)
             scalars = torch.column_stack([t.flatten(), mu.repeat_interleave(_POLICY.times, 0)])
-            shares = _POLICY.fit_weight, (places[:, :1] * lengths).square() / _POLICY.times
-            each = ((weights * part).view(-1, 1).repeat(1, plan.paths) for part in shares)
+            shares = (places[:, :1] * lengths).square() / _POLICY.times
+            each = (
+                _POLICY.fit_weight * weights,
+                (shares[..., None] * weights[:, None]).flatten(0, 1),
+            )
             batches = (
                 part.chunk(len(mu) // plan.batch)
                 for part in (*given, *blends, *at_start, x, scalars, *each)

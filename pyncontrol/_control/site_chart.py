@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._backend import flow
-from .._models.base import Growth
+from .._models.base import Widening
 from .._models.terms import Terms
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, roll_out
@@ -160,8 +160,8 @@ class SiteChart(Encoding):
     def push(self, s: Tensor) -> Tensor:
         return self._decoded(s, 0)
 
-    def widened(self, dynamics: Dynamics, growth: Growth, rng: torch.Generator) -> "SiteChart":
-        model = growth.model
+    def widened(self, dynamics: Dynamics, widening: Widening, rng: torch.Generator) -> "SiteChart":
+        model = widening.model
         assert isinstance(model, Terms)
         (tensors, content), sites = self.pack(), self.widths.sites
         parts = (
@@ -171,7 +171,9 @@ class SiteChart(Encoding):
         for n, (prefix, own, first) in enumerate(parts):
             names = f"{prefix}start", f"{prefix}scale", f"bases.{n}"
             start, scale, basis = (tensors[name] for name in names)
-            part = Growth(model, growth.source[own] - first, growth.silent[own], growth.copied[own])
+            part = Widening(
+                model, widening.source[own] - first, widening.silent[own], widening.copied[own]
+            )
             tensors |= zip(names, grown(start, scale, basis, part, rng), strict=True)
         return self.unpack(tensors, content, dynamics)
 

@@ -5,7 +5,6 @@ the coordinates. A derivative of u along an axis counts as that coordinate, and 
 """
 
 import collections
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -29,6 +28,7 @@ class _Part(NamedTuple):
     degree: int = 0  # as a polynomial in x and the derivatives
     weights: dict[int, float] | None = None  # by axis, if it is a constant plus such a form of x
     labels: frozenset[str] = frozenset()  # of its coefficients, if its degree is 0
+    higher: Atoms = frozenset()  # the atoms of its terms that are more than linear
 
 
 def _union(parts: Iterable[_Part]) -> Atoms:
@@ -47,6 +47,7 @@ class Couplings:
             set()
         )  # all of one are coupled to all of the other
         self.curved: set[int] = set()  # the atoms of terms that are more than quadratic
+        self.waves = False  # whether any term is a sine or a cosine
         self.joins: set[str] = set()  # what joins many terms, other than a sum
         self.owners = collections.defaultdict[str, set[int]](set)  # the atoms that a label meets
         self._known_rows: dict[bytes, int] = {}
@@ -88,7 +89,10 @@ class Couplings:
             degree = sum(degrees)
         else:
             degree = 2 * degrees[0] if _is_square(node) else _BEYOND_QUADRATIC
-        return _Part(atoms, min(degree, _BEYOND_QUADRATIC), weights)
+        higher = atoms if degree > 1 else frozenset()
+        if node.op == "sum" or (node.op == "*" and len(varying) == 1):
+            higher = _union(_Part(part.higher) for part in varying)
+        return _Part(atoms, min(degree, _BEYOND_QUADRATIC), weights, higher=higher)
 
     @staticmethod
     def _summed(terms: Iterable[tuple[float, _Part]]) -> dict[int, float]:
@@ -126,6 +130,7 @@ class Couplings:
         divides = node.op == "/" and not self._parts[node.args[1]].degree
         if len(operands) <= (multiplies or divides):
             return  # a constant multiple
+        self.waves |= node.op in ("sin", "cos")
         if whole.degree == 2:
             self.products.add((operands[0].atoms, operands[1].atoms))
             return
@@ -136,7 +141,9 @@ class Couplings:
         else:
             local = [whole] if narrow else [p for p in operands if len(p.atoms or ()) <= NARROW]
             self.products |= {(part.atoms, part.atoms) for part in local if part.atoms}
-        self.curved |= set(itertools.chain(*(part.atoms or () for part in operands)))
+        for part in operands:  # a linear term times a linear factor is only quadratic
+            others = sum(other.degree for other in operands) - part.degree
+            self.curved |= (part.higher if multiplies and others == 1 else part.atoms) or set()
         if not narrow or 2 * len(whole.atoms or ()) > self.dim:
             self.joins.add(_CHAINS.get(node.op, "function") if len(operands) > 1 else "function")
 

@@ -26,10 +26,10 @@ class KernelShape(NamedTuple):
     depth: int
     kind: str
     activation: str
-    sites: tuple[int, ...] = (0,) * 7
+    sites: tuple[int, ...] = (0,) * 8
 
 
-class Growth(NamedTuple):
+class Widening(NamedTuple):
     """A model with copies of some of another's units. Each of its parameters [m] has a `source`
     among the other's. With the `silent` ones at 0, the two are the same function."""
 
@@ -147,7 +147,7 @@ class Model(abc.ABC):
         """Returns the model that an encoder moves: this model, or a part of it of that width."""
         return self
 
-    def widened(self) -> Growth | None:
+    def widened(self) -> Widening | None:
         """Returns a model of more neurons, if there is one."""
         return None
 

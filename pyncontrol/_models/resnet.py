@@ -15,7 +15,7 @@ from .._domains.base import Domain, ends
 from .._domains.box import Box
 from .._domains.kinds import rebuild_domain
 from .._domains.space import FRAME
-from .base import Growth, KernelShape, Model, check_boundary_kind
+from .base import KernelShape, Model, Widening, check_boundary_kind
 from .mapping import Mapping, domain_mapping
 
 ACTIVATIONS = ("tanh", "relu")  # in the order of csrc/model/shape.hpp
@@ -252,7 +252,7 @@ class ResNet(Model):
         model = ResNet(self.box, width or self.width, *kind, envelope=self.envelope)
         return model.mapped(self.mappings, self.variant) if self.variant else model
 
-    def widened(self) -> Growth | None:
+    def widened(self) -> Widening | None:
         if 2 * self.width > MOST_WIDTH:
             return None
         model, places = (
@@ -269,7 +269,7 @@ class ResNet(Model):
                 of_matrix[:, self.width :] = 2
         source[model.head.start :] = torch.cat([places[self.head], places[self.head.start :]])
         marks[model.head][self.width :] = 2
-        return Growth(model, source, marks == 2, marks == 1)
+        return Widening(model, source, marks == 2, marks == 1)
 
     def describe(self) -> dict[str, Any]:
         names = ["width", "depth", "activation", "boundary"]

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._domains.kinds import rebuild_domain
 from .._domains.space import Space
-from .base import Growth, KernelShape, Model
+from .base import KernelShape, Model, Widening
 
 _LARGEST_EXPONENT = 15  # as in csrc/model/terms.hpp
 _MOST_OUTPUTS = 1024  # of a site, up to which a model is widened
@@ -29,9 +29,11 @@ class Layout(NamedTuple):
     inputs: Sequence[Sequence[int]]  # the axes that each site reads, with its own first
     rows: Sequence[Sequence[float]] = ()
     # What is taken off each of a site's neurons, so that sums of many sites have no large constant.
-    # One neuron is linear, then come the squares, and the rest are tanh.
+    # One neuron is linear, then come the squares and the waves, which are sines, and the rest are
+    # tanh.
     levels: Sequence[float] = (0, 0)
     squares: int = 0
+    waves: int = 0
     channels: int = 2  # one is linear, then come the products, which are exp, and the rest are tanh
     products: int = 0
     dense: bool = False  # whether it has a full quadratic form, and each channel a linear one
@@ -61,7 +63,16 @@ class Terms(Model):
         vars(self).update(box=space, layout=own, boundary="none", envelope=None, smooth=True)
         m = sites * self.site_size + 2 * own.channels + own.dense * dim * (own.channels + dim)
         _check(own, dim, m)
-        sizes = sites, len(own.rows), reach, own.squares, own.channels, own.products, int(own.dense)
+        sizes = (
+            sites,
+            len(own.rows),
+            reach,
+            own.squares,
+            own.waves,
+            own.channels,
+            own.products,
+            int(own.dense),
+        )
         vars(self).update(
             num_parameters=m,
             head=slice(m, m),
@@ -98,12 +109,8 @@ class Terms(Model):
             for part in local.tensor_split([layout.neurons * (reach + 1)], 1)
         )
         inputs = pad(axes[:, torch.tensor(layout.inputs, device=x.device)], (0, 1), value=1)
-        linear, squared, rest = torch.einsum("nja,jfa->njf", inputs, weights).tensor_split(
-            [1, 1 + layout.squares], 2
-        )
-        hidden = torch.cat([linear, squared * squared, rest.tanh()], 2) - x.new_tensor(
-            layout.levels
-        )
+        p = torch.einsum("nja,jfa->njf", inputs, weights)
+        hidden = activated(p, layout.squares, layout.waves) - x.new_tensor(layout.levels)
         z = hidden.flatten(1) @ outputs.flatten(0, 1) + top[:count]
         if layout.dense:
             y, forms = axes[:, :dim], top[2 * count :]
@@ -120,10 +127,10 @@ class Terms(Model):
         """Yields none, since only its own chart moves it."""
         return iter(())
 
-    def widened(self) -> Growth | None:
-        """It copies every other tanh neuron, and every channel but the first."""
+    def widened(self) -> Widening | None:
+        """It copies every other wave and tanh neuron, and every channel but the first."""
         layout, reach, dim = self.layout, len(self.layout.inputs[0]), self.box.dim
-        neurons = [*range(layout.neurons), *range(1 + layout.squares, layout.neurons, 2)]
+        neurons = sorted([*range(layout.neurons), *range(1 + layout.squares, layout.neurons, 2)])
         channels = [0, *(k for k in range(1, layout.channels) for _ in range(2))]
         if len(neurons) * len(channels) > _MOST_OUTPUTS:
             return None
@@ -131,8 +138,9 @@ class Terms(Model):
             levels=[layout.levels[f] for f in neurons],
             channels=len(channels),
             products=2 * layout.products,
+            waves=layout.waves + (layout.waves + 1) // 2,
         )
-        new_neurons = np.arange(len(neurons))[:, None] >= layout.neurons
+        new_neurons = np.diff(neurons, prepend=-1)[:, None] == 0
         new_channels = np.diff(channels, prepend=-1) == 0
         places, count = np.arange(self.num_parameters), layout.channels
         local, top = np.split(places, [len(layout.inputs) * self.site_size])
@@ -161,7 +169,7 @@ class Terms(Model):
 
         source = flat(weights, outputs[..., channels], by_channel, quadratic)
         marks = flat(new_neurons, np.where(new_neurons, 2, new_channels), of_top, 0 * quadratic)
-        return Growth(Terms(self.box, wider), source, marks == 2, marks == 1)
+        return Widening(Terms(self.box, wider), source, marks == 2, marks == 1)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "terms"}
@@ -173,17 +181,24 @@ class Terms(Model):
         return Terms(self.box, Layout(**content["layout"]))
 
 
+def activated(p: Tensor, squares: int, waves: int) -> Tensor:
+    """Returns a site's neurons from their arguments [...,W]."""
+    linear, squared, waving, rest = p.tensor_split([1, 1 + squares, 1 + squares + waves], -1)
+    return torch.cat([linear, squared * squared, waving.sin(), rest.tanh()], -1)
+
+
 def _check(layout: Layout, dim: int, size: int) -> None:
     """A layout may come from a file, and native code trusts it."""
     axes, reach = dim + len(layout.rows), len(layout.inputs[0])
-    counts = layout.neurons, layout.squares, layout.channels, layout.products
+    counts = layout.neurons, layout.squares, layout.waves, layout.channels, layout.products
     sound = (
         all(isinstance(n, int) for row in (counts, *layout.inputs) for n in row)
         and isinstance(layout.dense, bool)
         and all(len(row) == dim for row in (layout.centre, layout.unit, *layout.rows))
         and all(len(row) == reach and min(row) >= 0 and max(row) <= axes for row in layout.inputs)
-        and 0 <= layout.squares < layout.neurons
-        and 0 <= layout.products < layout.channels
+        and min(counts) >= 0
+        and layout.squares + layout.waves < layout.neurons
+        and layout.products < layout.channels
     )
     if not (sound and reach <= _MOST_REACH and size <= _MOST_PARAMETERS):
         raise ValueError(f"the layout of the model of terms does not suit {dim} dimension(s)")

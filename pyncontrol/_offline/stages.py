@@ -68,12 +68,12 @@ def _after(
 def _widened(reduced: ReducedModel) -> ReducedModel | None:
     """Returns the same operator on a model with more neurons, if there is one."""
     chart, rng = reduced.chart, generator(reduced.collocation.seed, "wider", len(reduced.history))
-    if not (isinstance(chart, Encoding) and (growth := chart.model.widened())):
+    if not (isinstance(chart, Encoding) and (widening := chart.model.widened())):
         return None
-    dynamics = reduced.dynamics.changed(model=growth.model)
+    dynamics = reduced.dynamics.changed(model=widening.model)
     collocation = reduced.collocation.with_dynamics(dynamics)
     return dataclasses.replace(
-        reduced, collocation=collocation, chart=chart.widened(dynamics, growth, rng)
+        reduced, collocation=collocation, chart=chart.widened(dynamics, widening, rng)
     )
 
 

@@ -14,7 +14,8 @@ from .dynamics import Dynamics
 from .members import Expression, outline_of
 
 _MOST_ROWS = 256  # each costs as much as all the coordinates
-_FEW = 5  # so many sites may all read each other
+_FEW = 5  # so many sites may all read each other at no great cost
+_MOST_COUPLED = 32, 20  # and so many if they must: in a sum, and under the channels of another join
 _EXACT = 1e-7  # of a unit row that is a combination of others
 
 
@@ -25,7 +26,9 @@ class Structure(NamedTuple):
     axes: list[int]  # of each site
     steps: np.ndarray  # [steps,sites+1]: each leads from a site to one of its neighbours
     curved: bool  # whether any term is more than quadratic
+    waves: bool  # whether any is a sine or a cosine
     dense: bool  # whether some terms couple too many coordinates to be listed
+    all_coupled: bool  # whether every site then has all the others as its neighbours
     joins: frozenset[str]  # what joins many terms, other than a sum
     owned: list[list[str | None]]  # the labels of each site's coefficients and parameters
 
@@ -143,12 +146,8 @@ def structure_of(dynamics: Dynamics, sources: Sequence[object]) -> Structure:
     sites = _Sites(couplings)
     neighbours, dense = _neighbours(couplings, sites)
     joins, owned = frozenset(couplings.joins | unknown), _owned(dynamics, couplings, sites)
-    return Structure(
-        sites.rows,
-        sites.axes,
-        _steps(neighbours),
-        bool(joins or couplings.curved),
-        dense,
-        joins,
-        owned,
-    )
+    curved, cheap = bool(joins or couplings.curved), dim <= _MOST_COUPLED[bool(joins)]
+    if every := dense and curved and cheap and not len(sites.rows):
+        neighbours = [set(range(dim)) - {j} for j in range(dim)]
+    kinds = curved, couplings.waves, dense, every
+    return Structure(sites.rows, sites.axes, _steps(neighbours), *kinds, joins, owned)

@@ -64,9 +64,10 @@ def test_sampling(tmp_path):
     assert two == one
 
 
-def test_an_encoder_trains_on_two_ranks(tmp_path):
-    flags = ["--steps", 200, "--set", "chart=encoder", "--out", tmp_path / "op"]
-    finish(torchrun("train", "fronts", "--dim", 2, *flags))
+@pytest.mark.parametrize(("name", "tol"), [("fronts", 0.03), ("lattice", 1)])
+def test_an_encoder_trains_on_two_ranks(tmp_path, name, tol):
+    flags = ["--steps", 200, "--tol", tol, "--set", "chart=encoder", "--out", tmp_path / "op"]
+    finish(torchrun("train", name, "--dim", 3, *flags))
     operator = pc.load(tmp_path / "op")
     assert operator.chart == "encoder"
     assert operator.history[-1]["validation"] < 0.1 * operator.history[0]["validation"]

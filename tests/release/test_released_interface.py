@@ -16,6 +16,21 @@ from pyncontrol._cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 QUIET = {"device": "cpu", "progress": False}
+TERMS_FILE = """
+pde = "0.5*lap(u)"
+horizon = 1
+[domain]
+dim = 2
+scale = 1
+[model]
+terms = true
+[initials]
+expression = "a*sum(cos(x))"
+coefficients = {a = [1, 2]}
+[train]
+tol = 10
+seconds = 100
+"""
 SINE = (math.pi * LINE[:, 0]).sin()
 
 
@@ -167,3 +182,34 @@ def test_the_names_after_release_0_1():
     theta = torch.rand(18, generator=seeded()).double()
     q = pc.kernels.gram(model, pde, theta, LINE, **given)[2]
     assert relative(pc.kernels.residual(model, pde, theta, 0 * theta, LINE, **given)[0], q) < 1e-12
+
+
+def test_the_names_after_release_0_2(tmp_path, monkeypatch, capsys):
+    family, x = pc.Family("a*sum(cos(x))", a=(1, 2)), torch.zeros(1, 2)
+    problem = pc.Problem(pc.PDE("0.5*lap(u)"), pc.Space(2), 1, family)
+    first = pc.train(problem, steps=100, **QUIET)
+    operator = pc.train(problem, tol=0.5, seconds=100, start=first, steps=50, **QUIET)
+    for solution in (
+        operator.solve(coefficients={"a": 1.5}),
+        pc.march(problem, coefficients={"a": 1.5}, seconds=2, **QUIET),
+    ):
+        assert (
+            solution.error_estimate(t=1, of="value") + solution.error_estimate(1, of="gradient") > 0
+        )
+        found = solution.refine(
+            x=x, t=1, tol=1e-3, paths=4096, gradient=True, seed=1, progress=False
+        )
+        assert abs(found.value - 3 / math.e**0.5) < 4 * found.error
+        assert (found.gradient.abs() < 4 * found.gradient_error).all()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "x.csv").write_text("x1,x2\n0,0\n")
+    (tmp_path / "p.toml").write_text(TERMS_FILE)
+    for command in (
+        "train p.toml --out first --steps 50",
+        "train p.toml --out op --steps 100 --tol 0.4 --seconds 100 --start first",
+        "solve p.toml --coefficient a=1.5 --points x.csv --times 1 --seconds 2",
+        "solve op --coefficient a=1.5 --points x.csv --times 1 --refine 1e-3",
+    ):
+        capsys.readouterr()
+        assert main(command.split()) == 0
+    assert "1.8" in capsys.readouterr().out and pc.load("op").history[-1]["step"] == 150

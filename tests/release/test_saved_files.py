@@ -171,6 +171,18 @@ def test_operator_and_checkpoint_version_3(tmp_path):
         assert rise.tolist() == pytest.approx(released, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+def test_a_model_of_terms_version_3(tmp_path):
+    """The checkpoint is of a finished run."""
+    stored = pc.load(DATA / "operator-v3-terms.safetensors")
+    path = shutil.copy(DATA / "checkpoint-v3-terms.safetensors", tmp_path)
+    options = {"steps": 100, "width": 4, "depth": 1, "progress": False}
+    released = [0.7916090722393222, 0.6807294834621582]
+    for operator in (stored, pc.train(stored.problem, checkpoint=path, **options)):
+        values = operator.solve(coefficients={"a": 0.7})([[0.1, 0.4], [1, -0.5]], 0.3)
+        assert values.tolist() == pytest.approx(released, rel=1e-5)
+
+
 def test_samples_version_2():
     samples, model = pc.load_samples(DATA / "samples-v2"), pc.ResNet(pc.Space(1), 4)
     pde, (x, weights) = pc.PDE("nu*u_xx", parameters={"nu": (0.1, 0.2)}), samples.points(4)
