@@ -100,7 +100,6 @@ COLUMNS = {  # each figure's heading, its factor, and whether all seeds are show
     "gradient": ("Of the gradient, %", 100, True),
     "error": ("At the worst time, %", 100, True),
     "still": ("Returning g, %", 100, False),
-    "estimate": ("Estimate, %", 100, False),
     "training": ("Training, s", 1, True),
     "solve": ("Solve, ms", 1e3, False),
 }
@@ -131,35 +130,6 @@ def with_galerkin(operator: pc.Operator) -> pc.Operator:
     galerkin = Galerkin.on(operator._reduced.dynamics, points, chart.anchor, chart.basis)
     copy._reduced.field.velocity = lambda: galerkin
     return copy
-
-
-def coverage(operator: pc.Operator) -> dict[str, float]:
-    """Of the heat estimate, inside the family and outside it: with two other modes mixed in."""
-    problem, rng = operator.problem, torch.Generator().manual_seed(1)
-    g, _, inside = test_set("heat", None, 100)
-    weights = (2 * torch.rand(100, 2, generator=rng) - 1) * 10 ** (
-        -3 * torch.rand(100, 1, generator=rng)
-    )
-
-    def outside(x: torch.Tensor, t: float) -> torch.Tensor:
-        base, angle = (math.pi * x).sin().prod(1), math.pi * x
-        modes = torch.stack([2 * angle[:, 4].cos(), 1 + 2 * (2 * angle[:, 0]).cos()]) * base
-        return (
-            inside(x, t)
-            + weights.to(x) * (-(math.pi**2) * t * x.new_tensor([13, 18])).exp() @ modes
-        )
-
-    found = {}
-    for name, start, exact in (
-        ("inside", g, inside),
-        ("outside", lambda x: outside(x, 0), outside),
-    ):
-        solution = operator.solve(start)
-        times, errors = references.relative_errors(problem, solution, exact)
-        ratios = torch.stack([solution.error_estimate(t) for t in times]) / errors
-        found[f"{name} covered"] = float((ratios >= 1).all(0).double().mean())
-        found[f"{name} median"] = float(ratios.median(1)[0].max())
-    return found
 
 
 def sharper_errors(points: Any, solution: Any, exact: Any, t: float) -> dict[str, float]:
@@ -196,8 +166,6 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
             origin = torch.zeros(1, model.domain.dim, dtype=torch.float64)
             member = operator.solve(**PUBLISHED[row.case][0])
             found["origin"] = float(member(origin, problem.horizon))
-        if row[:2] == ("heat", "default") and not row.dim:
-            found["coverage"] = coverage(operator)
     times, errors = references.relative_errors(problem, solution, exact)
     if errors is not None:
         means, points = errors.nan_to_num(math.inf).mean(1), references.judging_points(problem)
@@ -209,7 +177,6 @@ def measure(row: Row, seed: int) -> dict[str, Any]:
             found |= sharper_errors(points, solution, exact, problem.horizon)
         found |= {"still": float(still.mean()), "unflagged": len(wrong - set(solution.flagged))}
     return found | {
-        "estimate": float(solution.error_estimate(times[-1]).median()),
         "flagged": len(solution.flagged),
         "model": f"{model.width} × {model.depth}",
         "chart": chart,
@@ -256,19 +223,6 @@ def report_table(name: str, results: dict[str, Any]) -> None:
 def report(results: dict[str, Any]) -> None:
     for name in TABLES:
         report_table(name, results)
-    rows = [
-        [
-            seed,
-            *(
-                f"{100 * v:.0f} %" if "covered" in k else f"{v:.1f} ×"
-                for k, v in run["coverage"].items()
-            ),
-        ]
-        for seed, run in sorted(results.get("heat, 10-D: default", {}).items())
-    ]
-    header = ["Seed", "Inside: covered", "Inside: median", "Outside: covered", "Outside: median"]
-    if len(rows) == len(SEEDS):
-        publish("accuracy.md", "coverage", table(header, rows))
     rows = [
         [case, value, f"{run['origin']:.7g}", figure(100 * abs(run["origin"] / value - 1), 2), gap]
         for case, (_, value, gap) in PUBLISHED.items()

@@ -7,7 +7,6 @@ import argparse
 import statistics
 import sys
 import warnings
-from typing import Any
 
 from common import ROOT, figure, publish, published_rows, remembered, table
 
@@ -20,15 +19,10 @@ import boundary_cases as cases
 MEMBERS = 20
 
 
-def cells(case: Any, solution: pc.Solution, errors: list[float]) -> list[str]:
-    estimate = float(solution.error_estimate(case.problem.horizon).median())
-    return [figure(100 * value, 2) for value in (statistics.mean(errors), estimate)]
-
-
 def measure(name: str, kept: list[str]) -> list[str]:
     case = cases.case(name)
     marched = pc.march(case.problem, coefficients=case.member, progress=False)
-    row = cells(case, marched, [cases.error(case, marched, case.member)])
+    row = [figure(100 * cases.error(case, marched, case.member), 2)]
     if kept:
         return row + kept
     g = unseen(case.problem, MEMBERS, 0)
@@ -37,8 +31,7 @@ def measure(name: str, kept: list[str]) -> list[str]:
     members = [{n: float(c[k]) for n, c in g.coefficients.items()} for k in range(MEMBERS)]
     errors = [cases.error(case, solution, member, k) for k, member in enumerate(members)]
     still = [cases.error(case, lambda x, t: g(x), member, k) for k, member in enumerate(members)]
-    own = cells(case, solution, errors)
-    return [*row, operator.chart, *own, figure(100 * statistics.mean(still), 2)]
+    return [*row, operator.chart, *(figure(100 * statistics.mean(e), 2) for e in (errors, still))]
 
 
 warnings.simplefilter("ignore", pc.AccuracyWarning)
@@ -48,9 +41,8 @@ parser.add_argument("--marching", action="store_true")
 arguments = parser.parse_args()
 found = {name: row for name, *row in published_rows("accuracy.md", "boundaries")}
 for name in arguments.names:
-    found[name] = measure(name, found[name][2:] if arguments.marching else [])
+    found[name] = measure(name, found[name][1:] if arguments.marching else [])
     print(name, remembered("boundaries", {name: found[name]})[name], flush=True)
-each = ["error, %", "Estimate, %"]
-header = ["Problem", f"Marching: {each[0]}", *each[1:], "Chart", f"Operator: {each[0]}", *each[1:]]
+header = ["Problem", "Marching: error, %", "Chart", "Operator: error, %", "Returning g, %"]
 rows = [[name, *found[name]] for name in cases.MAKERS if name in found]
-publish("accuracy.md", "boundaries", table([*header, "Returning g, %"], rows))
+publish("accuracy.md", "boundaries", table(header, rows))

@@ -48,11 +48,9 @@ def maximum() -> None:
         problem = pc.Problem(pc.PDE("lap(u) + u - u^3"), model, 0.3, family)
         operator = pc.train(problem, effort=EFFORT, progress=False)
         solution = operator.solve(coefficients={"a": 1.0})
-        value, estimate = float(solution(torch.zeros(1, dim), 0.3)), solution.error_estimate(0.3)
-        shares = (figure(100 * float(share), 2) for share in (abs(value / truth - 1), estimate))
-        flagged = "yes" if solution.flagged else "no"
-        rows.append([dim, f"{truth:.5f}", f"{value:.5f}", *shares, flagged])
-    header = ["Dimension", "Reference", "Computed", "Error, %", "Estimate, %", "Flagged"]
+        value = float(solution(torch.zeros(1, dim), 0.3))
+        rows.append([dim, f"{truth:.5f}", f"{value:.5f}", figure(100 * abs(value / truth - 1), 2)])
+    header = ["Dimension", "Reference", "Computed", "Error, %"]
     publish("accuracy.md", "maximum", table(header, rows))
 
 

@@ -60,10 +60,12 @@ def measure(name: str, seed: int, on_resnet: bool) -> dict[str, Any]:
     return found | {"training": training, "flagged": len(solution.flagged)}
 
 
-def accuracy(title: str, names: list[str], seeds: tuple[int, ...], only: list[str]) -> None:
+def accuracy(
+    title: str, names: list[str], seeds: tuple[int, ...], only: list[str], resume: bool
+) -> None:
     runs = [(name, seed, False) for name in names for seed in seeds]
     for run in runs + [(name, 0, True) for name in names if name in cases.TUNED]:
-        if not only or run[0] in only:
+        if (not only or run[0] in only) and not (resume and str(run) in remembered("terms", {})):
             print(run, remembered("terms", {str(run): measure(*run)})[str(run)], flush=True)
     results, rows = remembered("terms", {}), []
     for name, on_resnet in ((name, on) for name in names for on in (False, True)):
@@ -165,10 +167,12 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=["tuned", "others", "prices", "cost", "peak"])
     parser.add_argument("--only", nargs="+", default=[], choices=EVERY)
     parser.add_argument("--dim", type=int, help="print the cost of a step in that dimension")
+    parser.add_argument("--resume", action="store_true", help="keep the runs that were finished")
     arguments = parser.parse_args()
+    chosen = arguments.only, arguments.resume
     works = {
-        "tuned": lambda: accuracy("terms", list(cases.TUNED), (0, 1, 2), arguments.only),
-        "others": lambda: accuracy("other-terms", list(cases.OTHERS), (0,), arguments.only),
+        "tuned": lambda: accuracy("terms", list(cases.TUNED), (0, 1, 2), *chosen),
+        "others": lambda: accuracy("other-terms", list(cases.OTHERS), (0,), *chosen),
     } | {"prices": prices, "cost": cost, "peak": peak}
     if arguments.dim:
         print(step_cost(arguments.dim))

@@ -129,6 +129,7 @@ class Blueprint:
         self.dynamics = dynamics.changed(model=self.model)
         grows = dynamics.steers and needs_holding(dynamics)
         self.plan = Plan(sizes.steps, sizes.batch, _PATHS, float(variations.max()), grows)
+        self.learning_rate = sizes.learning_rate
 
     def __str__(self) -> str:
         layout, rows = self.model.layout, len(self._structure.rows)

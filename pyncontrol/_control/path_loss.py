@@ -27,7 +27,6 @@ from .site_chart import Pair, SiteChart, SiteField
 
 Draw = Callable[[int], Sequence[Tensor]]  # the coefficients and μ of so many members
 Loss = Callable[[], Tensor]
-LEARNING_RATE = 1.5e-2
 
 
 class _Policy(NamedTuple):

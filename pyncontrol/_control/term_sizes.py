@@ -24,6 +24,9 @@ class _Policy(NamedTuple):
     few_sites: int = 32
     steps: tuple[int, int] = 6, 4  # for up to so many sites, and for more
     batch: tuple[int, int] = 8, 4
+    # A step of the shared networks moves u by the number of sites, while its variation grows only
+    # as the root of that. So the rate falls by that root, and by that of the batch.
+    learning_rate: float = 1.5e-2
 
 
 _POLICY = _Policy()
@@ -43,6 +46,7 @@ class TermSizes(NamedTuple):
     embedding: int
     steps: int
     batch: int
+    learning_rate: float
 
 
 def sizes_for(structure: Structure, dim: int) -> TermSizes:
@@ -54,6 +58,7 @@ def sizes_for(structure: Structure, dim: int) -> TermSizes:
     # What the sites' inputs leave out of a coupling, the channels have to make up.
     unread = structure.curved and alike and bool(structure.dense or len(structure.rows))
     channels, many = _POLICY.channels[bool(structure.joins) or unread], sites > _POLICY.few_sites
+    share = min(1, _POLICY.few_sites / sites) * _POLICY.batch[many] / _POLICY.batch[0]
     return TermSizes(
         reach=_POLICY.reach,
         heard=_POLICY.heard,
@@ -68,4 +73,5 @@ def sizes_for(structure: Structure, dim: int) -> TermSizes:
         embedding=_POLICY.embedding + sites * (not alike),
         steps=_POLICY.steps[many],
         batch=_POLICY.batch[many],
+        learning_rate=_POLICY.learning_rate * share**0.5,
     )

@@ -24,8 +24,12 @@ def test_marching_finds_each_members_front_however_far_it_starts():
     speeds = torch.tensor([[5.0], [0.0], [-6.0]]).double()
     solution = pc.march(pc.Problem(BURGERS, SPACE, 1.5), fronts(speeds), progress=False)
     estimates = solution.error_estimate(1.5)
-    errors = (solution(X, 1.5) - speeds + X.tanh()).norm(dim=1) / (speeds - X.tanh()).norm(dim=1)
-    assert errors.max() < 0.015 and (errors < estimates).all() and estimates.max() < 0.1
+    quantiles = torch.special.ndtri((torch.arange(20_000).double() + 0.5) / 20_000)
+    drawn, errors = (
+        (solution(x, 1.5) - speeds + x.tanh()).norm(dim=1) / (speeds - x.tanh()).norm(dim=1)
+        for x in (X, quantiles)
+    )
+    assert drawn.max() < 0.015 and (errors < estimates).all() and (estimates < 2 * errors).all()
     assert torch.equal(pickle.loads(pickle.dumps(solution)).error_estimate(1.5), estimates)
     with pytest.warns(pc.AccuracyWarning, match="far outside"):
         solution([-9.0], 0.0)  # only the first member was computed there

@@ -140,7 +140,9 @@ def test_operator_version_2():
     solution = operator.solve(coefficients={"b": 0.3}, parameters={"nu": 0.15})
     released = [-0.6200119575650732, 0.459509308024967, 0.9125778343269247]
     assert solution([-1, 0.2, 1.5], 0.37).tolist() == pytest.approx(released, rel=1e-5)
-    assert 0.04 < solution.error_estimate(0.37) < 0.08
+    x = solution.problem.model.measure.points(4096, 0).x
+    error = relative(solution(x, 0.37), (x[:, 0] + 0.3).sin() * math.exp(-0.15 * 0.37))
+    assert error < solution.error_estimate(0.37) < 1.6 * error
     solution = pc.load(DATA / "operator-v2-conditions.safetensors").solve(coefficients={"a": 0.7})
     released = [0.14577543304143964, 0.43193024819036285, 0.7127853787190424]
     assert solution([0.2, 0.5, 1], 0.02).tolist() == pytest.approx(released, rel=1e-6)

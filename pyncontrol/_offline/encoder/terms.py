@@ -21,6 +21,8 @@ from .through_rollout import NETWORKS, EncoderObjective
 
 MEMBERS = 32  # that show how a family lies; each has many sites
 _POINTS_PER_PATH = 4  # of the recipe's, since a step reads each path at several times
+# A step teaches the shared networks once for each site, so fewer sites take more steps.
+_STEPS, _ENOUGH_SITES, _MOST_MORE = 10_000, 20, 1.5
 _VALIDATED = 3  # batches; their loss is only shown
 
 
@@ -33,7 +35,7 @@ def reduce_terms(
     start, given = family_start(problem, collocation.dynamics), (members.coefficients, members.mu)
     blueprint = Blueprint(collocation.dynamics, sources, start, given, generator(seed, "encoder"))
     say(str(blueprint), progress)
-    plan, rate = blueprint.plan, path_loss.LEARNING_RATE
+    plan, rate = blueprint.plan, blueprint.learning_rate
     recipe = settle(
         recipe, **NETWORKS | {"batch": plan.batch, "learning_rate": rate}, rollout_steps=plan.steps
     )
@@ -48,7 +50,7 @@ def reduce_terms(
 
 class OnPaths(EncoderObjective):
     # The validation loss hardly sees the error of a solution's mean, which the last steps remove.
-    default_steps, region_members, keeps_best = 10_000, 2 * MEMBERS, False
+    region_members, keeps_best = 2 * MEMBERS, False
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -59,6 +61,8 @@ class OnPaths(EncoderObjective):
             setup.extras,
         )
         assert isinstance(chart, SiteChart) and isinstance(field, SiteField) and recipe.batch
+        more = min(max(_ENOUGH_SITES / chart.widths.sites, 1), _MOST_MORE)
+        self.default_steps = round(_STEPS * more)
         paths = -(-recipe.points // _POINTS_PER_PATH)
         plan = Plan(
             self.reduced.steps, recipe.batch, paths, float(extras["size"]), bool(extras["grows"])

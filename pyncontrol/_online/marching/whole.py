@@ -107,7 +107,7 @@ def fit_trajectory(
             with torch.enable_grad():
                 each().backward()
             rise = min(1, (step + 1) / _WARM_UP)
-            optimiser.step(path_loss.LEARNING_RATE * rise * path_loss.decay(step / steps))
+            optimiser.step(blueprint.learning_rate * rise * path_loss.decay(step / steps))
             for own in weights:
                 own.grad = None
         first, now = step + 1, time.monotonic()
