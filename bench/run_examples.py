@@ -9,5 +9,7 @@ rows = dict(published_rows("accuracy.md", "examples"))
 for path in sorted(p for p in (ROOT / "examples").glob("*.py") if p.stem != "checking"):
     if path.stem in sys.argv[1:] or not sys.argv[1:]:
         output = subprocess.check_output([sys.executable, path], text=True)
-        rows[f"[{path.name}](../examples/{path.name})"] = "<br>".join(output.splitlines())
+        rows[f"[{path.name}](../examples/{path.name})"] = "<br>".join(
+            line.partition(";")[0] for line in output.splitlines()
+        )
         publish("accuracy.md", "examples", table(["Example", "Result"], sorted(rows.items())))

@@ -24,6 +24,12 @@ from pyncontrol._offline.loop import Loop
 
 MEMBERS, ESTIMATED, TIMED_STEPS = 100, 20, 60
 EVERY = cases.TUNED | cases.OTHERS
+COLUMNS = {
+    "error": "Error at T, %",
+    "variation": "Of variation, %",
+    "gradient": "Of the gradient, %",
+    "flagged": "Flagged",
+}
 
 
 @functools.cache
@@ -67,22 +73,14 @@ def accuracy(
     for run in runs + [(name, 0, True) for name in names if name in cases.TUNED]:
         if (not only or run[0] in only) and not (resume and str(run) in remembered("terms", {})):
             print(run, remembered("terms", {str(run): measure(*run)})[str(run)], flush=True)
-    results, rows = remembered("terms", {}), []
+    results, rows, is_timed = remembered("terms", {}), [], len(seeds) > 1
+    columns = COLUMNS | {"training": "Training, s"} if is_timed else COLUMNS
     for name, on_resnet in ((name, on) for name in names for on in (False, True)):
         if own := [results[key] for s in seeds if (key := str((name, s, on_resnet))) in results]:
-            keys = "error", "variation", "gradient", "flagged", "training"
-            cells = (", ".join(figure(run[key], 2) for run in own) for key in keys)
+            cells = (", ".join(figure(run[key], 2) for run in own) for key in columns)
             rows.append([name, "`ResNet(space)`" if on_resnet else "terms", *cells])
-    header = [
-        "Problem",
-        "Model",
-        "Error at T, %",
-        "Of variation, %",
-        "Of the gradient, %",
-        "Flagged",
-        "Training, s",
-    ]
-    publish("accuracy.md", title, f"{hardware()}.\n\n{table(header, rows)}")
+    text = table(["Problem", "Model", *columns.values()], rows)
+    publish("accuracy.md", title, f"{hardware()}.\n\n{text}" if is_timed else text)
 
 
 def prices() -> None:
@@ -91,14 +89,13 @@ def prices() -> None:
         ("two rates", cases.two_rates(), {"coefficients": {"k": 120, "h": 150}}, "21.299"),
         ("default risk", cases.default_risk(), {"parameters": {"m": 0.02, "q": 0.2}}, "57.30"),
     ):
-        operator, training = timed(functools.partial(pc.train, problem, progress=False))
-        solution = operator.solve(**member)
+        solution = pc.train(problem, progress=False).solve(**member)
         value = float(solution(x, problem.horizon))
         refined = solution.refine(x, problem.horizon, paths=1 << 16, progress=False)
         gap = figure(100 * abs(value / float(published) - 1), 2)
         cells = f"{value:.3f}", gap, f"{float(refined.value):.3f} ± {float(refined.error):.3f}"
-        rows.append([name, published, *cells, figure(training, 2)])
-    header = ["Problem", "Published", "Computed", "Difference, %", "Refined", "Training, s"]
+        rows.append([name, published, *cells])
+    header = ["Problem", "Published", "Computed", "Difference, %", "Refined"]
     expansion = f"The expansion for two rates gives {cases.two_rates_expanded():.2f}."
     publish("accuracy.md", "prices", f"{table(header, rows)}\n\n{expansion}")
 
