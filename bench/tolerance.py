@@ -17,7 +17,7 @@ TOLERANCE, MEMBERS, POINTS, DRAWS = 1e-3, 50, 512, 1 << 16
 def arithmetic(dim: int = 10) -> pc.Problem:
     """States a call on the mean of some assets, in log prices."""
     pde = references.CASES["basket"].problem(dim).pde
-    family = pc.Family("max(mean(exp(x)) - k, 0)", k=(0.8, 1.2))
+    family = pc.Family(f"max(sum(exp(x))/{dim} - k, 0)", k=(0.8, 1.2))
     return pc.Problem(pde, pc.Space(dim, scale=0.4), 1.0, family)
 
 

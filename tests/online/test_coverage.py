@@ -30,7 +30,9 @@ def test_marching_finds_each_members_front_however_far_it_starts():
         for x in (X, quantiles)
     )
     assert drawn.max() < 0.015 and (errors < estimates).all() and (estimates < 2 * errors).all()
-    assert torch.equal(pickle.loads(pickle.dumps(solution)).error_estimate(1.5), estimates)
+    copied = pickle.loads(pickle.dumps(solution))  # without g, whose fit's error stands in for it
+    assert torch.equal(copied(X, 1.5), solution(X, 1.5))
+    assert (errors < copied.error_estimate(1.5)).all() and copied.error_estimate(1.5).max() < 0.015
     with pytest.warns(pc.AccuracyWarning, match="far outside"):
         solution([-9.0], 0.0)  # only the first member was computed there
 
