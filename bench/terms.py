@@ -101,15 +101,13 @@ def prices() -> None:
 
 
 def step_cost(dim: int) -> list[float]:
-    """Returns the milliseconds and the megabytes of a step. It runs in a process of its own."""
+    """Returns the milliseconds of a step, and the peak megabytes of a process of its own."""
     found, taken = [], Loop._round
 
     def measured(loop: Loop, *arguments: Any) -> None:
-        with open("/proc/self/clear_refs", "w") as file:  # Linux then forgets the peak so far
-            file.write("5")
-        before, start = peak_megabytes(), time.perf_counter()
+        start = time.perf_counter()
         taken(loop, *arguments)
-        found.extend([1e3 * (time.perf_counter() - start) / TIMED_STEPS, peak_megabytes() - before])
+        found.extend([1e3 * (time.perf_counter() - start) / TIMED_STEPS, peak_megabytes()])
         raise KeyboardInterrupt
 
     try:
@@ -125,7 +123,7 @@ def cost() -> None:
     for dim in (125, 250, 500, 1000):
         found = json.loads(subprocess.check_output([sys.executable, __file__, "--dim", str(dim)]))
         rows.append([dim, *map(figure, found)])
-    header = ["Dimension", "A step, ms", "Its memory, MB"]
+    header = ["Dimension", "A step, ms", "Peak memory, MB"]
     publish("benchmarks.md", "sites", f"{hardware()}.\n\n{table(header, rows)}")
 
 
