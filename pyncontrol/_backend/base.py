@@ -1,5 +1,6 @@
 """The kernels for checked, batched tensors and given values of F: what the library itself calls."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -153,11 +154,15 @@ class Backend:
         formula = square_formula(residual) if self._fuses(theta) else None
         return formula and self.spec(formula)
 
+    def _completed(self, residual: Residual, theta: Tensor, inputs: Inputs) -> Inputs:
+        return residual.completed(inputs, len(theta), functools.partial(self.values, theta), theta)
+
     def loss(
         self, residual: Residual, theta: Tensor, v: Tensor | None, inputs: Inputs, weights: Tensor
     ) -> Tensor:
         """Returns the mean [B] of weights·|R|² for the fields θ [B,K,m] that move along v. It has
         first derivatives in θ and v."""
+        inputs = self._completed(residual, theta, inputs)
         if spec := self.fused(residual, theta):
             return FusedLoss.apply(theta, v, inputs, weights, spec, None)[0]
         values, rates = self.moving(theta, v, inputs.x, residual.needs)
@@ -168,6 +173,7 @@ class Backend:
         self, residual: Residual, theta: Tensor, v: Tensor | None, inputs: Inputs, marks: Tensor
     ) -> Tensor:
         """Returns `Residual.moments` of the fields θ [B,K,m] that move along v."""
+        inputs = self._completed(residual, theta, inputs)
         served = not self.model.is_density and operators.plain(theta, v, *inputs)
         if served and (spec := self.fused(residual, theta)):
             return _native.moments(spec, theta, v, inputs, marks)

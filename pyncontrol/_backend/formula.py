@@ -66,7 +66,11 @@ def encode(root: graph.Node, labels: Sequence[str], order: int) -> Formula | Non
 @functools.lru_cache(maxsize=256)
 def right_side_formula(roots: tuple[graph.Node, ...] | None) -> Formula | None:
     """Returns F for the Gram and residual kernels, which take one field and no scalars."""
-    if roots is None or len(roots) > 1 or any(graph.leaves(roots, k) for k in ("t", "coefficient")):
+    if (
+        roots is None
+        or len(roots) > 1
+        or any(graph.leaves(roots, k) for k in ("t", "coefficient", "mean"))
+    ):
         return None
     return encode(roots[0], (), graph.MOST_ORDER)
 
@@ -82,7 +86,7 @@ def square_formula(residual: Residual) -> Formula | None:
 @functools.lru_cache(maxsize=256)
 def row_formula(residual: Residual) -> Formula | None:
     """Returns R for the step kernel, which takes one field."""
-    rows = residual.rows()
+    rows = None if residual.means else residual.rows()  # its given values are the noise
     return encode(rows[0], residual.labels, 2) if rows and len(rows) == 1 else None
 
 

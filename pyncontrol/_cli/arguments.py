@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from .. import _checks
 from .._build_info import VERSION
 from .._offline.recipe import PRESETS
+from .._offline.sampling.layout import SAMPLERS
 from . import commands, doctor
 from .references import CASES
 
@@ -107,8 +108,13 @@ def parser() -> argparse.ArgumentParser:
     add("--count", type=_whole, required=True, help="samples, or trajectories")
     add("--out", type=Path, required=True, metavar="DIR")
     add("--points", type=int, default=4096, help="per sample (4096)")
-    add("--sampler", choices=["auto", "cube", "balls"], default="auto")
-    add("--centres", type=int, default=600, help="of the balls (600)")
+    add(
+        "--sampler",
+        choices=["auto", *SAMPLERS],
+        default="auto",
+        help="family is the one to train on",
+    )
+    add("--centres", type=int, default=600, help="members that are fitted (600)")
     add("--radius", type=float, default=3.0, help="of the balls (3)")
     add("--gram", action="store_true", help="keep G, as a packed triangle")
     add("--velocity", action="store_true", help="keep the v that solves Gv = p")

@@ -1,5 +1,6 @@
 """Problems in TOML. docs/formats.md lists the keys."""
 
+import math
 import re
 import tomllib
 from collections.abc import Collection
@@ -23,7 +24,7 @@ from .._problem.initial.data_files import read_samples
 from .._problem.problem import Problem
 from .._storage.text import read_text
 
-_TOP = ("pde", "horizon", "growth_rate", "exact", "terminal")
+_TOP = ("pde", "horizon", "growth_rate", "exact", "terminal", "obstacle", "exercise_times")
 _TABLES: dict[str, Collection[str] | None] = {
     "constants": None,
     "parameters": None,
@@ -43,7 +44,7 @@ _TABLES: dict[str, Collection[str] | None] = {
     "initials": ("expression", "coefficients", "file"),
     "train": ("seed", "preset", "tol", "seconds", *OPTIONS),
 }
-_EXPRESSIONS = ("pde", "exact", "boundary_data", "region")
+_EXPRESSIONS = ("pde", "exact", "boundary_data", "region", "obstacle")
 _WORDS = (
     "boundary",
     "activation",
@@ -83,6 +84,8 @@ def _numbers(key: str, value: Any, constants: dict[str, Any]) -> Any:
     """A number may be written as text, and as an expression of pi and the constants."""
     if isinstance(value, list):
         return [_numbers(key, entry, constants) for entry in value]
+    if isinstance(value, str) and key == "horizon" and value.strip().lower() in ("inf", "infinity"):
+        return math.inf
     if isinstance(value, str):
         try:
             value = evaluate_number(value, constants)
@@ -201,6 +204,8 @@ def read_problem(path: Path) -> ProblemFile:
             growth_rate=top.get("growth_rate"),
             conditions=top["conditions"] or None,
             terminal=top.get("terminal", False),
+            obstacle=top.get("obstacle"),
+            exercise_times=top.get("exercise_times"),
         )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None

@@ -13,6 +13,7 @@ from .._numerics.quadrature import Quadrature
 from .._problem.dynamics import Dynamics
 from .._problem.problem import Start
 from .._problem.reach import needs_holding
+from .._problem.steady import TURNOVERS
 from .._problem.structure import structure_of
 from .gated import Sizes
 from .path_loss import Plan
@@ -49,11 +50,21 @@ _BINS, _RANGE, _TAIL = 32, 4.5, 0.02  # by which neurons are placed on an axis
 _ROWS, _POINTS, _MOVE = 32, 256, 0.2  # of a sample of g; and the step of its differences
 
 
+def _lasting(dynamics: Dynamics) -> float:
+    """Returns the share of the horizon that still counts at its end."""
+    return 1 / TURNOVERS if dynamics.steady else 1.0
+
+
 def _variations(dynamics: Dynamics, x: Tensor, g: Tensor, mu: Tensor) -> Tensor:
     """Returns about the variation [K] of each field, or where it has none, a size that serves."""
     zeros = dict.fromkeys(dynamics.needs, torch.zeros_like(x[..., 0]))
     times = torch.linspace(0, dynamics.horizon, len(mu), dtype=x.dtype, device="cpu")
-    added = _SCALES.sources * dynamics.horizon * dynamics.right_side(zeros, x, times, mu)
+    added = (
+        _SCALES.sources
+        * _lasting(dynamics)
+        * dynamics.horizon
+        * dynamics.right_side(zeros, x, times, mu)
+    )
     both = torch.stack([g, added]).nan_to_num(0, 0, 0)
     sizes, levels = both.std(3).mean(1).amax(0), both.abs().mean((1, 3)).amax(0)
     sizes = sizes.where(sizes > _ROUNDING * levels, levels)
@@ -107,7 +118,9 @@ class Blueprint:
         assert isinstance(space, Space) and isinstance(measure, GaussianMeasure)
         c, mu = (own.cpu()[torch.arange(_ROWS, device="cpu") % len(own)] for own in members)
         variates = Quadrature(self._normal(_ROWS, _POINTS, space.dim), mu.new_ones(_POINTS))
-        x, self._g = start(measure.place(variates, 0.0, variates.weights).x, c, mu)
+        x, self._g = start(
+            measure.place(variates, 1 - _lasting(dynamics), variates.weights).x, c, mu
+        )
         self._variations = variations = _variations(dynamics, x, self._g, mu)
         self._sizes = sizes = sizes_for(structure, space.dim)
         (centre, unit), partners = _frame(space, x), structure.partners(sizes.reach)
@@ -128,7 +141,13 @@ class Blueprint:
         self.model = Terms(space, Layout(*lists, *counts, sizes.dense))
         self.dynamics = dynamics.changed(model=self.model)
         grows = dynamics.steers and needs_holding(dynamics)
-        self.plan = Plan(sizes.steps, sizes.batch, _PATHS, float(variations.max()), grows)
+        self.plan = Plan(
+            1 if dynamics.steady else sizes.steps,
+            sizes.batch,
+            _PATHS,
+            float(variations.max()),
+            grows,
+        )
         self.learning_rate = sizes.learning_rate
 
     def __str__(self) -> str:
@@ -241,5 +260,5 @@ class Blueprint:
             Sizes(len(top_reads), top_state, width, depth),
         )
         widths = Widths(sites, encoders)
-        field = SiteField(widths, dynamics.horizon, _KAPPA, self._rng)
+        field = SiteField(widths, dynamics.periods, _KAPPA, self._rng)
         return SiteChart(dynamics, tensors, widths, self._rng).to(device), field.to(device)

@@ -39,16 +39,20 @@ def sparse_rule(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return z, w
 
 
-def _relative_forcing(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor) -> Tensor:
+def _relative_forcing(
+    dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor, whole: Tensor | None = None
+) -> Tensor:
     """Returns F/u [B,N] at the rule's nodes."""
     z, kernels = sparse_rule(bumps.dim, t.device)[0], mixture_kernels(bumps.dim, 1)
     parts, size = [], max(1, _ELEMENTS // len(z))
     for rows in (slice(b, b + size) for b in range(0, len(t), size)):
         x = (own := bumps.take(rows)).place(z)
-        values = kernels.values(own.flat()[:, None], x, dynamics.needs)
-        parts.append(
-            dynamics.right_side(values, x, t[rows], mu[rows])[:, 0] / values[0, _forms.VALUE]
-        )
+        theta, at, means = own.flat()[:, None], (x, t[rows], mu[rows]), None
+        values = kernels.values(theta, x, dynamics.needs)
+        if dynamics.means:
+            read = functools.partial(kernels.values, theta)
+            means = dynamics.means(read, *at, theta if whole is None else whole[rows])
+        parts.append(dynamics.right_side(values, *at, means)[:, 0] / values[0, _forms.VALUE])
     return torch.cat(parts)
 
 
@@ -61,9 +65,12 @@ def _projected(ratios: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     return weighted.sum(1), weighted @ z, squares
 
 
-def closure_velocity(dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor) -> Gaussians:
-    """Returns the velocity of bumps [B], each as if it were alone."""
-    rate, shift, squares = _projected(_relative_forcing(dynamics, bumps, t, mu), bumps.dim)
+def closure_velocity(
+    dynamics: Dynamics, bumps: Gaussians, t: Tensor, mu: Tensor, whole: Tensor | None = None
+) -> Gaussians:
+    """Returns the velocity of bumps [B], each as if it were alone. Any integrals are over the
+    mixtures with the θ `whole`, if it is given."""
+    rate, shift, squares = _projected(_relative_forcing(dynamics, bumps, t, mu, whole), bumps.dim)
     stretch = -(squares.tril(-1) + diagonal(squares).diag_embed() / 2)
     drift = torch.linalg.solve_triangular(bumps.root, shift[..., None], upper=False)[..., 0]
     return Gaussians(rate + diagonal(stretch).sum(1), drift, stretch @ bumps.root)
@@ -94,7 +101,8 @@ def keeps_mass(dynamics: Dynamics) -> bool:
     with torch.enable_grad():
         x = model.measure.points(_PROBES**2, 0).x.unflatten(0, (_PROBES, -1)).requires_grad_()
         values = Backend(model, False).values(theta, x, dynamics.needs)
-        total = dynamics.stated_right_side(values, x, t, mu).sum() + 0 * sum(
+        means = x.new_ones(1, len(dynamics.means.all), 1) if dynamics.means else None
+        total = dynamics.stated_right_side(values, x, t, mu, means).sum() + 0 * sum(
             map(torch.sum, values.values())
         )
         slopes, terms = torch.autograd.grad(total, [*values.values()], create_graph=True), []
@@ -107,6 +115,6 @@ def keeps_mass(dynamics: Dynamics) -> bool:
                     ][..., k]
                 terms.append(term.detach())
         zeros = {need: torch.zeros_like(value) for need, value in values.items()}
-    source = dynamics.stated_right_side(zeros, x.detach(), t, mu).nan_to_num(0)
+    source = dynamics.stated_right_side(zeros, x.detach(), t, mu, means).nan_to_num(0)
     parts = torch.stack(terms).nan_to_num(0)
     return not source.any() and bool((parts.sum(0).abs() <= _ROUNDING * parts.abs().sum(0)).all())

@@ -1,6 +1,7 @@
 """The field on a linear chart: a fit of the Galerkin velocity, and the paper's gated network."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -99,6 +100,21 @@ class GalerkinField(ControlField):
         time = [t[:, None]] if self.layout.time_terms > 1 else []
         return torch.cat([s, mu, *time], 1)
 
+    def terms(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+        """Returns the terms [B,n] that the affine map combines, in the order of its matrix."""
+        layout = self.layout
+        heads = s.view(len(s), layout.fields, -1)[..., : layout.leading].flatten(1)
+        factors = [torch.nn.functional.pad(torch.cat([heads, mu], 1), (0, 1), value=1)]
+        factors += self._weights(t, mu)
+        return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
+
+    def _weights(self, t: Tensor, mu: Tensor) -> Iterator[Tensor]:
+        """Yields the monomials of the parameters and the polynomials of t, if it has any."""
+        if len(self.powers):
+            yield monomials(self.scaling(mu[:, -self.powers.shape[1] :]), self.powers)
+        if self.layout.time_terms > 1:
+            yield chebyshev(2 * t / self.layout.horizon - 1, self.layout.time_terms)
+
     def fitted(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         """Returns the field's terms other than the gated network."""
         layout = self.layout
@@ -108,12 +124,8 @@ class GalerkinField(ControlField):
         inputs = torch.cat([parts[..., : layout.leading].flatten(1), mu], 1)
         matrix = self.matrix.flatten(1)
         result = torch.addmm(matrix[-1], inputs, matrix[:-1])
-        if count := len(self.powers):
-            weights = monomials(self.scaling(mu[:, -self.powers.shape[1] :]), self.powers)
-            result = (weights[:, None] @ result.view(len(s), count, -1))[:, 0]
-        if layout.time_terms > 1:
-            weights = chebyshev(2 * t / layout.horizon - 1, layout.time_terms)
-            result = (weights[:, None] @ result.view(len(s), layout.time_terms, -1))[:, 0]
+        for weights in self._weights(t, mu):
+            result = (weights[:, None] @ result.view(*weights.shape, -1))[:, 0]
         if self.local:
             result = result + self.local(parts[..., : layout.leading], t, mu).flatten(1)
         if rest := parts.shape[-1] - layout.leading:

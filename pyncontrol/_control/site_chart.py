@@ -5,7 +5,8 @@ The state has a row for each site and then one for the top. A row has what the f
 its context, which stays as it is: the scaled coefficients and parameters that concern it.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -196,59 +197,120 @@ class SiteChart(Encoding):
 
 
 class SiteField(ControlField):
-    """Each row moves by itself, as under a `GatedField` that reads its context."""
+    """Each row moves by itself, as under a `GatedField` that reads its context.
+
+    Exercise dates cut the horizon into periods, each with a rollout of its own. The field then also
+    reads where its period lies, and a further pair of networks moves the first state to that
+    period's start.
+    """
 
     knows_its_steps = True
 
-    def __init__(self, widths: Widths, horizon: float, kappa: float, rng: torch.Generator) -> None:
+    def __init__(
+        self, widths: Widths, edges: Sequence[float], kappa: float, rng: torch.Generator
+    ) -> None:
         super().__init__()
-        self.widths, self.horizon, self.grading = widths, horizon, Grading(kappa)
+        self.widths, self.edges, self.grading = widths, list(edges), Grading(kappa)
+        self.periods = len(edges) - 1
+        self.register_buffer(
+            "_edges", torch.tensor(edges, dtype=torch.float64, device="cpu"), False
+        )
         self._networks = [
-            GatedNetwork(sizes._replace(inputs=sizes.outputs + 1 + sizes.inputs), rng)
+            GatedNetwork(sizes._replace(inputs=sizes.outputs + more + sizes.inputs), rng)
+            for more in ((2, 1) if self.periods > 1 else (1,))
             for sizes in widths.encoders
         ]
-        self.sites, self.top = self._networks
+        self.sites, self.top = self._networks[:2]
+        self.restarts = torch.nn.ModuleList(self._networks[2:])
 
     def freeze(self) -> None:
         for network in self._networks:
             network.freeze()
 
-    def _per_place(self, s: Tensor, place: Tensor, _: Tensor) -> Tensor:
+    def span(self, period: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the starts and the lengths of those periods."""
+        edges = self.get_buffer("_edges").to(like)
+        return edges[period], edges[period + 1] - edges[period]
+
+    def locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the period of each time, and its place in that period's rollout."""
+        period = torch.searchsorted(self.get_buffer("_edges")[1:-1].to(t), t.contiguous())
+        start, length = self.span(period, t)
+        return period, self.grading.inverse((t - start).relu() / length)
+
+    def _read(self, contexts: Pair, period: Tensor) -> Pair:
+        """Returns what the networks read in those periods [B], beside the state and the time."""
+        if self.periods == 1:
+            return contexts
+        where = (2 * (self.span(period, contexts[0])[0] / self.edges[-2]).sqrt() - 1)[:, None, None]
+        local, top = (torch.cat([where.expand(*c.shape[:2], 1), c], 2) for c in contexts)
+        return local, top
+
+    def _started(self, moving: Pair, read: Pair, period: Tensor) -> Pair:
+        """Returns the states with which those periods start, from the first ones."""
+        if self.periods == 1:
+            return moving
+        local, top = (
+            own
+            + (period > 0)[:, None, None]
+            * network.on_padded(torch.cat([own, c], 2).flatten(0, 1)).view_as(own)
+            for network, own, c in zip(self._networks[2:], moving, read, strict=True)
+        )
+        return local, top
+
+    def _per_place(self, s: Tensor, place: Tensor, period: Tensor) -> Tensor:
         moving, contexts = self.widths.split(s)
         rates = []
-        for network, own, context in zip(self._networks, moving, contexts, strict=True):
+        for network, own, read in zip(
+            self._networks, moving, self._read(contexts, period), strict=False
+        ):
             time = (2 * place[:, None, None] - 1).expand(*own.shape[:2], 1)
-            inputs = torch.cat([own, time, context], 2).flatten(0, 1)
+            inputs = torch.cat([own, time, read], 2).flatten(0, 1)
             rates.append(network.on_padded(inputs).view_as(own))
         return self.widths.joined((rates[0], rates[1]), (0 * contexts[0], 0 * contexts[1]))
 
     def forward(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        place = self.grading.inverse(t / self.horizon)
-        return self._per_place(s, place, mu) / (self.horizon * self.grading.slope(place))[:, None]
+        period, place = self.locate(t)
+        length = self.span(period, t)[1] * self.grading.slope(place)
+        return self._per_place(s, place, period) / length[:, None]
 
-    def knots(self, moving: Pair, contexts: Pair, steps: int) -> tuple[Pair, Tensor]:
-        """Returns the rows and the networks' outputs [B,n,steps+1,2,size] along an RK4 rollout, and
-        its error estimates [B]."""
+    def knots(
+        self, moving: Pair, contexts: Pair, steps: int, period: Tensor
+    ) -> tuple[Pair, Tensor]:
+        """Returns the rows and the networks' outputs [B,n,steps+1,2,size] along an RK4 rollout
+        through those periods [B], and its error estimates [B]."""
+        read = self._read(contexts, period)
+        each = zip(self._networks, self._started(moving, read, period), read, strict=False)
         local, top = (
             flow(network.weights(own.dtype), own.flatten(0, 1), context.flatten(0, 1), steps)
-            for network, own, context in zip(self._networks, moving, contexts, strict=True)
+            for network, own, context in each
         )
         shape = moving[0].shape[:2]
         errors = local[1].view(shape).mean(1) + top[1]
         return (local[0].unflatten(0, shape), top[0][:, None]), errors
 
+    def _period(self, s: Tensor, n: int, steps: int, integrator: str) -> Rollout:
+        """Returns the rollout through one period, in its places."""
+        (moving, (local, top)), join = self.widths.split(s), self.widths.joined
+        period = torch.full((len(s),), n, device=s.device)
+        if integrator != "rk4":
+            first = self._started(moving, self._read((local, top), period), period)
+            return roll_out(
+                self._per_place, join(first, (local, top)), period, 1.0, steps, integrator
+            )
+        knots, errors = self.knots(moving, (local, top), steps, period)
+        (a, b), (c, d) = (part.permute(3, 2, 0, 1, 4).unbind() for part in knots)
+        states, changes = join((a, c), (local, top)), join((b, d), (0 * local, 0 * top))
+        return Rollout.equal_steps(1.0, states, changes, errors)
+
     def roll_out(
         self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
     ) -> Rollout:
-        if integrator != "rk4":
-            rollout = roll_out(self._per_place, s, mu, 1.0, steps, integrator)
-            return rollout.graded(self.grading, horizon)
-        moving, (local, top) = self.widths.split(s)
-        knots, errors = self.knots(moving, (local, top), steps)
-        (a, b), (c, d) = (part.permute(3, 2, 0, 1, 4).unbind() for part in knots)
-        join = self.widths.joined
-        states, changes = join((a, c), (local, top)), join((b, d), (0 * local, 0 * top))
-        return Rollout.equal_steps(1.0, states, changes, errors).graded(self.grading, horizon)
+        parts = [
+            self._period(s, n, steps, integrator).graded(self.grading, end - start)
+            for n, (start, end) in enumerate(itertools.pairwise(self.edges))
+        ]
+        return Rollout.joined(parts, self.edges)
 
     def pack(self) -> Packed:
         return self.state_dict(), {"grading": self.grading.kappa}
@@ -258,7 +320,7 @@ class SiteField(ControlField):
         cls, tensors: Mapping[str, Tensor], content: Mapping[str, Any], dynamics: Dynamics
     ) -> "SiteField":
         field = cls(
-            Widths.rebuild(content), dynamics.horizon, content["grading"], torch.Generator()
+            Widths.rebuild(content), dynamics.periods, content["grading"], torch.Generator()
         )
         field.load_state_dict(tensors)
         return field.to(tensors["top.exit"].device)

@@ -1,6 +1,7 @@
 """Balls."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from .._devices import CPU
 from .._expressions import graph
 from .._numerics.quadrature import Quadrature
 from .base import ROUNDING, Domain, Measure, Side, per_axis, sobol
+
+_INNER, _CORE_WEIGHT = 7, 0.01  # one point in so many has a uniform radius, and that weight
 
 
 @dataclass(frozen=True, init=False)
@@ -26,6 +29,11 @@ class Ball(Domain):
         radius = _checks.positive("radius", radius)
         given = {"centre": middle, "lower": middle - radius, "upper": middle + radius}
         vars(self).update({name: tuple(v.tolist()) for name, v in given.items()}, radius=radius)
+
+    @property
+    def volume(self) -> float:
+        half = self.dim / 2
+        return math.exp(half * math.log(math.pi * self.radius**2) - math.lgamma(half + 1))
 
     def contains(self, x: Tensor) -> Tensor:
         reach = self.radius + ROUNDING * (self.radius + max(map(abs, self.centre)))
@@ -58,13 +66,21 @@ class _BallMeasure(Measure):
 
     ball: Ball
     power: float
+    core: bool = False
 
     def __str__(self) -> str:
         return "the whole ball"
+
+    def with_core(self) -> Measure:
+        return replace(self, core=True)
 
     def variates(self, count: int, seed: int, device: torch.device = CPU) -> Quadrature:
         ball, dim = self.ball, self.ball.dim
         z = torch.special.ndtri(sobol(dim, count, seed, device))
         r = torch.special.gammainc(z.new_tensor(dim / 2), z.square().sum(1) / 2) ** (1 / self.power)
+        weights = dim / self.power * r ** (dim - self.power)
+        if self.core:
+            own = slice(None, None, _INNER)
+            r[own], weights[own] = r[own] ** self.power, _CORE_WEIGHT
         x = z.new_tensor(ball.centre) + ball.radius * r[:, None] * torch.nn.functional.normalize(z)
-        return Quadrature(x, dim / self.power * r ** (dim - self.power))
+        return Quadrature(x, weights)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -52,6 +53,11 @@ class Measure(abc.ABC):
         """Returns the measure's points at the start."""
         return self.place(self.variates(count, seed, device), 0.0)
 
+    def with_core(self) -> "Measure":
+        """Returns a measure that also gives the domain's centre some weight. In many dimensions no
+        random point lies near it."""
+        return self
+
     def bands(self, x: Tensor, whole: bool = False) -> Tensor:
         """Returns marks [bands,N] for each band of lags, among points x [..., N, d] that move. If
         asked, a first row marks the `whole` of them."""
@@ -80,6 +86,10 @@ class Domain(abc.ABC):
     @property
     def dim(self) -> int:
         return len(self.lower)
+
+    @property
+    def volume(self) -> float:
+        return math.prod(b - a for a, b in zip(self.lower, self.upper, strict=True))
 
     @abc.abstractmethod
     def contains(self, x: Tensor) -> Tensor:

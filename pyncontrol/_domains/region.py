@@ -93,6 +93,10 @@ class Region(Domain):
                 factors.append(graph.subtract(graph.ONE, y) if upper else y)
         vars(self).update(_share=share, _factor=graph.product(factors))
 
+    @property
+    def volume(self) -> float:
+        return vars(self)["_share"] * self.box.volume
+
     def _values(self, x: Tensor) -> Tensor:
         return vars(self)["_level"](x)[0].expand(x.shape[:-1]).nan_to_num(-1)
 

@@ -1,10 +1,13 @@
 """The right-hand side F of u_t = F[u]."""
 
 import ast
+import functools
+import itertools
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +17,7 @@ from .._devices import adapted, on_cpu_by_default
 from .._domains.base import ends
 from .._expressions import complex_parts, graph
 from .._expressions.build import build, check_constants
+from .._expressions.means import means_in
 from .._expressions.program import Program
 from .._expressions.rescaling import over_units
 from .._expressions.syntax import Syntax, check_name
@@ -25,7 +29,17 @@ from .statements import split
 
 _PROBE_SHAPE = (2, 131)  # a batch and a number of points that no vector of a user is likely to have
 _PROBE_STRIDE, _PROBE_ROUNDING = 13, 1e-6  # between the points that stay; for an F in float32
-_RATE = graph.leaf("rate")
+_RATE, _VALUE = graph.leaf("rate"), (0, _forms.VALUE)
+
+
+class Bound(NamedTuple):
+    """An obstacle: sign·(u - level) ≥ 0."""
+
+    level: graph.Node
+    sign: float
+    # The product of the factors of u and of u_t - F, in the min or max that states it. The
+    # problem is well posed for the direction of time in which that is positive.
+    sense: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -34,10 +48,11 @@ class Equations:
 
     needs: tuple[Need, ...]  # always with each field's value
     uses_time: bool
-    # F for each field, from the values, x, t [B,1] and the parameters.
+    # F for each field, from the values, x, t [B,1], and the parameters with any means.
     evaluate: Callable[[Values, Tensor, Tensor, Columns], list[Tensor]]
     roots: tuple[graph.Node, ...] | None = None  # if it came from text
     distributions: tuple[graph.Node, ...] | None = None  # the same, with the deltas of its jumps
+    bounds: tuple[Bound, ...] = ()  # that the text states
 
 
 def _with_values(fields: int, needs: Sequence[Need]) -> tuple[Need, ...]:
@@ -49,7 +64,7 @@ def from_roots(roots: Sequence[graph.Node]) -> Equations:
     return Equations(
         _with_values(len(roots), graph.leaves(program.roots, "field")),
         bool(graph.leaves(program.roots, "t")),
-        lambda values, x, t, given: program(x, t, field=values, coefficient=given),
+        lambda values, x, t, given: program(x, t, field=values, coefficient=given, mean=given),
         program.roots,
         tuple(roots),
     )
@@ -62,6 +77,10 @@ class PDE:
     its left. If it has the imaginary unit `i`, its fields are complex. `constants` gives numbers,
     vectors and matrices by name. `parameters` gives names that vary, each over (low, high) or (low,
     high, size); one operator then serves their whole range.
+
+    An obstacle is stated as in "max(u_t + u_xx, 1 - exp(x) - u) = 0". `expect(u(x + randn(3)))` is
+    a mean over random draws, and `integral(x*u)` is over the domain. An equation with no time
+    derivative, such as "lap(u) + 1 = 0", is for `horizon=math.inf`.
 
     A function gets one jet per name in `fields`, and returns F [B,N] for each; it must treat each
     point on its own.
@@ -263,38 +282,84 @@ def twins_of(pde: PDE) -> dict[int, int]:
     return {step * (k + 1) + part: step * k + part for k in own for part in range(step)}
 
 
-def roots_of(
+def _is_gap(node: graph.Node) -> bool:
+    """Returns whether it is a number times u, plus terms with no field."""
+    factor = graph.partial(node, "field", _VALUE)
+    others = any(graph.leaves([node], kind) for kind in ("rate", "mean"))
+    alone = graph.leaves([node], "field") == [_VALUE] and not others
+    return alone and factor.op == "number" and bool(factor.data)
+
+
+def _peeled(left: Syntax, built: Callable[[ast.expr], graph.Node]) -> tuple[ast.expr, list[Bound]]:
+    """Takes the obstacles off a left side such as max(u_t + ..., level - u), the innermost
+    first."""
+    tree, found = left.tree, list[Bound]()
+    while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("min", "max"):
+        sides = [(built(own), rest) for own, rest in itertools.permutations(tree.args, 2)]
+        if not (gaps := [side for side in sides if _is_gap(side[0])]):
+            left.fail(tree, "write an obstacle as max(u_t + ..., level - u) = 0, or so with min")
+        (gap, rest), is_min = gaps[-1], ast.unparse(tree.func) == "min"
+        factor = graph.partial(gap, "field", _VALUE)
+        level = graph.divide(
+            graph.with_leaf(gap, "field", _VALUE, graph.ZERO), graph.negate(factor)
+        )
+        sense = math.copysign(1, factor.data)
+        found.insert(0, Bound(level, sense if is_min else -sense, sense))
+        tree = rest
+    return tree, found
+
+
+def solved(
     pde: PDE, dim: int, apply: Callable[[str, graph.Node], graph.Node] = graph.apply
-) -> list[graph.Node]:
-    """Returns F for each component, from the text."""
-    names, roots = names_of(pde), []
+) -> Equations:
+    """Solves the text for the time derivatives. With none, F is the left side less the right."""
+    names, roots, bounds = names_of(pde), list[graph.Node](), list[Bound]()
     for k, name in enumerate(pde.fields):
         if name not in pde._sides:
             roots.append(graph.leaf("field", (k + 1, _forms.VALUE)))
             continue
         right, left, rate = pde._sides[name]
-        root = build(right, dim, pde.fields, names, real=False, apply=apply)
+
+        def built(side: Syntax, part: ast.expr | None = None, rate: str = rate) -> graph.Node:
+            known, options = names | {rate: _RATE}, {"real": False, "is_equation": True}
+            return build(side, dim, pde.fields, known, part=part, apply=apply, **options)
+
+        root = built(right)
         if left:
-            whole = build(left, dim, pde.fields, names | {rate: _RATE}, real=False, apply=apply)
-            factor = graph.partial(whole, *_RATE.data)
-            if factor.equals(0) or graph.leaves([factor], "rate") or _differentiates(left, rate):
-                left.fail(left.tree, f"the left side must be a factor times {rate}, plus any terms")
+            tree, peeled = left.tree, list[Bound]()
+            if root.equals(0):
+                tree, peeled = _peeled(left, functools.partial(built, left))
+            whole = built(left, tree)
+            factor = graph.partial(whole, *_RATE.data) if rate else graph.number(-1)
+            if factor.equals(0) or graph.leaves([factor], "rate") or _differentiates(tree, rate):
+                left.fail(tree, f"the left side must be a factor times {rate}, plus any terms")
+            if peeled and factor.op != "number":
+                left.fail(tree, f"beside an obstacle, the factor of {rate} must be a number")
             rest = graph.with_leaf(whole, "rate", None, graph.ZERO)
             root = graph.divide(graph.subtract(root, rest), factor)
+            bounds += [bound._replace(sense=bound.sense * factor.data) for bound in peeled]
         roots.append(root)
-    return complex_parts.parts(roots) if len(pde._components) > len(roots) else roots
+    if is_complex(pde) and means_in(roots):
+        raise ValueError("expect, integral and u at other points are not for complex equations")
+    found = from_roots(complex_parts.parts(roots) if is_complex(pde) else roots)
+    return replace(found, bounds=tuple(bounds))
 
 
-def _differentiates(syntax: Syntax, name: str) -> bool:
-    calls = (node for node in ast.walk(syntax.tree) if isinstance(node, ast.Call))
-    return any(getattr(part, "id", "") == name for call in calls for part in ast.walk(call))
+def lacks_rate(pde: PDE) -> bool:
+    """Returns whether the equation has no time derivative."""
+    return any(left and not rate for _, left, rate in pde._sides.values())
+
+
+def _differentiates(tree: ast.expr, name: str) -> bool:
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return any(getattr(part, "id", None) == name for call in calls for part in ast.walk(call))
 
 
 def bind(pde: PDE, model: Model) -> Equations:
     dim = model.domain.dim
     if dim not in pde._bound:
         text = isinstance(pde._equation, str)
-        pde._bound[dim] = from_roots(roots_of(pde, dim)) if text else pde._from_function(model)
+        pde._bound[dim] = solved(pde, dim) if text else pde._from_function(model)
     bound = pde._bound[dim]
     if not model.smooth and any(_forms.order(form) > 1 for _, form in bound.needs):
         raise ValueError(
@@ -315,6 +380,15 @@ def in_units(equations: Equations, units: Sequence[float]) -> Equations:
         return [part / unit for part, unit in parts]
 
     return replace(equations, evaluate=evaluate)
+
+
+def check_plain(pde: PDE, equations: Equations) -> None:
+    """Refuses an equation that is more than u_t = F with an F of the jet."""
+    if equations.bounds or lacks_rate(pde) or means_in(equations.roots or ()):
+        raise ValueError(
+            "the kernels take u_t = F with an F of u's derivatives at one point. An obstacle, a "
+            "steady state, expect and integral need pc.train or pc.march"
+        )
 
 
 def backwards(equations: Equations, horizon: float) -> Equations:

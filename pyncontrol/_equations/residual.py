@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._expressions import graph
 from .._expressions.graph import Node
+from .._expressions.means import Mean
 from .._forms import VALUE, Need, Values
 from .pde import Equations
 from .ranges import by_label
@@ -32,6 +33,9 @@ class Inputs(NamedTuple):
         return self._replace(x=x)
 
 
+Read = Callable[[Tensor, Sequence[Need]], Values]  # the needs [B,N] of B members, at any points
+
+
 @dataclass(frozen=True, eq=False)
 class Residual:
     """It has one row for each field, and reads the fields, their time derivatives and `Inputs`.
@@ -45,6 +49,18 @@ class Residual:
     labels: Sequence[str]
     evaluate: Callable[[Values, Tensor | None, Inputs], Tensor]
     rows: Callable[[], Sequence[Node] | None]
+    # If it reads the fields at other points: gives those means, from a reader and any θ.
+    means: Callable[[Read, Inputs, Tensor | None], Tensor] | None = None
+
+    def completed(
+        self, inputs: Inputs, count: int, read: Read, theta: Tensor | None = None
+    ) -> Inputs:
+        """Returns the inputs of so many members with its means, which get no gradient. So a loss's
+        gradient is linear in their noise, and has no bias from it."""
+        if self.means is None or inputs.given is not None:
+            return inputs
+        with torch.no_grad():
+            return inputs._replace(given=self.means(read, inputs.for_rows(count), theta))
 
     def moments(
         self, values: Values, rates: Tensor | None, inputs: Inputs, marks: Tensor
@@ -81,23 +97,39 @@ class Residual:
                 else [graph.combine([p]) for p in zip(factors, own, strict=True)]
             )
 
-        return self if set(factors) == {1} else Residual(self.needs, self.labels, evaluate, rows)
+        return self if set(factors) == {1} else replace(self, evaluate=evaluate, rows=rows)
+
+
+def by_mean(means: Sequence[Mean], found: Tensor | None, like: Tensor) -> dict[Any, Tensor]:
+    """Returns the rows of `found` [B,J,N] by their means. A probe of F has none, and gets 0."""
+    if found is None or not means:
+        return {mean: like.new_zeros(()) for mean in means}
+    return dict(zip(means, found.unbind(1), strict=True))
 
 
 @functools.lru_cache(maxsize=64)
-def evolution_residual(equations: Equations, labels: tuple[str, ...]) -> Residual:
-    """Returns the residual u_t - F, for an F that reads the scalars with those labels."""
+def evolution_residual(
+    equations: Equations, labels: tuple[str, ...], means: tuple[Mean, ...] = ()
+) -> Residual:
+    """Returns the residual u_t - F, for an F that reads the scalars with those labels, and those
+    means as the given values."""
 
     def evaluate(values: Values, rates: Tensor | None, inputs: Inputs) -> Tensor:
         assert rates is not None and inputs.scalars is not None
         t, given = inputs.scalars[:, :1], by_label(list(labels), inputs.scalars[:, 1:])
+        given |= by_mean(means, inputs.given, t)
         pairs = zip(rates.unbind(1), equations.evaluate(values, inputs.x, t, given), strict=True)
         return torch.stack([rate - part for rate, part in pairs], 1)
 
     def rows() -> list[Node] | None:
         if equations.roots is None:
             return None
-        return [graph.subtract(graph.leaf("rate", k), f) for k, f in enumerate(equations.roots)]
+        roots = graph.substitute(equations.roots, as_given) if means else equations.roots
+        return [graph.subtract(graph.leaf("rate", k), f) for k, f in enumerate(roots)]
+
+    def as_given(node: Node) -> Node | None:
+        is_mean = graph.is_leaf(node, "mean")
+        return graph.leaf("given", means.index(node.data[1])) if is_mean else None
 
     return Residual(equations.needs, labels, evaluate, rows)
 

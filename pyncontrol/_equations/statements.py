@@ -14,7 +14,7 @@ _RATE = re.compile(r"\b([^\W\d]\w*?)_(tt?)\b")
 class Statement(NamedTuple):
     right: Span
     left: Span | None = None  # if it is more than the rate alone
-    rate: str = ""  # such as u_t
+    rate: str = ""  # such as u_t; none for an equation of a steady state
 
 
 def _rate(text: str, start: int, end: int, known: Collection[str]) -> re.Match[str]:
@@ -29,8 +29,12 @@ def split(text: str, known: Collection[str]) -> dict[str, Statement | None]:
     """Splits the statements by field. None marks u, where the text has u_tt. `known` are the
     constants' names."""
     check_length(text)
+    signs = list(EQUALS.finditer(text))
+    if len(signs) == 1 and all(rate[0] in known for rate in _RATE.finditer(text)):
+        end = len(text.rstrip("; \t\r\n"))
+        return {"u": Statement((signs[0].end(), max(end, signs[0].end())), (0, signs[0].start()))}
     lefts = []
-    for equals in EQUALS.finditer(text):
+    for equals in signs:
         end = len(text[: equals.start()].rstrip())
         start = max(text.rfind(mark, 0, end) for mark in ";\n") + 1
         if "=" in text[start:end].replace("<=", "").replace(">=", ""):

@@ -13,7 +13,7 @@ from . import graph
 from .graph import Node
 
 
-def _whole(role: str, given: np.ndarray) -> int:
+def whole(role: str, given: np.ndarray) -> int:
     if given.ndim or given.item().op != "number" or not float(given.item().data).is_integer():
         raise ArithmeticError(f"{role} must be one whole number that does not vary")
     return int(given.item().data)
@@ -25,7 +25,7 @@ def index(array: np.ndarray, places: Sequence[Sequence[np.ndarray | None]]) -> A
         raise ArithmeticError("a vector takes one index, and a matrix one or two")
     array, picks = array if array.ndim else array.reshape([1] * len(places)), list[Any]()
     for place, size in zip(places, array.shape, strict=False):
-        first, *rest = (None if n is None else _whole("an index", n) for n in place)
+        first, *rest = (None if n is None else whole("an index", n) for n in place)
         if rest and (rest[1] == 0 or not range(size)[slice(first, *rest)]):
             raise ArithmeticError(f"this slice takes none of the {size} entries")
         if not rest and first not in range(-size, size):
@@ -47,7 +47,7 @@ def table(knots: np.ndarray, values: np.ndarray) -> tuple[list[float], list[Node
 def _roll(vector: np.ndarray, shift: np.ndarray) -> np.ndarray:
     if vector.ndim > 1:
         raise ArithmeticError("roll takes a vector")
-    return np.roll(vector, _whole("roll's shift", shift) % vector.size)
+    return np.roll(vector, whole("roll's shift", shift) % vector.size)
 
 
 def _trace(matrix: np.ndarray) -> Node:

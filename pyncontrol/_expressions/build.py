@@ -11,17 +11,19 @@ import numpy as np
 
 from .. import _checks
 from .._forms import VALUE
-from . import arrays, graph
+from . import arrays, graph, means
 from .graph import Node
 from .syntax import (
     ALIASES,
     AXIS,
     DERIVATIVE,
     IMAGINARY,
+    OF_MEANS,
     Syntax,
     check_name,
     factors,
     indices,
+    is_function,
     terms,
 )
 
@@ -58,17 +60,23 @@ def build(
     part: ast.expr | None = None,
     apply: Callable[[str, Node], Node] = graph.apply,
     whole_extremes: bool = False,
+    is_equation: bool = False,
 ) -> Node:
     """Builds the graph of the whole tree, or of a `part` of it. `constants` holds numbers, or the
     nodes of coefficients, alone or in lists. `apply` makes each function of one argument. With
-    `whole_extremes` a maximum or a minimum is one node "extreme", which no program can run."""
+    `whole_extremes` a maximum or a minimum is one node "extreme", which no program can run.
+    Only an equation may have means."""
     tree = part or syntax.tree
     if real and syntax.is_complex:
         syntax.fail(tree, "this has the imaginary unit i, but must be real")
-    result = _Builder(syntax, dim, fields, constants, apply, whole_extremes).visit(tree)
+    builder = _Builder(syntax, dim, fields, constants, apply, whole_extremes, is_equation)
+    result = builder.visit(tree)
     if result.ndim:
         syntax.fail(tree, "this is a vector or a matrix; use sum, prod, dot or div on it")
-    return result.item()
+    try:
+        return means.closed(result.item()) if builder.has_means else result.item()
+    except ArithmeticError as error:
+        syntax.fail(tree, str(error))
 
 
 def evaluate_number(text: str, constants: Mapping[str, Any]) -> float:
@@ -111,9 +119,11 @@ class _Builder:
         constants: Mapping[str, Any],
         apply: Callable[[str, Node], Node],
         whole_extremes: bool,
+        is_equation: bool,
     ) -> None:
         self.syntax, self.dim, self.fields, self.constants = syntax, dim, fields, constants
-        self.apply, self.work = apply, 0
+        self.apply, self.work, self.is_equation = apply, 0, is_equation
+        self.has_means, self._serials = False, itertools.count()
         self.extreme = _whole_extreme if whole_extremes else _extreme
 
     def visit(self, node: ast.expr) -> np.ndarray:
@@ -163,6 +173,8 @@ class _Builder:
             if name == "where":
                 holds = _array(self._condition(node.args[0]))
                 return self._each(graph.where, holds, *map(self.visit, node.args[1:]))
+            if name in OF_MEANS or not is_function(name):
+                return self._of_means(name, *map(self.visit, node.args))
             return self._call(ALIASES.get(name, name), *map(self.visit, node.args))
         signs, parts = zip(*terms(node), strict=True)
         if len(parts) > 1:
@@ -220,6 +232,8 @@ class _Builder:
         return node
 
     def _along(self, node: Node, axis: int) -> Node:
+        if self.has_means and means.is_elsewhere(node):
+            raise ArithmeticError("an expect, or u at another point, cannot be differentiated")
         every = graph.nodes([node])
         fields = [n.data[1][1] for n in every if n.op == "leaf" and n.data[0] == "field"]
         self._spend(sum(len(n.args) + 1 for n in every) + sum(map(len, fields)))
@@ -233,6 +247,26 @@ class _Builder:
         if b.ndim == 2:
             return [self._dot(a, column) for column in b.T]
         return graph.add(*self._each(graph.multiply, a, b))
+
+    def _of_means(self, name: str, a: np.ndarray, *rest: np.ndarray) -> Any:
+        if not self.is_equation:
+            raise ArithmeticError(f"{name}(...) is allowed only in a PDE")
+        self.has_means = True
+        if name in ("expect", "integral"):
+            self._spend(sum(len(graph.nodes([entry])) for entry in a.flat))
+            return self._each(means.expectation if name == "expect" else means.integral, a)
+        if name in OF_MEANS:
+            if not 0 < (count := arrays.whole("the number of draws", a)) <= means.MOST_DRAWS:
+                raise ArithmeticError(f"{name} takes a number from 1 to {means.MOST_DRAWS}")
+            serials = itertools.islice(self._serials, count)
+            return [graph.leaf("draw", means.Draw(name == "randn", n)) for n in serials]
+        point = [entry for part in (a, *rest) for entry in part.flat]
+        if len(point) != self.dim:
+            raise ArithmeticError(
+                f"{name}(...) is {name} at a point of {self.dim} coordinate(s), not {len(point)}; "
+                "write * for a product"
+            )
+        return means.reading(self.fields.index(name), point)
 
     def _call(self, name: str, a: np.ndarray, *rest: np.ndarray) -> Any:
         axes, entries = range(self.dim), a.ravel().tolist()

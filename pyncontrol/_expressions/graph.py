@@ -22,7 +22,8 @@ _LONG_SUM = 256  # a sum of more terms stays nested, so that sums of sums cannot
 class Node:
     """`op` is "number", "leaf", "sum" (with weights as data), "*", "/", "**" or a function.
 
-    A leaf's data is ("x", axis), ("t", None), ("coefficient", label) or ("field", (index, form)).
+    A leaf's data is ("x", axis), ("t", None), ("coefficient", label) or ("field", (index, form));
+    means.py adds three more.
     "delta" is the derivative of sign(a) in a, or with data n > 0 the nth derivative of that. It is
     0 at every point, and marks a jump that no point can see.
     """

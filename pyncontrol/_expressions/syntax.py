@@ -20,9 +20,10 @@ ARITY = {
     **dict.fromkeys(["dot", "min", "max"], 2),
 }
 _OF_ENTRIES = (("min", 1), ("max", 1))  # these also take one vector
+OF_MEANS = ("expect", "integral", "randn", "rand")
 # A user's own names may hide these functions, and the imaginary unit.
 _LATER = {
-    **dict.fromkeys([*LINEAR, "trace", "diag", "transpose"], 1),
+    **dict.fromkeys([*LINEAR, "trace", "diag", "transpose", *OF_MEANS], 1),
     "roll": 2,
     **dict.fromkeys(["where", "clip", "interp"], 3),
 }
@@ -39,6 +40,10 @@ _OPERAND = re.compile(r"((?:\d+\.?\d*|\.\d+)[eE][+-]\d+|[\w.]+)|[<>]=|\S")
 _PARTING = (",", ":", "<", ">", "<=", ">=", "&", "|", "and", "or")
 _BINARY = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.MatMult, ast.BitAnd, ast.BitOr)
 _ORDERS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+
+
+def is_function(name: str) -> bool:
+    return name in ARITY or name in _LATER
 
 
 def reserved(name: str) -> bool:
@@ -183,6 +188,8 @@ class Syntax:
             children = [node.value, *(n for item in indices(node) for n in item if n)]
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
             name, children, arity = node.func.id, node.args, ARITY | _LATER
+            if name in self._fields and children:  # a field at another point
+                arity = {name: len(children)} | arity
             if name not in arity:
                 self.fail(node, f"unknown function {name!r}. {_checks.suggestion(name, arity)}")
             if len(children) != arity[name] and (name, len(children)) not in _OF_ENTRIES:

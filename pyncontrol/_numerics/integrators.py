@@ -24,16 +24,23 @@ def interval(times: list[float], t: float) -> int:
     return max(0, min(bisect.bisect_left(times, t) - 1, len(times) - 2))
 
 
+def steps_of(times: list[float]) -> int:
+    """Returns the steps in each period of a rollout. From one to the next, a time comes twice."""
+    return next((n for n in range(1, len(times) - 1) if times[n] == times[n + 1]), len(times) - 1)
+
+
 def knot_weights(
     times: list[float], grading: Grading, t: float
 ) -> tuple[tuple[int, int], list[list[float]]]:
     """Returns two knots, and the weights of their states and velocities in s and in ds/dt."""
     if t == 0 or t > times[-1]:
         return (0, 0), [[math.nan] * 4] * 2 if t else [[1, 0, 0, 0], [0, 0, 1, 0]]
-    n = interval(times, t)
+    n, steps = interval(times, t), steps_of(times)
+    start = times[own := n - n % (steps + 1)]
+    span = times[own + steps] - start
     # In the time before the grading, on a scale from 0 to 1.
-    places = [grading.inverse(time / times[-1]) for time in (times[n], times[n + 1], t)]
-    first, last, here = (times[-1] * grading.slope(place) for place in places)
+    places = [grading.inverse((time - start) / span) for time in (times[n], times[n + 1], t)]
+    first, last, here = (span * grading.slope(place) for place in places)
     h = places[1] - places[0]
     r, q = (places[2] - places[0]) / h, (places[1] - places[2]) / h
     values = [
@@ -84,6 +91,17 @@ class Rollout(NamedTuple):
         )
         times = grading.times(len(self.times) - 1, horizon)
         return self._replace(times=times, velocities=velocities, grading=grading)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rollout"], edges: Sequence[float]) -> "Rollout":
+        """Joins the rollouts of the periods between those edges, each of which began at 0."""
+        if len(parts) == 1:
+            return parts[0]
+        each = zip(parts, edges, edges[1:], strict=False)
+        times = [t for own, a, b in each for t in (*(a + t for t in own.times[:-1]), b)]
+        states, velocities = (torch.cat([own[n] for own in parts]) for n in (1, 2))  # type: ignore[misc]
+        errors = torch.stack([own.step_error for own in parts]).sum(0)
+        return cls(times, states, velocities, errors, parts[0].grading)
 
     def members(self, chosen: Tensor) -> "Rollout":
         states, velocities = self.states[:, chosen], self.velocities[:, chosen]

@@ -51,18 +51,19 @@ def integrate(
     reached: Callable[[float], object],
     pieces: Pieces = SMOOTH,
     deadline: float = math.inf,
+    start: float = 0.0,
 ) -> None:
-    """Steps to the horizon, or until the steps become too short or too many, or the deadline of
-    `time.monotonic` has passed. No step skips one of
-    the pieces."""
-    now, due, h = 0.0, 0.0, min(_FIRST_STEP * horizon, stepper.first_step)
+    """Steps from the start to the horizon, or until the steps become too short or too many, or the
+    deadline of `time.monotonic` has passed. No step skips one of the pieces."""
+    now, due, span = start, start, horizon - start
+    h = min(_FIRST_STEP * span, stepper.first_step)
     order, held, rejections = stepper.orders[0], 0, 0
     for attempts in itertools.count():
         if attempts % _ATTEMPTS == 0:
             if now < due:
                 return
-            due = now + _HEADWAY * horizon
-        if now == horizon or not h >= _LEAST_STEP * horizon or time.monotonic() > deadline:
+            due = now + _HEADWAY * span
+        if now == horizon or not h >= _LEAST_STEP * span or time.monotonic() > deadline:
             return
         h = pieces.longest(now, h)
         t = horizon if now + _STRETCH * h >= horizon else now + min(h, (horizon - now) / 2)
@@ -83,4 +84,4 @@ def integrate(
         reached(t)
         best = max(growths, key=growths.__getitem__)
         now, order, held, rejections = t, best, held + 1 if best == order else 0, 0
-        h = min(h * min(_GROW_SAFETY * growths[best], _most_growth(order)), _MOST_STEP * horizon)
+        h = min(h * min(_GROW_SAFETY * growths[best], _most_growth(order)), _MOST_STEP * span)

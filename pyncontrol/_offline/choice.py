@@ -187,8 +187,17 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if collocation.model.has_sites:
         return terms.reduce_terms(collocation, members, recipe, progress)
     contest, free = _Contest(collocation, members, recipe, progress), recipe.chart == "auto"
-    if recipe.chart == "encoder" or not collocation.model.shared:
-        head, reason = None, "the fields have different conditions" * free
+    if recipe.chart == "encoder" or not (
+        collocation.model.shared and collocation.dynamics.is_plain
+    ):
+        head, reason = None, "no linear basis serves this problem" * free
+    elif (
+        collocation.dynamics.steady
+        and free
+        and collocation.dynamics.family
+        and recipe.suits_encoder
+    ):
+        head, reason = None, "the way to a steady state is too stiff for the head"
     elif members.theta is not None and recipe.chart != "head":
         return reduce_given_theta(collocation, members, recipe)
     elif free and collocation.dynamics.family and recipe.suits_encoder:

@@ -15,9 +15,14 @@ from .._problem.initial.request import draw_request
 from .._runtime import AccuracyWarning, generator
 
 _JUDGED, _FEW_JUDGED, _MEASURED = 64, 8, 16  # members; the last are those that paths follow
+_FITTED = 2
 # How much worse a later member may be than those, beside the estimate that screens it; and the
 # least and the most of that ratio.
 _SAFETY, _DISTRUST = 2.0, (0.02, 8.0)
+
+
+def _is_theta(reduced: ReducedModel) -> bool:
+    return draw_request(reduced.problem, 2, generator(0, "judged")).is_theta
 
 
 def judge(reduced: ReducedModel, sharp: bool) -> tuple[float, str | None]:
@@ -25,6 +30,8 @@ def judge(reduced: ReducedModel, sharp: bool) -> tuple[float, str | None]:
     If `sharp`, the error is measured even where a bound holds."""
     # A nonlinear head's rollouts are dear, and each of its solves is checked anyway.
     count = _JUDGED if reduced.chart.has_encoder or reduced.is_uniform else _FEW_JUDGED
+    if not (reduced.chart.has_encoder or reduced.chart.anchored or _is_theta(reduced)):
+        count = _FITTED  # each needs a fit of all of θ
     request = draw_request(reduced.problem, count, generator(reduced.collocation.seed, "judged"))
     reduced.distrust = 1.0
     with warnings.catch_warnings():

@@ -77,7 +77,7 @@ class Recipe:
 
 CHOICES = {
     "chart": ("auto", "head", "full", "encoder"),
-    "sampler": ("rollouts", "cube", "balls"),
+    "sampler": ("rollouts", "cube", "balls", "family"),
     "loss": ("residual", "l1", "l1+l2"),
     "stop": ("budget", "paper"),
     "integrator": INTEGRATORS,

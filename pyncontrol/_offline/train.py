@@ -28,11 +28,14 @@ from .choice import reduce
 from .encoder.density import OnClouds
 from .encoder.network import OnMeasure
 from .encoder.terms import OnPaths
-from .full.reducer import reduce_as_the_paper
+from .full.family import FamilySet
+from .full.reducer import reduce_along_theta, reduce_as_the_paper
+from .full.regression import reduce_from_samples
 from .full.stored import OnSamples, StoredSets
 from .loop import Loop, Objective, Progress
 from .objectives import OnHead, OnTheta
 from .recipe import Recipe, make_recipe
+from .sampling.base import thetas_of
 from .setup import Setup
 from .stages import Goal, in_stages, resumed
 
@@ -82,6 +85,8 @@ def train(
     seed = _checks.integer("seed", seed, 0)
     stored = None if samples is None else StoredSets(problem, samples)
     recipe = make_recipe(preset, options if stored is None else stored.options(options))
+    if recipe.sampler == "family" and not stored:
+        raise ValueError("sampler='family' is for pc.sample; give its set as samples=")
     tol = None if tol is None else _checks.positive("tol", tol)
     seconds = tol and _USUAL_SECONDS if seconds is None else _checks.positive("seconds", seconds)
     deadline = time.monotonic() + _TRAINING_SHARE * (seconds or math.inf)
@@ -117,12 +122,18 @@ def train(
                 )
             dynamics = (dynamics_of if stored or recipe.paper else best_dynamics)(problem)
             check_diffusion(dynamics)
-            if (density or not dynamics.model.shared) and (
+            if len(dynamics.periods) > 2 and not dynamics.model.has_sites:
+                raise ValueError(
+                    "an operator with exercise_times needs a pc.Space in place of the model, and a "
+                    "pc.Family; or use pc.march"
+                )
+            if (density or not (dynamics.model.shared and dynamics.is_plain)) and (
                 stored
                 or recipe.chart in ("head", "full")
                 or not (dynamics.family and recipe.suits_encoder)
             ):
                 who = "mixtures" if density else "fields with different conditions"
+                who = who if dynamics.is_plain else "problems with an obstacle or a mean"
                 raise ValueError(
                     f"{who} share no linear basis, so they need a pc.Family and chart='encoder'; "
                     "or use pc.march"
@@ -146,7 +157,7 @@ def train(
             return setup, state, loop.hurried
 
         packed = team.from_leader(begin)
-        if recipe.paper:  # its θ are not the family's, and a fit to each member would take long
+        if recipe.paper and problem.initials is None:  # so that there is no error to measure
             (reduced := run(packed)[0].reduced).estimate_over_limit = 1.0
             return Operator(reduced)
         goal = Goal(tol, deadline, progress and team.leader)
@@ -174,10 +185,15 @@ def _objective(setup: Setup, stored: StoredSets | None) -> Objective:
 def _reduce(
     collocation: Collocation, recipe: Recipe, progress: bool, stored: StoredSets | None
 ) -> Setup:
-    if stored or recipe.paper:
-        thetas = stored.theta_set(collocation.device) if stored else None
+    if not stored:
+        return (reduce_as_the_paper if recipe.paper else reduce)(collocation, recipe, progress)
+    samples = stored.samples
+    thetas = thetas_of(collocation.dynamics, samples.settings, samples.base, collocation.device)
+    if not isinstance(thetas, FamilySet):
         return reduce_as_the_paper(collocation, recipe, progress, thetas)
-    return reduce(collocation, recipe, progress)
+    if thetas.chart.anchored:
+        return reduce_from_samples(collocation, recipe, thetas, samples, progress)
+    return reduce_along_theta(collocation, recipe, thetas)
 
 
 def _write_log(path: Path, history: list[dict[str, float]]) -> None:

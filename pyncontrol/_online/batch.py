@@ -29,6 +29,7 @@ from .estimate.growth import growth_of
 from .estimate.initial import InitialReader
 from .estimate.measured import Measurement
 from .estimate.modes import ModeEstimate
+from .estimate.settling import still_to_come
 from .trajectory import ChartTrajectory, Trajectory
 
 AnyEstimate = Estimate | DensityEstimate
@@ -75,6 +76,16 @@ def _whole(
         read = data.rate if rate else data.value
         own = own + read(x.to(mu), mu.new_full((len(mu),), t), mu)[:, field]
     return own if dynamics.units[field] == 1 else dynamics.units[field] * own.double()
+
+
+def within_obstacle(
+    dynamics: Dynamics, u: Tensor, x: Tensor, t: float, mu: Tensor, lapse: Tensor | None = None
+) -> Tensor:
+    """Returns the user's field, on the right side of any obstacle that holds at that time."""
+    if not ((obstacle := dynamics.stated_obstacle) and obstacle.holds(t)):
+        return u
+    now = mu.new_full((len(mu),), t)
+    return obstacle.clipped(u, x.to(mu), now if lapse is None else now + lapse.to(mu), mu)
 
 
 @dataclasses.dataclass(eq=False)
@@ -139,7 +150,8 @@ class Batch:
 
     def _values(self, part: Part, mu: Tensor, x: Tensor, t: float, field: int) -> Tensor:
         own = part.trajectory.values(points := x.to(mu.device), t, field)
-        return _whole(part.dynamics or self.dynamics, own, points, t, mu, field).to(x)
+        own = _whole(part.dynamics or self.dynamics, own, points, t, mu, field)
+        return within_obstacle(self.dynamics, own, points, t, mu).to(x)
 
     def differentiable_values(
         self, x: Tensor, t: float, field: int, lapse: Tensor | None
@@ -158,6 +170,7 @@ class Batch:
             rows.append(_whole(dynamics := part.dynamics or self.dynamics, read(t)[need], *at))
             if lapse is not None:
                 rows[-1] = rows[-1] + lapse.to(mu) * _whole(dynamics, rate(t)[:, field], *at, True)
+            rows[-1] = within_obstacle(dynamics, rows[-1], *at[:3], lapse)
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
 
     def excludes(self, x: Tensor, t: float) -> Tensor:
@@ -201,7 +214,7 @@ class Batch:
         bound shows that they need no flag."""
         found = np.full(self.count, self._has_paths)
         if found.any() and growth_of(self.dynamics).certain:
-            return ~(self._from_norms(check_times(self.dynamics.horizon)) < _WRONG[0])
+            return ~(self._from_norms(self.times) < _WRONG[0])
         return found
 
     def paths(self, chosen: np.ndarray) -> Iterator[ErrorPaths]:
@@ -255,8 +268,24 @@ class Batch:
         for paths in self.paths(chosen):
             each = [Measurement(paths, t).errors(gradient).relative for t in times]
             result[on_host(paths.members)] = on_host(torch.stack(each).amax(0))
+        result += self.still_to_come
         result[self.faulty] = math.inf
         return torch.from_numpy(result).to(self.mu)
+
+    @functools.cached_property
+    def still_to_come(self) -> np.ndarray:
+        """Gives by how much [B] a steady state would still change, relative to its size."""
+        found = np.zeros(self.count)
+        for part, mu in self._groups(np.full(self.count, self.dynamics.steady), _COARSE_GROUP):
+            own = still_to_come(part.dynamics or self.dynamics, part.trajectory, mu)
+            found[on_host(part.members)] = on_host(own)
+        return found
+
+    @property
+    def times(self) -> list[float]:
+        """Gives those at which a tolerance must hold."""
+        horizon = self.dynamics.horizon
+        return [horizon] if self.dynamics.steady else check_times(horizon)
 
     @property
     def faulty(self) -> list[int]:
@@ -270,7 +299,11 @@ class Batch:
         return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
 
     def worst_estimate(self) -> Tensor:
-        return self.estimate(check_times(self.dynamics.horizon))
+        return self.estimate(self.times)
+
+    @property
+    def _later_times(self) -> Sequence[float]:
+        return judged_times(self.dynamics)[-1 if self.dynamics.steady else 1 :]
 
     @property
     def limit(self) -> float:
@@ -289,7 +322,7 @@ class Batch:
             shares = np.fmax(relative / limits[0], of_variation / limits[1])
             if self.at_rest is not None:
                 shares[0, self.at_rest[members]] = 0
-            found[members] = shares[first:].max(0)
+            found[members] = shares[-1 if self.dynamics.steady else first :].max(0)
         return found
 
     def measured(
@@ -318,7 +351,7 @@ class Batch:
         """Returns whether each member's estimate [B] is over the tolerance at any time."""
         if not self._has_paths:
             return self.worst_estimate() > tolerance
-        times, faulty = check_times(self.dynamics.horizon), np.isin(range(self.count), self.faulty)
+        times, faulty = self.times, np.isin(range(self.count), self.faulty)
         chosen = ~(max(self.distrust, 1) * self._from_norms(times) <= tolerance) & ~faulty
         over = self.measured(chosen, times, (tolerance, math.inf)) > 1
         return torch.from_numpy(over | faulty).to(self.mu.device)
@@ -334,7 +367,7 @@ class Batch:
         found *= self.distrust if served else 1
         found[flagged] = 0
         if (chosen := found > threshold).any():
-            times = judged_times(self.dynamics)[:0:-1]
+            times = self._later_times[::-1]
             closer = (
                 self.measured(chosen, times, limits)
                 if served
@@ -349,7 +382,7 @@ class Batch:
             rows = np.arange(self.count) if members is None else on_host(members)
             chosen = np.isin(range(self.count), rows[poor])
             chosen &= ~(self.distrust * self.screened(chosen, Effort.COARSE, _WRONG, 1) <= 1)
-            poor = self.measured(chosen, judged_times(self.dynamics)[1:], _WRONG)[rows] > 1
+            poor = self.measured(chosen, self._later_times, _WRONG)[rows] > 1
         self.flag({reason: poor}, members)
 
     def flag_doubtful(self) -> None:

@@ -44,7 +44,9 @@ class FusedSolver:
 
     @staticmethod
     def serves(first: Collocation, chart: object) -> bool:
-        plain = type(chart) is EncoderChart and not first.dynamics.boundary
+        plain = type(chart) is EncoderChart and not (
+            first.dynamics.boundary or first.dynamics.first_parameter
+        )
         return plain and Encoded.serves(first.model, first.device)
 
     @entry_point
@@ -80,7 +82,7 @@ class FusedSolver:
         if not (dynamics.measure.moves and dynamics.fields == 1 and torch.float32 in self.encoded):
             return None
         g = family_program(self._first.problem, [(0, VALUE)], dynamics.units).roots
-        if not g or (rows := dynamics.residual.rows()) is None:
+        if not g or dynamics.means or (rows := dynamics.residual.rows()) is None:
             return None
         points = estimate_points(dynamics, x.device, True, torch.float32)
         nodes, (asked, weights) = intervals(dynamics, tuple(self.times))[1], points.asked

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._equations.ranges import stack
 from .._forms import Need
-from .._numerics.integrators import Rollout
+from .._numerics.integrators import Rollout, steps_of
 from .._problem.dynamics import Dynamics
 from .._problem.initial.request import Request
 from .batch import Part
@@ -60,7 +60,7 @@ class Retrace:
                 trajectories.append(_Marched(trajectory, source))
                 continue
             assert isinstance(trajectory, ChartTrajectory)
-            rollout = self._roll_out(start[members], mu[members], len(trajectory.times) - 1)
+            rollout = self._roll_out(start[members], mu[members], steps_of(trajectory.times))
             if rollout.states.requires_grad:
                 rollout.states.register_hook(self._forget)
             trajectories.append(ChartTrajectory(self._dynamics, trajectory.chart, rollout))

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import _forms
+from .._devices import sent
 from .._runtime import derive_seed, progress_bar, serial_torch, warn
-from .batch import Batch
+from .batch import Batch, within_obstacle
 from .estimate.error_paths import VALUE, Draws, ErrorPaths
 from .estimate.measured import Measurement, differences
 
@@ -22,6 +23,7 @@ _REPLICAS, _FIRST_PAIRS, _MOST_PAIRS = 32, 4, 1024  # in a round
 _BLOCK = 1 << 22  # coordinates of one member's paths that are followed together
 _FINER_SHARE = 4  # one path in so many is followed again with shorter steps
 _LEFT_BIAS = 0.25  # of the correction for the steps' length, which is of the first order
+_STOPPING_BIAS = 0.5  # of the correction, since paths stop at an obstacle only at their nodes
 _BELOW_BIAS = 0.3  # noise under this share of the bias adds nothing to the error
 _ROUNDINGS = 16  # of the solution's size, that the paths' precision may add
 
@@ -98,7 +100,8 @@ def _refine(
     own = torch.stack([*paths.values(x, t, needs).values()], 1)
     sizes = own.square().mean(2, True).sqrt()
     measurement, edges = Measurement(paths, t), paths.edges(t) if t else np.zeros(1)
-    share = measurement.quadratic_share()[:, None, None]
+    share, obstacle = measurement.quadratic_share()[:, None, None], paths.dynamics.stated_obstacle
+    share = share + _STOPPING_BIAS * bool(obstacle and obstacle.dates is None)
     main, finer, left = _Mean(own), _Mean(own), torch.arange(len(x), device=x.device)
     replicas, taken, exact = min(_REPLICAS, goal.paths // 2), 0, False
     pairs = _FIRST_PAIRS if goal.tolerance else goal.paths
@@ -151,7 +154,11 @@ def refine_batch(batch: Batch, x: Tensor, t: float, goal: Goal, progress: bool) 
             own = torch.stack(_refine(paths, x.to(batch.mu), t, goal, done))
             found[:, paths.members] = paths.dynamics.units[0] * own
     values, noise, bias = found
+    values[:, 0] = within_obstacle(batch.dynamics, values[:, 0], x, t, batch.mu)
     errors = noise.hypot(bias).nan_to_num(math.inf, math.inf)
+    errors += (
+        sent(batch.still_to_come, errors)[:, None, None] * values.square().mean(2, True).sqrt()
+    )
     errors[batch.faulty] = math.inf
     wanted = (goal.tolerance or math.inf) * values[:, 0].square().mean(1, True).sqrt()
     if goal.tolerance and (short := ~(errors[:, 0] <= wanted)).any():

@@ -50,12 +50,13 @@ class Solution:
 
     def _time(self, t: Any) -> float:
         """Returns the time that has passed since g held."""
-        time = check_time(self.problem.horizon, t)
-        return self.problem.horizon - time if self.problem.terminal else time
+        time, dynamics = check_time(self.problem.horizon, t), self._found.dynamics
+        time = dynamics.horizon - time if dynamics.terminal else min(time, dynamics.horizon)
+        return dynamics.obstacle.snapped(time) if dynamics.obstacle else time
 
     def _lapse(self, t: Any) -> Tensor | None:
         """Returns a zero that carries the gradient in the time since g, if one is wanted."""
-        if not (isinstance(t, Tensor) and tracked(t)):
+        if not (isinstance(t, Tensor) and tracked(t)) or self._found.dynamics.steady:
             return None
         return -lapse_of(t) if self.problem.terminal else lapse_of(t)
 
@@ -178,6 +179,8 @@ class Solution:
         It takes `paths` Feynman–Kac paths from each point, by default 4,096. With `tol`, it takes
         up to `paths` of them until each value's error is under `tol` times the root mean square of
         the values, and warns if that cannot be met.
+
+        Under an obstacle the paths stop by the solution's own rule, so a price is biased downwards.
         """
         self._require_paths("refine")
         domain, batch, time = self.problem.model.domain, self._batch, self._time(t)

@@ -15,7 +15,7 @@ from .. import _forms
 from .._backend import AnyOrderBackend, Backend, Stepped, backend_of, step_on_tensors
 from .._control.base import Coordinates
 from .._devices import sent
-from .._equations.residual import Inputs, Residual
+from .._equations.residual import Inputs, Read, Residual
 from .._forms import Need, Values
 from .._models.base import Model
 from .._numerics.integrators import Rollout, interval
@@ -97,7 +97,17 @@ class Trajectory(abc.ABC):
     ) -> Tensor:
         """Returns `Residual.moments` in S·B rows, for points x [S,N,d] at S times."""
         values, rates, points = next(self.sampled([(times, x)], residual.needs, True))
-        return residual.moments(values, rates, Inputs(points, scalars_at(times, mu, x)), marks)
+        inputs = self.completed(residual, times, Inputs(points, scalars_at(times, mu, x)))
+        return residual.moments(values, rates, inputs, marks)
+
+    def reader(self, times: Sequence[float]) -> Read:
+        """Returns a reader of the S·B rows at those times."""
+        return lambda x, needs: self.at_rows(times, x, needs, False)[0]
+
+    def completed(self, residual: Residual, times: Sequence[float], inputs: Inputs) -> Inputs:
+        """Returns the inputs of such rows, with the residual's means."""
+        assert inputs.scalars is not None
+        return residual.completed(inputs, len(inputs.scalars), self.reader(times))
 
     def at_rows(
         self, times: Sequence[float], x: Tensor, needs: Sequence[Need], rates: bool
@@ -109,16 +119,13 @@ class Trajectory(abc.ABC):
         self,
         residual: Residual,
         times: Sequence[float],
-        x: Tensor,
-        mu: Tensor,
+        inputs: Inputs,
         length: Tensor,
         noise: Tensor,
     ) -> Stepped:
         """Does what `Backend.step` does, for such rows."""
-        values, rates = self.at_rows(times, x, residual.needs, True)
-        return step_on_tensors(
-            residual, values, rates, Inputs(x, scalars_at(times, mu, x)), length, noise
-        )
+        values, rates = self.at_rows(times, inputs.x, residual.needs, True)
+        return step_on_tensors(residual, values, rates, inputs, length, noise)
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         """Returns θ [B,K,m], if the solution is the model at some θ between the steps too."""
@@ -155,13 +162,12 @@ class ChartTrajectory(Trajectory):
         self,
         residual: Residual,
         times: Sequence[float],
-        x: Tensor,
-        mu: Tensor,
+        inputs: Inputs,
         length: Tensor,
         noise: Tensor,
     ) -> Stepped:
-        inputs, backend = Inputs(x, scalars_at(times, mu, x)), backend_of(self.chart.model)
-        return backend.step(residual, *self._moving(times, x.dtype), inputs, length, noise)
+        moving = self._moving(times, inputs.x.dtype)
+        return backend_of(self.chart.model).step(residual, *moving, inputs, length, noise)
 
     def _moving(self, times: Sequence[float], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Returns θ and its velocity in S·B rows."""
@@ -221,8 +227,16 @@ class BlendedTrajectory(Trajectory):
     def __init__(
         self, dynamics: Dynamics, times: list[float], thetas: list[Tensor], orders: list[int]
     ) -> None:
-        """θ is [1,K,m] at each time, and interval n has the degree orders[n]."""
+        """θ is [1,K,m] at each time, and interval n has the degree orders[n]. Where the solution
+        jumps, a time comes twice."""
         self.dynamics, self.times, self.thetas, self.orders = dynamics, times, thetas, orders
+
+    def extend(self, later: "BlendedTrajectory") -> None:
+        """Appends a trajectory that begins where this one ends."""
+        self.times += later.times
+        self.thetas += later.thetas
+        self.orders += [1, *later.orders]
+        self.missed += later.missed
 
     def members(self, chosen: Tensor) -> "BlendedTrajectory":
         return self

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -14,6 +15,7 @@ from .family import Family, describe_family, rebuild_family
 from .initial.collocation import FEW_POINTS, Collocation
 from .problem import Problem, dynamics_of
 
+_OF_OBSTACLE = "obstacle", "exercise_times"
 _SAME_FINGERPRINT = 1e-4  # far above rounding on another processor
 
 
@@ -23,7 +25,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         **problem.model.domain.describe(),
         "model": problem.model.describe(),
         "pde": describe_pde(problem.pde),
-        "horizon": problem.horizon,
+        "horizon": problem.horizon if problem.horizon < math.inf else None,
         "boundary_data": dict(data) if isinstance(data, Mapping) else data,
         "growth_rate": problem.growth_rate,
         "family": describe_family(family) if isinstance(family, Family) else None,
@@ -31,6 +33,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     description |= {
         name: value for name in ("conditions", "terminal") if (value := getattr(problem, name))
     }
+    description |= {n: value for n in _OF_OBSTACLE if (value := getattr(problem, n)) is not None}
     return json.loads(json.dumps(description, default=float))
 
 
@@ -50,12 +53,13 @@ def rebuild(description: Mapping[str, Any], source: object) -> Problem:
     problem = Problem(
         equation,
         rebuild_model(description),
-        description["horizon"],
+        description["horizon"] or math.inf,
         family and rebuild_family(family, functools.partial(_absent_family, str(source))),
         boundary_data=description["boundary_data"],
         growth_rate=description["growth_rate"],
         conditions=description.get("conditions"),
         terminal=description.get("terminal", False),
+        **{name: description.get(name) for name in _OF_OBSTACLE},
     )
     if isinstance(absent := statement_of(equation), _Absent):
         absent.probed = True
@@ -111,7 +115,7 @@ def fingerprint(problem: Problem, family: bool = True) -> list[float]:
     points, rng = collocation.points, generator(0, "fingerprint")
     size = (1, dynamics.fields, dynamics.model.num_parameters)
     theta = 0.1 * torch.rand(size, generator=rng, dtype=torch.float64)
-    mu, t = theta.new_ones(1, dynamics.mu_size), theta.new_full((1,), problem.horizon / 3)
+    mu, t = theta.new_ones(1, dynamics.mu_size), theta.new_full((1,), dynamics.horizon / 3)
     parts = [dynamics.at(theta, points.x, t, mu)[1]]
     if family and problem.initials is not None:
         parts += [data.values for data in collocation.draw(4, rng).fields]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,12 +13,15 @@ from .._backend import Target, backend_of
 from .._domains.base import Measure
 from .._equations.pde import Equations
 from .._equations.ranges import Columns, Ranges, by_label
-from .._equations.residual import Residual, evolution_residual
+from .._equations.residual import Residual, by_mean, evolution_residual
 from .._expressions import graph
+from .._expressions.means import means_in
 from .._expressions.program import Program
 from .._forms import Values
 from .._models.base import Model
 from .conditions.assembly import Assembly
+from .means import Means
+from .obstacle import Obstacle
 
 _MOST_WALKED = 20_000  # nodes
 
@@ -26,14 +29,15 @@ _MOST_WALKED = 20_000  # nodes
 @dataclass(eq=False)
 class Dynamics:
     """What the solvers know of a problem. θ is [B,K,m] for K fields, and t is [B]. μ [B,C] is what
-    else F depends on: the coefficients of the boundary data, and then the PDE's parameters."""
+    else F depends on: the coefficients of the boundary data and of an obstacle, and then the PDE's
+    parameters."""
 
     model: Model
     assembly: Assembly  # whose model may be wider
     fields: int
     family: Ranges
     parameters: Ranges
-    horizon: float
+    steady: bool  # whether the horizon stands for an infinite one
     terminal: bool  # whether its t is the time that is left, in the user's own
     growth_rate: float | None
     find_measure: Callable[["Dynamics"], Measure]
@@ -41,26 +45,48 @@ class Dynamics:
 
     def __post_init__(self) -> None:
         self.equations, self.boundary = self.assembly.equations, self.assembly.boundary
+        self.horizon, bounds = self.assembly.horizon, self.assembly.bounds
         self.units = self.assembly.units or (1.0,) * self.fields  # see units.py
         self.offsets = self.assembly.offsets or (0.0,) * self.fields
         self.start = self.horizon if self.terminal else 0.0  # the user's time at which g holds
         self.backend, self.needs, data = backend_of(self.model), self.equations.needs, self.boundary
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
-        self.mu_labels = (data.coefficients if data else []) + self.parameters.labels
+        used = [
+            *(data.coefficients if data else ()),
+            *graph.leaves([b.level for b in bounds], "coefficient"),
+        ]
+        self.mu_labels = [n for n in dict.fromkeys(used) if n not in self.parameters.ends]
+        self.mu_labels += self.parameters.labels
         ends = self.family.ends | self.parameters.ends
         self.mu_ranges, self.mu_size = [ends[name] for name in self.mu_labels], len(self.mu_labels)
         self.first_parameter = self.mu_size - len(self.parameters.labels)  # its column of μ
+        roots = self.equations.roots or ()
+        self.means = Means(self, roots) if means_in(roots) else None
+        self._means = self.means.all if self.means else ()
+        self.uses_time |= any(graph.leaves(mean.roots, "t") for mean in self._means)
+        # That of the user's field, and that of u_θ.
+        self.stated_obstacle: Obstacle | None = None
+        self.obstacle: Obstacle | None = None
+        if bounds:
+            stated = Obstacle(bounds, self.assembly.dates, self.horizon, self.mu_labels)
+            self.obstacle = stated.less(self.units[0], data.roots[0] if data else graph.ZERO)
+            self.stated_obstacle = stated
+        self.is_plain = not (bounds or self.means)  # whether it is u_t = F, with an F of the jet
+        # The times between which the solution is continuous.
+        self.periods = sorted({0.0, *(self.assembly.dates or ()), self.horizon})
 
     @functools.cached_property
     def measure(self) -> Measure:
         return self.find_measure(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.restore, (self.model, self.measure, self.units, self.offsets)
+        return self.restore, (self.model, self.measure, self.units, self.offsets, self.horizon)
 
     def changed(self, **changes: Any) -> "Dynamics":
-        """Returns the same problem with another `model`, `measure`, `units` or `offsets`."""
-        own = {name: getattr(self, name) for name in ("model", "measure", "units", "offsets")}
+        """Returns the same problem with another `model`, `measure`, `units`, `offsets` or
+        `horizon`."""
+        names = "model", "measure", "units", "offsets", "horizon"
+        own = {name: getattr(self, name) for name in names}
         return self.restore(**own | changes)
 
     def random_mu(self, count: int, generator: torch.Generator) -> Tensor:
@@ -83,19 +109,28 @@ class Dynamics:
         extra = self.boundary.forms(x, t, mu, tuple(values))
         return {need: value + extra[need] for need, value in values.items()}
 
-    def stated_right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
-        """Returns F [B,K,N]."""
-        parts = self.equations.evaluate(values, x, t.to(x)[:, None], self.parameters_in(mu.to(x)))
+    def means_at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Tensor | None:
+        """Returns the means [B,J,N] that F reads of u_θ, if it reads any."""
+        read = functools.partial(self.backend.values, theta)
+        return self.means(read, x, t, mu, theta) if self.means else None
+
+    def stated_right_side(
+        self, values: Values, x: Tensor, t: Tensor, mu: Tensor, means: Tensor | None = None
+    ) -> Tensor:
+        """Returns F [B,K,N]. Here and below, means that are left out count as 0."""
+        given = self.parameters_in(mu.to(x)) | by_mean(self._means, means, x)
+        parts = self.equations.evaluate(values, x, t.to(x)[:, None], given)
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
-    def factors(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> list[Values]:
+    def factors(
+        self, values: Values, x: Tensor, t: Tensor, mu: Tensor, means: Tensor | None = None
+    ) -> list[Values]:
         """Returns, for each equation, F's derivatives in those values, point by point; 0 where not
         finite."""
         like = values[0, _forms.VALUE]
         if self._partials:
-            found = self._partials(
-                x, t.to(x)[:, None], value=values, coefficient=self.parameters_in(mu.to(x))
-            )
+            given = self.parameters_in(mu.to(x)) | by_mean(self._means, means, x)
+            found = self._partials(x, t.to(x)[:, None], value=values, coefficient=given, mean=given)
             size = len(self.needs)
             rows = [
                 dict(zip(self.needs, found[n : n + size], strict=True))
@@ -107,7 +142,7 @@ class Dynamics:
                 need: value.detach().clone().requires_grad_() for need, value in values.items()
             }
             totals = (
-                self.stated_right_side(inputs, x, t, mu).sum((0, 2))
+                self.stated_right_side(inputs, x, t, mu, means).sum((0, 2))
                 + 0 * inputs[0, _forms.VALUE].sum()
             )
             slopes = [
@@ -132,7 +167,9 @@ class Dynamics:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Returns whether F is known to be linear."""
-        return bool(self._partials and not graph.leaves(self._partials.roots, "value"))
+        return bool(
+            self.is_plain and self._partials and not graph.leaves(self._partials.roots, "value")
+        )
 
     @functools.cached_property
     def steers(self) -> bool:
@@ -144,20 +181,28 @@ class Dynamics:
         return self.boundary.lift(self.equations) if self.boundary else self.equations
 
     @functools.cached_property
-    def residual(self) -> Residual:
-        """Gives the residual of u_θ, whose scalars are t and μ."""
-        return evolution_residual(self._lifted, tuple(self.mu_labels))
+    def evolution(self) -> Residual:
+        """Gives the residual of u_θ under u_t = F alone. Its scalars are t and μ."""
+        found = evolution_residual(self._lifted, tuple(self.mu_labels), self._means)
+        return replace(found, means=self.means.of_inputs) if self.means else found
 
-    def right_side(self, values: Values, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
+    @functools.cached_property
+    def residual(self) -> Residual:
+        """Gives the whole problem's residual."""
+        return self.obstacle.imposed(self.evolution) if self.obstacle else self.evolution
+
+    def right_side(
+        self, values: Values, x: Tensor, t: Tensor, mu: Tensor, means: Tensor | None = None
+    ) -> Tensor:
         """Returns F[φ + u_θ] - φ_t, as [B,K,N], from the values of u_θ."""
-        given = by_label(self.mu_labels, mu.to(x))
+        given = by_label(self.mu_labels, mu.to(x)) | by_mean(self._means, means, x)
         parts = self._lifted.evaluate(values, x, t.to(x)[:, None], given)
         return by_field([part.expand_as(values[0, _forms.VALUE]) for part in parts])
 
     def at(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
         """Returns u_θ and the forcing, each [B,K,N]."""
-        values = self.values(theta, x)
-        return self.field_values(values), self.right_side(values, x, t, mu)
+        values, means = self.values(theta, x), self.means_at(theta, x, t, mu)
+        return self.field_values(values), self.right_side(values, x, t, mu, means)
 
     def target(self, theta: Tensor, x: Tensor, t: Tensor, mu: Tensor) -> Target:
         """Returns the forcing, as the kernels take it for the B·K fields."""
@@ -179,3 +224,8 @@ class Dynamics:
 
 def by_field(parts: list[Tensor]) -> Tensor:
     return parts[0][:, None] if len(parts) == 1 else torch.stack(parts, 1)
+
+
+def refuse_obstacle(dynamics: Dynamics, what: str) -> None:
+    if dynamics.obstacle:
+        raise ValueError(f"{what} follows u_t = F alone, and cannot keep to an obstacle")

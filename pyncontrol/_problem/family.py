@@ -140,6 +140,10 @@ def ranges_of(family: Any) -> Ranges:
     return family._ranges if isinstance(family, Family) else Ranges("coefficient", {})
 
 
+def constants_in(family: Any) -> dict[str, Any]:
+    return family._constants if isinstance(family, Family) else {}
+
+
 def describe_family(family: Family) -> dict[str, Any]:
     """Returns what a file stores, with None in place of each function."""
 

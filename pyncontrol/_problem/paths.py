@@ -2,17 +2,52 @@
 needs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._backend import Stepped
+from .._equations.residual import Inputs
+from .._forms import Need, Values
+from .dynamics import Dynamics
+from .means import scattered
 
 # From the points [B,N,d] at the times [B], with those lengths [B,N] and normal variates [B,d,N].
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Stepped]
 _STABLE = 0.7  # the most that a step's length times the drift's stiffness may be
 _MOST_PARTS = 12
+
+
+def step_of(
+    dynamics: Dynamics, theta: Tensor | None, inputs: Inputs, length: Tensor, noise: Tensor
+) -> Stepped:
+    """Takes one step along the paths of F's linearisation at θ, or at u = 0, with any jumps."""
+    found = dynamics.backend.step(dynamics.evolution, theta, None, inputs, length, noise)
+    return with_jumps(dynamics, theta, inputs, length, noise, found)
+
+
+def with_jumps(
+    dynamics: Dynamics,
+    theta: Tensor | None,
+    inputs: Inputs,
+    length: Tensor,
+    noise: Tensor,
+    found: Stepped,
+) -> Stepped:
+    """Adds jumps to a step. Each path's chance comes from the variates of another."""
+    if not (means := dynamics.means):
+        return found
+
+    def read(x: Tensor, needs: Sequence[Need]) -> Values:
+        if theta is None:
+            return dict.fromkeys(needs, x.new_zeros(x.shape[:2]))
+        return dynamics.backend.values(theta, x, needs)
+
+    chance = torch.special.ndtr(noise[:, 0].roll(1, 1))
+    rows = scattered(chance.roll(1, 1))
+    jump = means.jump(read, inputs, length, rows, chance)
+    return found._replace(x=found.x + jump.x * jump.taken[..., None])
 
 
 def parts_needed(step: Step, x: Tensor, t: Tensor, length: Tensor) -> int:

@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -18,9 +20,11 @@ from .._forms import VALUE, Need, order
 from .._models.base import Model, check_model
 from .._models.resnet import ResNet
 from .._models.terms import Terms
+from .._runtime import generator
 from .conditions.assembly import Assembly, Stated, assemble, assemble_layered, rescaled, shifted
 from .dynamics import Dynamics
-from .family import Family, FamilyProgram, ranges_of
+from .family import Family, FamilyProgram, constants_in, ranges_of
+from .obstacle import read_dates
 from .reach import family_reach, first_reach
 from .samples import Samples
 
@@ -29,6 +33,7 @@ from .samples import Samples
 Start = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 _TIME_SLACK = 1e-6  # a float32 time may round past the horizon
 _DEFAULT_INTERVALS = 4
+_CHECKED = 8  # values of the parameters, for which the means are checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +56,11 @@ class Problem:
 
     With `terminal`, g holds at t = `horizon`, and the equation is solved backwards from there.
 
+    `obstacle` is an expression like the boundary data, which the solution does not fall below: at
+    all times, or only at the `exercise_times`.
+
+    With `horizon=math.inf` the solution is the limit for large t, and is asked for at t = math.inf.
+
     `growth_rate` is a c with (F[u] - F[v], u - v) ≤ c‖u - v‖². Stating it makes the error estimate
     a bound where the library cannot derive c itself.
     """
@@ -64,6 +74,8 @@ class Problem:
     growth_rate: float | None = None
     conditions: Any = None
     terminal: bool = False
+    obstacle: Any = None
+    exercise_times: Any = None
     _dynamics: Dynamics = field(init=False, repr=False)
 
     @on_cpu_by_default
@@ -71,7 +83,13 @@ class Problem:
         check_pde(self.pde)
         object.__setattr__(self, "model", _model_for(self.model, self.initials))
         check_model(self.model)
-        object.__setattr__(self, "horizon", _checks.positive("horizon", self.horizon))
+        if not is_infinite(self.horizon):
+            object.__setattr__(self, "horizon", _checks.positive("horizon", self.horizon))
+        if self.exercise_times is not None:
+            if self.horizon == math.inf:
+                raise ValueError("exercise_times need a finite horizon")
+            dates = read_dates(self.exercise_times, self.horizon)
+            object.__setattr__(self, "exercise_times", dates)
         if self.growth_rate is not None:
             object.__setattr__(self, "growth_rate", _checks.real("growth_rate", self.growth_rate))
         given = self.initials
@@ -91,19 +109,24 @@ class Problem:
             )
         object.__setattr__(self, "conditions", copy.deepcopy(self.conditions))
         object.__setattr__(self, "_dynamics", self._made(assemble(self._stated)))
+        if means := self._dynamics.means:
+            means.check(self._dynamics.random_mu(_CHECKED, generator(0, "means")))
 
     @property
     def _stated(self) -> Stated:
         first = self.pde, self.model, self.horizon, ranges_of(self.initials)
-        return Stated(*first, self.boundary_data, self.conditions, self.terminal)
+        obstacle = self.obstacle, self.exercise_times, constants_in(self.initials)
+        return Stated(*first, self.boundary_data, self.conditions, self.terminal, *obstacle)
 
     def _made(self, assembly: Assembly) -> Dynamics:
         family, fields = ranges_of(self.initials), len(components_of(self.pde))
 
+        steady = self.horizon == math.inf
+
         def measure(dynamics: Dynamics) -> Measure:
             if assembly.model.domain.bounded or assembly.model.is_density:
-                return assembly.model.measure
-            if assembly.model.has_sites:
+                return assembly.model.measure.with_core() if steady else assembly.model.measure
+            if assembly.model.has_sites or dynamics.means:
                 values = [(k, VALUE) for k in range(fields)]
                 return first_reach(
                     dynamics, family_program(self, values, dynamics.units) if family else None
@@ -113,9 +136,11 @@ class Problem:
                 dynamics, family_program(self, first, dynamics.units) if family else None
             )
 
-        parts = assembly.model, assembly, fields, family, parameters_of(self.pde), self.horizon
+        parts = assembly.model, assembly, fields, family, parameters_of(self.pde)
         restore = functools.partial(dynamics_of, self)
-        return Dynamics(*parts, self.terminal, self.growth_rate, measure, restore)
+        return Dynamics(
+            *parts, steady, self.terminal and not steady, self.growth_rate, measure, restore
+        )
 
     @functools.cached_property
     def _layered(self) -> Dynamics | None:
@@ -123,7 +148,14 @@ class Problem:
         return assembly and self._made(assembly)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = "boundary_data", "growth_rate", "conditions", "terminal"
+        names = (
+            "boundary_data",
+            "growth_rate",
+            "conditions",
+            "terminal",
+            "obstacle",
+            "exercise_times",
+        )
         options = {name: getattr(self, name) for name in names}
         return _rebuild, ((self.pde, self.model, self.horizon, self.initials), options)
 
@@ -151,14 +183,17 @@ def dynamics_of(
     measure: Measure | None = None,
     units: Sequence[float] = (1,),
     offsets: Sequence[float] = (),
+    horizon: float | None = None,
 ) -> Dynamics:
     """Returns the problem's dynamics as stated, or with another model that this module gave, or a
-    part of one, a stored measure, and the fields' units and offsets."""
+    part of one, a stored measure, the fields' units and offsets, and a steady state's horizon."""
     own = problem._dynamics
     if model and model.variant != own.model.variant:
         own = best_dynamics(problem)
     assembly = shifted(own.assembly, problem.pde, tuple(offsets))
     assembly = rescaled(assembly, problem.pde, tuple(units))
+    if own.steady and horizon not in (None, assembly.horizon):
+        assembly = assembly._replace(horizon=horizon)
     if model in (None, own.model) and measure is None and assembly is own.assembly:
         return own
     return replace(
@@ -175,7 +210,17 @@ def best_dynamics(problem: Problem) -> Dynamics:
     return problem._layered or problem._dynamics
 
 
+def is_infinite(value: Any) -> bool:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    return isinstance(value, numbers.Real) and value == math.inf
+
+
 def check_time(horizon: float, t: Any) -> float:
+    if horizon == math.inf:
+        if not is_infinite(t):
+            raise ValueError(f"t is {t}, but a steady state is asked for at t = math.inf")
+        return horizon
     time = _checks.real("t", t)
     if not 0 <= time <= horizon * (1 + _TIME_SLACK):
         raise ValueError(f"t is {time:g}, but solutions run from 0 to the horizon {horizon:g}")
@@ -184,6 +229,8 @@ def check_time(horizon: float, t: Any) -> float:
 
 def check_times(horizon: float, times: Any = None) -> list[float]:
     """Returns the checked times: by default five, from 0 to the horizon."""
+    if times is None and horizon == math.inf:
+        return [horizon]
     if times is None:
         return [horizon * n / _DEFAULT_INTERVALS for n in range(_DEFAULT_INTERVALS + 1)]
     listed = _checks.tensor("times", times).flatten().tolist()

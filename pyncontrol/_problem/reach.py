@@ -21,6 +21,7 @@ from .particles import Reader, Step, follow
 _MEMBERS, _PARTICLES = 128, 2048
 _ROWS, _STEPS_PER_ROW = 4, 4
 _CORRELATED = 1.2  # times the largest eigenvalue that sampling alone gives a correlation matrix
+_TAIL = 4.0  # spreads, within which a Gaussian keeps all the particles
 _HELD = 2.0  # spreads of the measure
 _FARTHEST = 1e3  # in the space's own scales; it holds back particles of a drift that blows up
 
@@ -89,7 +90,8 @@ def first_reach(dynamics: Dynamics, family: FamilyProgram | None) -> GaussianMea
                 n: v for n, v in family.with_gradients(x, coefficients).items() if n in values
             }
         inputs = Inputs(x, torch.column_stack([t, mu]))
-        return step_on_tensors(dynamics.residual, values, None, inputs, length, noise)
+        found = step_on_tensors(dynamics.evolution, values, None, inputs, length, noise)
+        return paths.with_jumps(dynamics, None, inputs, length, noise, found)
 
     def diffuse(x: Tensor, t: Tensor, length: Tensor, noise: Tensor) -> Stepped:
         found = step(x, t, length, noise)
@@ -112,7 +114,7 @@ def needs_holding(dynamics: Dynamics) -> bool:
 
     def step(x: Tensor, t: Tensor, length: Tensor, noise: Tensor) -> Stepped:
         inputs = Inputs(x, torch.column_stack([t, mu]))
-        return dynamics.backend.step(dynamics.residual, None, None, inputs, length, noise)
+        return paths.step_of(dynamics, None, inputs, length, noise)
 
     ends = (clouds_of(dynamics, step, mu, rng)[-1] - measure.means[-1]) / measure.scale
     return bool(ends.square().mean() > _HELD**2 * measure.spreads[-1].square().mean())
@@ -130,7 +132,9 @@ def measure_of(dynamics: Dynamics, found: Tensor) -> GaussianMeasure:
         > _CORRELATED * by_chance
     ):
         axes = torch.linalg.eigh(scaled[-1].T.cov())[1].T
-    spreads = (scaled if axes is None else scaled @ axes.T).std(1)
+    spreads = (turned := scaled if axes is None else scaled @ axes.T).std(1)
+    if dynamics.means:  # rare jumps may go much further
+        spreads = spreads.maximum((turned - turned.mean(1, True)).abs().amax(1) / _TAIL)
     means = torch.cat([asked.means, torch.stack(clouds).mean(1)])
     kappa = spreads[-1].square().mean().log().clamp_min(0)  # the variance grows by e^κ
     return GaussianMeasure(scale, means, torch.cat([asked.spreads, spreads]), axes, kappa)

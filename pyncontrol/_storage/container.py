@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSIONS = {"operator": 3, "checkpoint": 3, "samples": 2, "sample-shard": 1, "sample-base": 1}
+VERSIONS = {"operator": 3, "checkpoint": 3, "samples": 3, "sample-shard": 1, "sample-base": 1}
 TEMPORARY = ".partial"
 Packed = tuple[dict[str, Tensor], dict[str, Any]]  # what a file holds: tensors, and JSON
 

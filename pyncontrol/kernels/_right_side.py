@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._backend.native import Spec
-from .._equations.pde import PDE, bind, check_result, parameters_of
+from .._equations.pde import PDE, bind, check_plain, check_result, parameters_of
 from .._equations.ranges import Columns, columns
 from .._equations.residual import Inputs, evolution_residual
 from .._forms import Values
@@ -25,6 +25,7 @@ class _RightSide:
 
     def __init__(self, call: Arguments, pde: PDE, t: Any, parameters: Any) -> None:
         self.call, self.equations, batch = call, bind(pde, call.backend.model), len(call.theta)
+        check_plain(pde, self.equations)
         if not call.x.shape[-2]:
             raise ValueError("x has no points to take a mean over")
         if t is None and self.equations.uses_time:

@@ -74,7 +74,7 @@ def needs_paths(collocation: Collocation, members: InitialValues) -> bool:
     from where they would lie if the solution were 0. F is linearised at g, and all the paths share
     their random numbers."""
     dynamics, measure, seed = collocation.dynamics, collocation.dynamics.measure, collocation.seed
-    if not measure.moves or members.coefficients is None:
+    if not measure.moves or dynamics.means or members.coefficients is None:
         return False
     c, mu = members.coefficients[:_MEMBERS], members.mu[:_MEMBERS]
     family = family_program(

@@ -8,8 +8,9 @@ import torch
 from ..._control import path_loss
 from ..._control.blueprint import Blueprint
 from ..._control.ellipsoid import Ellipsoid
-from ..._control.path_loss import PathLoss, Plan
+from ..._control.path_loss import Plan
 from ..._control.site_chart import SiteChart, SiteField
+from ..._control.steady_loss import loss_for
 from ..._online.reduced import ReducedModel
 from ..._problem.initial.collocation import Collocation, InitialValues
 from ..._problem.problem import family_start, in_field_order
@@ -62,13 +63,13 @@ class OnPaths(EncoderObjective):
         )
         assert isinstance(chart, SiteChart) and isinstance(field, SiteField) and recipe.batch
         more = min(max(_ENOUGH_SITES / chart.widths.sites, 1), _MOST_MORE)
-        self.default_steps = round(_STEPS * more)
+        self.default_steps = round(_STEPS * max(more, path_loss.effort(self.dynamics)))
         paths = -(-recipe.points // _POINTS_PER_PATH)
         plan = Plan(
             self.reduced.steps, recipe.batch, paths, float(extras["size"]), bool(extras["grows"])
         )
         start = family_start(self.reduced.problem, self.dynamics)
-        self._loss = PathLoss(self.dynamics, chart, field, plan, start)
+        self._loss = loss_for(self.dynamics, chart, field, plan, start)
 
     def decay(self, share: float) -> float:
         return path_loss.decay(share)

@@ -13,6 +13,7 @@ from ..._problem.initial.collocation import Collocation, InitialValues
 from ..._runtime import generator, progress_bar
 from ..recipe import Recipe
 from ..setup import LEAST_ACCURACY, Setup, in_chart, new_field, new_setup, settle
+from .family import FamilySet
 from .thetas import States, ThetaSet, balls, cube, moments, trajectory
 
 _ROLLOUT_STEPS = {"rk4": 8, "euler": 200}
@@ -32,19 +33,23 @@ def reduce_given_theta(collocation: Collocation, members: InitialValues, recipe:
     return _setup(collocation, chart, recipe, states, accuracy=mu.new_tensor(LEAST_ACCURACY))
 
 
+def theta_options(recipe: Recipe) -> dict[str, object]:
+    """Returns the usual options of a field on all of θ."""
+    sizes = {"width": 128, "depth": 3, "batch": 64, "learning_rate": 1e-3}
+    return sizes | {"warm_start": False, "rollout_steps": _ROLLOUT_STEPS[recipe.integrator]}
+
+
+def reduce_along_theta(collocation: Collocation, recipe: Recipe, family: FamilySet) -> Setup:
+    """Reduces a sample set along a family that is given as θ."""
+    states = family.along(collocation.dynamics.horizon)
+    return _setup(collocation, family.chart, settle(recipe, warm_start=True), states)
+
+
 def _setup(
     collocation: Collocation, chart: LinearChart, recipe: Recipe, states: States, **extras: Tensor
 ) -> Setup:
     """Scales the network's output. With a warm start, the drift gets the constant of least loss."""
-    recipe = settle(
-        recipe,
-        warm_start=False,
-        rollout_steps=_ROLLOUT_STEPS[recipe.integrator],
-        width=128,
-        depth=3,
-        batch=64,
-        learning_rate=1e-3,
-    )
+    recipe = settle(recipe, **theta_options(recipe))
     dynamics, field = collocation.dynamics, new_field(collocation, chart, recipe, states)
     count = budget.iterations(_GRAM_FLOPS, _GRAM_POINTS, chart.model.num_parameters, 2, _MOST_GRAMS)
     some = states.take(slice(None, None, max(1, len(states.s) // count)))
@@ -61,7 +66,7 @@ def _setup(
 
 
 def reduce_as_the_paper(
-    collocation: Collocation, recipe: Recipe, progress: bool, thetas: ThetaSet | None
+    collocation: Collocation, recipe: Recipe, progress: bool, thetas: ThetaSet | None = None
 ) -> Setup:
     """`thetas` are those of a sample set, if there is one."""
     dynamics, seed, stored = collocation.dynamics, collocation.seed, thetas is not None

@@ -14,9 +14,10 @@ from ..objectives import Batch, OnTheta
 from ..sampling.dataset import shards_of
 from ..sampling.layout import files_of, unpack_triangles
 from ..setup import Setup, in_chart
-from .thetas import States, ThetaSet
+from .thetas import States
 
 _SAME_ANCHOR = 1e-3
+_FAMILY_STEPS = 500  # after least squares, little is left to learn
 
 
 class StoredSets:
@@ -40,7 +41,7 @@ class StoredSets:
                 for f in (fingerprint(problem, False), item.manifest["fingerprint"])
             )
             check_same(theirs, ours, item.folder, advice)
-        anchors = [item.base(torch.device("cpu"))[0] for item in sets]
+        anchors = [item.base["anchor"] for item in sets]
         if not torch.allclose(anchors[0], anchors[-1], atol=_SAME_ANCHOR):
             raise ValueError(
                 "the samples and the trajectories lie around different anchors; make both with one "
@@ -48,7 +49,8 @@ class StoredSets:
             )
 
     def options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        options = {"loss": "l1+l2" if self.trajectories else "l1", **given}
+        usual = "residual" if self.samples.settings.sampler == "family" else "l1"
+        options = {"loss": "l1+l2" if self.trajectories else usual, **given}
         if (options["loss"] == "l1+l2") != bool(self.trajectories):
             raise ValueError(
                 "loss='l1+l2' goes with a set of trajectories: samples=[samples, marched]"
@@ -68,23 +70,25 @@ class StoredSets:
     def identity(self) -> list[str]:
         return [item.identity for item in self.sets]
 
-    def theta_set(self, device: torch.device) -> ThetaSet:
-        anchor, centres, mu = self.samples.base(device)
-        return ThetaSet(anchor, centres, mu, self.samples.settings.radius)
 
-
-def _states(rows: Mapping[str, Tensor]) -> States:
+def states_of(rows: Mapping[str, Tensor]) -> States:
     mu = torch.cat([rows[name] for name in ("coefficients", "parameters") if name in rows], -1)
     return States(rows["theta"].double(), rows["t"].double(), mu.double())
 
 
 class OnSamples(OnTheta):
     """ℓ = vᵀGv - 2pᵀv + q, and ℓ₁ = |Gv - p|². Without a stored G, the `residual` kernel gives Gv
-    on the sample's own points."""
+    on the sample's own points.
+
+    Along a family, ℓ also has the square of the velocity off the head, in the chart's units. A
+    faster one would take a rollout away from the samples.
+    """
 
     def __init__(self, setup: Setup, stored: StoredSets) -> None:
         super().__init__(setup)
         self._stored, self._device = stored, self.chart.anchor.device
+        self._along = stored.samples.settings.sampler == "family"
+        self.default_steps = _FAMILY_STEPS if self._along else self.default_steps
 
     def batches(self, count: int, seed: int) -> Iterator[Batch]:
         samples, rng = self._stored.samples, generator(seed, "stored")
@@ -97,7 +101,7 @@ class OnSamples(OnTheta):
                 shard, row = divmod(first - first % settings.block, settings.shard_size)
                 rows = samples[shard].items()
                 blocks.append({k: t[row : row + settings.block].to(self._device) for k, t in rows})
-            states = in_chart(self.chart, States.join([_states(block) for block in blocks]))
+            states = in_chart(self.chart, States.join([states_of(block) for block in blocks]))
             yield self.with_trajectories(
                 states, self._stored_loss(blocks), derive_seed(seed, "paths", n)
             )
@@ -114,7 +118,9 @@ class OnSamples(OnTheta):
                     )
                 else:
                     losses.append((image - block["p"]).square().sum(1))
-            return torch.cat(losses).mean()
+            rest = v.unflatten(1, (self.chart.fields, -1))[..., self.chart.leading :]
+            held = self._along and self.chart.anchored and self.recipe.loss == "residual"
+            return torch.cat(losses).mean() + (rest.square().sum((1, 2)).mean() if held else 0)
 
         return loss
 
@@ -138,4 +144,4 @@ class OnSamples(OnTheta):
         rows = {k: t.flatten(0, 1) for k, t in marched[shard].items() if k != "points_seed"}
         chosen = torch.randint(len(rows["t"]), (self.size,), generator=rng)
         rows = {name: values[chosen].to(self._device) for name, values in rows.items()}
-        return _states(rows), rows["velocity"].double()
+        return states_of(rows), rows["velocity"].double()

@@ -29,11 +29,11 @@ _SHARE, _DEAR_SHARE, _DEAR_SIZE = 0.1, 0.4, 500
 # overstates that error by up to the factor.
 _DRIFT_SHARE, _OVERSTATED = 0.25, 15
 _MOST_SHORTFALL = 0.1  # a larger one says nothing of the error's size
-_LEAST_STEPS, _EULER_STEPS = 8, 50  # the second for each step of RK4
+LEAST_STEPS, EULER_STEPS = 8, 50  # the second for each step of RK4
 _TIMES, _STATES, _SCALE_STATES, _SCALE_POINTS = 32, 512, 8, 512  # that are sampled
 
 
-def _along(rollout: Rollout, mu: Tensor) -> States:
+def states_along(rollout: Rollout, mu: Tensor) -> States:
     """Returns a rollout's finite states, at some of its times."""
     stride = max(1, len(rollout.times) // _TIMES)
     states = rollout.states[::stride]
@@ -70,17 +70,17 @@ def reduce_by_pod(
             f"one trunk of {dynamics.model} holds the family poorly: its fit error is {error:.1%}, "
             f"and the PDE may add {space.shortfall:.0%}. Use a wider model,{remedy} or pc.march"
         )
-    states, fields = _along(space.rollout, members.mu), dynamics.fields
+    states, fields = states_along(space.rollout, members.mu), dynamics.fields
     chart = LinearChart(dynamics.model, fields, space.anchor, space.basis)
-    chart, size = _full_chart(space, states) if recipe.chart == "full" else chart, chart.size
+    chart, size = full_chart(space, states) if recipe.chart == "full" else chart, chart.size
     # A network alone learns the stiffest rates only roughly, so its steps need room.
     steps = (len(space.rollout.times) - 1) * (2 if recipe.warm_start is False else 1)
     recipe = settle(
         recipe,
         warm_start=True,
-        rollout_steps=max(steps, _LEAST_STEPS)
+        rollout_steps=max(steps, LEAST_STEPS)
         if recipe.integrator == "rk4"
-        else _EULER_STEPS * steps,
+        else EULER_STEPS * steps,
         width=128 if size <= 64 else 256,
         depth=3,
         **linear_options(chart.full),
@@ -103,7 +103,7 @@ def reduce_by_pod(
     return new_setup(collocation, chart, field, recipe, padded, **goals)
 
 
-def _full_chart(space: PODBasis, states: States) -> LinearChart:
+def full_chart(space: PODBasis, states: States) -> LinearChart:
     """Returns a chart of all of θ: the whitened head, and the other directions scaled to matter as
     much in sum."""
     dynamics, rank = space.galerkin.dynamics, space.galerkin.rank

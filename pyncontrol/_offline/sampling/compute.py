@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..._problem.dynamics import Dynamics
 from ..._runtime import derive_seed, generator, kernel_threads, worker_pool
-from ..full.thetas import States, ThetaSet, moments, trajectory
+from ..full.thetas import States, moments, trajectory
+from .base import Thetas
 from .layout import Settings, pack_triangles
 
 _MOST_DOUBLED = 1 << 26  # entries of a block's G, above which memory counts for more than time
@@ -35,7 +36,7 @@ class ShardComputer:
     """Two blocks are computed at once where that is safe, each on half of the threads. Then one's
     kernels run while the other draws its points or packs its results."""
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, thetas: ThetaSet) -> None:
+    def __init__(self, dynamics: Dynamics, settings: Settings, thetas: Thetas) -> None:
         self._fill = functools.partial(_fill_block, dynamics, settings, thetas)
         self._settings, self._warm = settings, False
         entries = settings.block * settings.fields * settings.parameters**2
@@ -75,7 +76,7 @@ class ShardComputer:
 
 
 def _fill_block(
-    dynamics: Dynamics, settings: Settings, thetas: ThetaSet, first: int, out: dict[str, Tensor]
+    dynamics: Dynamics, settings: Settings, thetas: Thetas, first: int, out: dict[str, Tensor]
 ) -> None:
     rng, seed = generator(settings.seed, "theta", first), derive_seed(settings.seed, "x", first)
     points = dynamics.measure.points(settings.points, seed, thetas.anchor.device).to(torch.float32)

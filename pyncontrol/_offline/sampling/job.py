@@ -21,16 +21,16 @@ from ..._models.base import refuse_sites
 from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
 from ..._problem.description import check_same, describe, fingerprint
-from ..._problem.dynamics import Dynamics
+from ..._problem.dynamics import Dynamics, refuse_obstacle
 from ..._problem.initial.collocation import FEW_POINTS, Collocation
 from ..._problem.problem import Problem, check_problem, dynamics_of
 from ..._runtime import entry_point, generator, progress_bar, serial_torch
 from ..._storage import container
-from ..full.thetas import ThetaSet, balls, cube
 from . import layout
+from .base import Thetas, fit_base, thetas_of
 from .compute import ShardComputer, shard_memory
 from .dataset import SampleSet
-from .layout import BASE, BASE_TENSORS, MANIFEST, Settings, shard_name
+from .layout import BASE, MANIFEST, SAMPLERS, Settings, shard_name
 
 _MOST_POINTS = 1 << 30  # of a Sobol sequence
 _MOST_SAMPLES = 10**10  # the manifest lists a shard for every 128
@@ -57,18 +57,23 @@ def sample(
 ) -> SampleSet:
     """Writes `count` samples of θ, p and q to the folder `out`, or finishes an earlier call's.
 
-    θ is uniform in the "cube" [-1,1]^m, or in "balls" of `radius` around `centres` fitted members
-    of the family; "auto" takes balls if the family has to be fitted. `gram` and `velocity` also
+    With the sampler "family", θ lies along and around the trajectories of `centres` members, and
+    `train` makes a usable operator of the set. As in the paper, θ may instead be uniform in the
+    "cube" [-1,1]^m, or in "balls" of `radius` around fitted members; "auto" takes balls if the
+    family has to be fitted.
+
+    `gram` and `velocity` also
     keep G, as a packed triangle, and the v that solves Gv = p. With `trajectory_steps`, each
     sample is instead a marched trajectory of that many states and velocities, for ℓ₂.
     """
     check_problem(problem)
     refuse_sites(problem.model, "a sample set")
+    refuse_obstacle(dynamics_of(problem), "a sample set")
     if problem.model.is_density:
         raise ValueError("a sample set has fixed points, which miss a density; use a pc.ResNet")
     if trajectory_steps is not None and gram:
         raise ValueError("trajectories do not keep G; leave out gram or trajectory_steps")
-    if _checks.choice("sampler", sampler, ("auto", "cube", "balls")) == "auto":
+    if _checks.choice("sampler", sampler, ("auto", *SAMPLERS)) == "auto":
         collocation = Collocation(problem, 0, torch.device("cpu"), FEW_POINTS)
         fitted = problem.initials is not None and collocation.draw(2, generator(0)).theta is None
         sampler = "balls" if fitted else "cube"
@@ -151,10 +156,9 @@ class _Job:
         missing = [shard for shard in range(settings.shards) if shard_name(shard) not in found]
         if missing:
             team.from_leader(lambda: layout.write_manifest(self.folder, self.recipe, None))
-            parts = (tensors[name].to(self.device) for name in BASE_TENSORS)
             measure = stored_measure(container.under("measure.", tensors))
             dynamics = dynamics_of(self.problem, measure=measure)
-            thetas = ThetaSet(next(parts), next(parts), next(parts), settings.radius)
+            thetas = thetas_of(dynamics, settings, tensors, self.device)
             found = self._merged(
                 found | self._make(missing[team.rank :: team.size], dynamics, thetas, base)
             )
@@ -189,7 +193,8 @@ class _Job:
             if (folder / BASE).exists() and not (folder / MANIFEST).exists():
                 raise
             layout.write_manifest(folder, self.recipe, None)
-            tensors, content = self._fit_base(), self.recipe
+            tensors = fit_base(self.problem, self.settings, self.device, self.progress)
+            content = self.recipe
             checksum = container.write(folder / BASE, "sample-base", tensors, content)
         check_same(content, self.recipe, folder, _OTHER_FOLDER)
         self.recipe = content  # its fingerprint may differ from ours in the last digits
@@ -216,20 +221,8 @@ class _Job:
                 f"{folder}: {settings.count} samples, {_size(total)} in {shards}", file=sys.stderr
             )
 
-    def _fit_base(self) -> dict[str, Tensor]:
-        settings, cpu = self.settings, torch.device("cpu")
-        if settings.sampler == "cube":
-            thetas = cube(dynamics_of(self.problem), cpu)
-        else:
-            collocation = Collocation(self.problem, settings.seed, self.device)
-            thetas = balls(
-                collocation, settings.centres, settings.radius, settings.seed, 1.0, self.progress
-            )
-        tensors = {name: t.cpu() for name, t in zip(BASE_TENSORS, thetas[:3], strict=True)}
-        return tensors | container.prefixed("measure.", dynamics_of(self.problem).measure.pack())
-
     def _make(
-        self, shards: list[int], dynamics: Dynamics, thetas: ThetaSet, base: str
+        self, shards: list[int], dynamics: Dynamics, thetas: Thetas, base: str
     ) -> dict[str, str]:
         """One shard is written while the next are computed, so a few memories take turns."""
         written: list[Future[str]] = []

@@ -18,7 +18,7 @@ from ..._models.base import Model
 from ..._storage import container
 
 MANIFEST, BASE = "manifest.json", "base.safetensors"
-BASE_TENSORS = ("anchor", "centres", "coefficients")
+SAMPLERS = ("cube", "balls", "family")
 _SHARD_BYTES, _SHARD_SAMPLES = 48 << 20, 128
 # Sample k's numbers depend on these, so they belong to the format.
 _BLOCK, _LARGE_BLOCK, _LARGE_GRAM = 16, 2, 1 << 20  # samples that share their points
@@ -169,14 +169,11 @@ class Shards:
 
     def measure(self, model: Model) -> Measure:
         """Returns the measure that the samples' points come from."""
-        return stored_measure(container.under("measure.", self._base)) or model.measure
+        return stored_measure(container.under("measure.", self.base)) or model.measure
 
     @functools.cached_property
-    def _base(self) -> dict[str, Tensor]:
+    def base(self) -> dict[str, Tensor]:
         return container.read(self.folder / BASE, "sample-base")[0]
-
-    def base(self, device: torch.device) -> list[Tensor]:
-        return [self._base[name].to(device) for name in BASE_TENSORS]
 
 
 def shard_content(shard: int, base: str) -> dict[str, Any]:

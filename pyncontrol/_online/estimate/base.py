@@ -61,6 +61,7 @@ def judged_times(dynamics: Dynamics) -> tuple[float, ...]:
 @functools.lru_cache(maxsize=16)
 def intervals(dynamics: Dynamics, times: tuple[float, ...]) -> tuple[list[float], list[float]]:
     """Returns their edges, and two nodes in each at which to measure, within one step's length."""
+    times = tuple(dict.fromkeys(times))
     edges, count = list(times), len(times) - 1
     if count > _MOST_INTERVALS:  # sampled, most densely where stiff modes are still alive
         picks = {count * n * n // _MOST_INTERVALS**2 for n in range(_MOST_INTERVALS + 1)}

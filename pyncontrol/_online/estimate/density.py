@@ -50,7 +50,8 @@ class DensityEstimate:
             theta, v = trajectory.chart.theta(s), trajectory.chart.tangent(s, slope)
             points = cloud(model.gaussians(theta[:, 0]), z)
             values, (moved,) = dynamics.backend.moving(theta, v, points.x, dynamics.needs)
-            forcing = dynamics.right_side(values, points.x, mu.new_full((len(mu),), t), mu)
+            at = points.x, mu.new_full((len(mu),), t), mu
+            forcing = dynamics.right_side(values, *at, dynamics.means_at(theta, *at))
             size = points.mean_square(dynamics.field_values(values)[:, 0]).sqrt()
             return size, points.rms_upper_limit(moved - forcing[:, 0])
 

@@ -42,14 +42,23 @@ class Growth:
         self.diffuses = self._derived = False
         self._grid = [0.0]  # the times at which c is found
         roots = dynamics.equations.roots
-        if self.certain or roots is None or len(roots) > 1 or not dynamics.model.rates:
+        self.certain &= dynamics.is_plain and not dynamics.steady
+        if (
+            dynamics.growth_rate is not None
+            or dynamics.means
+            or roots is None
+            or len(roots) > 1
+            or not dynamics.model.rates
+        ):
             return
         try:
             self._derived = self._derive(roots[0])
         except ArithmeticError:
             return
         # Where two materials meet, the derivation leaves out the terms on the plane.
-        self.certain = self._derived and not dynamics.assembly.planes
+        self.certain = self._derived and not (
+            dynamics.assembly.planes or dynamics.obstacle or dynamics.steady
+        )
 
     def _derive(self, root: graph.Node) -> bool:
         model = self.dynamics.model

@@ -105,6 +105,7 @@ class Measurement:
             fresh, unread, variance = paths.only(left).sample(
                 x, self._edges, Draws(derive_seed(0, "paths", n), replicas)
             )
+            fresh = fresh - paths.only(left).raised(x, self._t)
             self._variance = self._variance if n or gradient else variance
             fresh = (
                 fresh[:, :, 0] if lengths is None else (fresh[:, :, 0] - fresh[:, :, 1]) / lengths
@@ -132,7 +133,12 @@ class Measurement:
         length, noise = x.new_full((len(paths.mu), len(x)), self._t), torch.zeros_like(x.T)
         inputs = Inputs(x, scalars_at([self._t], paths.mu, x))
         found = step_on_tensors(
-            paths.dynamics.residual, values, None, inputs, length, noise.expand(len(length), -1, -1)
+            paths.dynamics.evolution,
+            values,
+            None,
+            inputs,
+            length,
+            noise.expand(len(length), -1, -1),
         )
         assert found.variances is not None
         if (spreads := found.variances.mean(1, True)).all():

@@ -40,9 +40,8 @@ class ModeEstimate(Estimate):
         for (group, _), (values, rates, _) in zip(groups, found, strict=True):
             scalars = scalars_at(group, mu, x)
             at = scalars[:, 0], scalars[:, 1:]
-            spectra.append(
-                points.spectrum(dynamics.residual.evaluate(values, rates, Inputs(x, scalars)))
-            )
+            inputs = trajectory.completed(dynamics.residual, group, Inputs(x, scalars))
+            spectra.append(points.spectrum(dynamics.residual.evaluate(values, rates, inputs)))
             if levels:
                 u = dynamics.lifted(dynamics.field_values(values), x, *at)
                 levels.append(u.flatten(1).aminmax(dim=1))

@@ -30,7 +30,7 @@ def uncovered(
     """Returns the divergence of one member's own reach from the dynamics' measure, and that reach.
     None if the two cannot differ. The solution is taken to rest after the time `until`."""
     measure = dynamics.measure
-    if not measure.moves or (dynamics.is_linear and not dynamics.parameters):
+    if not measure.moves or dynamics.means or (dynamics.is_linear and not dynamics.parameters):
         return None
     assert isinstance(measure, GaussianMeasure)
 

@@ -46,6 +46,7 @@ _HEAD_SUFFICES = 0.1  # a dear trunk rests until the head's residual adds this r
 _LEAST_RIDGE, _MOST_RIDGE_MISFIT = 1e-13, 3e-3  # both relative
 # No shorter step gets under a share of the misfit, or of what refits last perturbed.
 _OF_MISFIT, _OF_DEAR_MISFIT, _OF_PERTURBATION, _PERTURBATION_DECAY = 0.1, 0.3, 4, 0.7
+_ON_THE_WAY = 0.02  # the relative error of such a step
 _JUMP = 3  # a misfit that grows by this factor may mean a step too long to fit
 
 
@@ -70,7 +71,8 @@ class _Result(NamedTuple):
 
 
 class BDFStepper:
-    """For one member, from θ [1,K,m].
+    """For one member, from θ [1,K,m] at the time `start`. Any means of F are extrapolated from the
+    earlier steps.
 
     `growth` is the rate at which the PDE can magnify errors; early steps are stricter for it.
     """
@@ -85,33 +87,49 @@ class BDFStepper:
         points: Quadrature,
         tolerance: float,
         growth: float,
+        start: float = 0.0,
     ) -> None:
-        self.trajectory = BlendedTrajectory(dynamics, [0.0], [theta], [])
+        self.trajectory = BlendedTrajectory(dynamics, [start], [theta], [])
         self._dynamics, self._points, self._mu = dynamics, points, mu
         self._final_tolerance, self._growth = tolerance, growth
         self._linearisation, self._moves = Linearisation(dynamics, points), TrunkMoves()
         self._accumulated, self._threshold, self._refit_perturbation = 0.0, _THRESHOLD, 0.0
         self._misfit, self._misfit_rate = 0.0, math.inf  # of the last step
         self._unit = float(unit_size(dynamics.model, points))
-        u, self._first_slope = dynamics.at(theta, points.x, theta.new_zeros(1), mu)
-        self._history = [u]
+        at = points.x, theta.new_full((1,), start), mu
+        u, self._first_slope = dynamics.at(theta, *at)
+        self._touches = bool(dynamics.obstacle and dynamics.obstacle.dates is None)
+        if dynamics.obstacle and self._touches:
+            u = dynamics.obstacle.clipped(u[0], *at)[None]
+            self._first_slope = -dynamics.obstacle.complement(-self._first_slope[0], u[0], *at)[
+                None
+            ]
+        self._history, self._means = [u], list[Tensor]()
+        self._keep_means()
         zeros = {need: u.new_zeros(_SOURCE_TIMES, len(points.x)) for need in dynamics.needs}
         times = torch.linspace(0, dynamics.horizon, _SOURCE_TIMES).to(u)
         sources = dynamics.right_side(zeros, points.x, times, mu.expand(_SOURCE_TIMES, -1))
         self._floor = (
             _OF_SOURCES * dynamics.horizon * float(self._norm(sources.nan_to_num(0, 0, 0)))
         )
-        self._first_mean = points.mean(dynamics.lifted(u, points.x, theta.new_zeros(1), mu))
-        self._size, self._heads = map(float, self._sizes(theta, u, 0.0))
+        self._first_mean = points.mean(dynamics.lifted(u, *at))
+        self._size, self._heads = map(float, self._sizes(theta, u, start))
         self._features: Values = {}  # of the last trunk, once they are needed
         self._moved = False  # whether the last step moved the trunk
         speed = float(self._norm(self._first_slope)) / self._scale()
-        self.first_step = _FIRST_STEP * self._tolerance**0.5 / (speed + NOTHING)
+        # On the way to a steady state, steps need only follow the solution roughly.
+        self._rough = _ON_THE_WAY * dynamics.steady
+        self.first_step = _FIRST_STEP * max(self._tolerance, self._rough) ** 0.5 / (speed + NOTHING)
 
     @property
     def _tolerance(self) -> float:
         left = self._dynamics.horizon - self.trajectory.times[-1]
         return self._final_tolerance / magnification(self._growth, left)
+
+    def _keep_means(self) -> None:
+        theta, t = self.trajectory.thetas[-1], self._mu.new_tensor(self.trajectory.times[-1:])
+        if (found := self._dynamics.means_at(theta, self._points.x, t, self._mu)) is not None:
+            self._means = [*self._means[-self.orders[-1] :], found]
 
     def _norm(self, values: Tensor) -> Tensor:
         return self._points.mean_square(values).sum().sqrt()
@@ -133,7 +151,7 @@ class BDFStepper:
         extrapolation."""
         times = self.trajectory.times[-order - 1 :]
         if len(times) == 1:
-            return self._norm(u - self._history[0] - t * self._first_slope) / 2
+            return self._norm(u - self._history[0] - (t - times[0]) * self._first_slope) / 2
         predicted = blend(lagrange(times, t)[0], self._history[-order - 1 :])
         return self._norm(u - predicted) * ((t - times[-1]) / (t - times[0]))
 
@@ -158,7 +176,9 @@ class BDFStepper:
         if not (dear or fixed):
             expected = self._misfit_rate * (t - times[-1]), self._misfit, _MOST_RIDGE_MISFIT * scale
             ridge = head_ridge(max(allowed, min(expected)), self._heads, scale / self._unit)
-        step = ImplicitStep(self._linearisation, self._mu, t, 1 / newest, target, ridge)
+        known = self._means[-order - 1 :]
+        means = blend(lagrange(times[-len(known) :], t)[0], known) if known else None
+        step = ImplicitStep(self._linearisation, self._mu, t, 1 / newest, target, ridge, means)
         self._features = self._features or self._linearisation.features(thetas[-1][0])
         resting = self._measured(step.with_head(thetas[-1], self._features), t, order)
         if dear and model.head_size:
@@ -187,9 +207,12 @@ class BDFStepper:
         # The first slope holds the part that the model cannot represent.
         error = min(errors) - (misfit / 2 if len(times) == 1 else 0)
         share = _OF_DEAR_MISFIT if budget.gauss_newton_too_costly(dynamics.model) else _OF_MISFIT
+        share = 1.0 if self._touches else share  # a misfit to an obstacle is the same at any step
         if errors[-1] < _SMOOTH * results[-1].errors.get(order - 1, 0):
             least *= min(1, _EARLY / len(times))
-        self._allowed = max(by_length, least, share * misfit, self._refit_perturbation)
+        self._allowed = max(
+            by_length, least, share * misfit, self._refit_perturbation, self._rough * scale
+        )
         self._last = t, order, results, scale, errors[-1] - error
         ratio = error / self._allowed if math.isfinite(misfit) else math.inf
         return Attempt(ratio, misfit > max(whole, _JUMP * self._misfit_rate * h))
@@ -208,6 +231,7 @@ class BDFStepper:
         trajectory.thetas.append(fit.theta)
         trajectory.orders.append(order)
         trajectory.missed += misfit / scale
+        self._keep_means()
         self._history = [*self._history[-self.orders[-1] :], u]
         self._refit_perturbation = min(
             max(_PERTURBATION_DECAY * self._refit_perturbation, _OF_PERTURBATION * perturbation),

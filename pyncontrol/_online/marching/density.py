@@ -69,10 +69,12 @@ class DensityMotion(Coordinates):
     def velocity(self, s: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         dynamics, theta, count = self._dynamics, self.theta(s), self.model.components
         bumps, points = self.model.gaussians(theta[:, 0]), self.points(theta)
-        own = closure_velocity(dynamics, bumps.take(0), t.expand(count), mu.expand(count, -1))
+        each = t.expand(count), mu.expand(count, -1), theta.expand(count, -1, -1)
+        own = closure_velocity(dynamics, bumps.take(0), *each)
         v, slope = own.flat().view(1, -1).nan_to_num(0, 0, 0), self._mass_slope(bumps)
         values, (moved,) = dynamics.backend.moving(theta, v[:, None], points.x, dynamics.needs)
-        left = dynamics.right_side(values, points.x, t, mu)[:, 0] - moved
+        means = dynamics.means_at(theta, points.x, t, mu)
+        left = dynamics.right_side(values, points.x, t, mu, means)[:, 0] - moved
         size = points.mean_square(dynamics.field_values(values)[:, 0])
         if not points.mean_square(left) <= (_EXACT / dynamics.horizon) ** 2 * size:
             gram, p, _ = dynamics.backend.gram(theta[:, 0], points.x, left, points.weights)

@@ -29,7 +29,7 @@ class Fit(NamedTuple):
 class ImplicitStep:
     """For one member: θ is [1,K,m]. The residual is exact; only its linearisation is not.
 
-    The cost includes `ridge` times the heads' squares.
+    The cost includes `ridge` times the heads' squares. Any `means` of F are held fixed.
     """
 
     def __init__(
@@ -40,24 +40,36 @@ class ImplicitStep:
         gamma: float,
         target: Tensor,
         ridge: float,
+        means: Tensor | None = None,
     ) -> None:
         self.linear, self.dynamics, self.points = linear, linear.dynamics, linear.points
         self.mu, self.gamma, self.target, self.ridge = mu, gamma, target, ridge
         self.now, self._root = target.new_full((1,), t), linear.root
+        self._means, self._at, own = means, (self.points.x, self.now, mu), self.dynamics.obstacle
+        self._obstacle = own if own and own.dates is None else None
+
+    def _gaps(self, values: Values) -> tuple[Tensor, Tensor]:
+        """Returns the misses [K,N] of the step's equation, and those under any obstacle."""
+        forcing = self.dynamics.right_side(values, *self._at, self._means)
+        u = self.dynamics.field_values(values)
+        gap = torch.sub(u - self.target, forcing, alpha=self.gamma)[0]
+        own = self._obstacle
+        return gap, own.complement(gap, u[0], *self._at, 1.0) if own else gap
 
     def misses(self, values: Values) -> Tensor:
         """Returns the misses [K,N], weighted so that their squares sum to the cost."""
-        forcing = self.dynamics.right_side(values, self.points.x, self.now, self.mu)
-        gap = torch.sub(self.dynamics.field_values(values) - self.target, forcing, alpha=self.gamma)
-        return gap[0] * self._root
+        return self._gaps(values)[1] * self._root
 
     def partials(self, values: Values) -> list[Values]:
         """Returns the derivatives of each field's misses in the values, point by point."""
-        at, scale = (self.points.x, self.now, self.mu), -self.gamma * self._root
-        rows = self.dynamics.factors(self.dynamics.with_data(values, *at), *at)
+        at, scale = self._at, -self.gamma * self._root
+        rows = self.dynamics.factors(self.dynamics.with_data(values, *at), *at, self._means)
         found = [{need: factor[0] * scale for need, factor in row.items()} for row in rows]
         for k, row in enumerate(found):
             row[k, _forms.VALUE] += self._root
+        if self._obstacle:
+            free, held = torch.eq(*self._gaps(values))[0], {(0, _forms.VALUE): self._root}
+            return [{n: own.where(free, held.get(n, 0)) for n, own in found[0].items()}]
         return found
 
     def combined(self, features: Values, heads: Tensor) -> Values:
@@ -88,7 +100,10 @@ class ImplicitStep:
         heads = [theta[0, :, head].reshape(1, -1)]
         misses = [self.misses(first := self.combined(own, heads[0])).view(1, -1)]
         projection = Projection(self.head_rows(own, self.partials(first)), self.ridge)
-        for _ in range(1 if self.dynamics.is_linear else _CHORD_ITERATIONS):
+        for n in range(1 if self.dynamics.is_linear else _CHORD_ITERATIONS):
+            if n and self._obstacle:  # the points that touch it have changed
+                partials = self.partials(self.combined(own, heads[-1]))
+                projection = Projection(self.head_rows(own, partials), self.ridge)
             heads.append(projection.corrected(heads[-1], misses[-1]))
             misses.append(self.misses(self.combined(own, heads[-1])).view(1, -1))
         thetas = theta.repeat(len(heads), 1, 1)

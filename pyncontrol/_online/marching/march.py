@@ -1,6 +1,7 @@
 """Solving with no training."""
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -21,17 +22,18 @@ from ..._models.base import Model, refuse_sites
 from ..._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.step_control import integrate
-from ..._problem.dynamics import Dynamics
+from ..._problem.dynamics import Dynamics, refuse_obstacle
 from ..._problem.features.timeline import member_timeline
 from ..._problem.initial.collocation import (
     FEW_POINTS,
     Collocation,
+    FieldValues,
     InitialValues,
     enough_points,
     power_of_two,
 )
 from ..._problem.initial.request import Request, read_request
-from ..._problem.problem import Problem, best_dynamics, check_problem
+from ..._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
 from ..._problem.units import expected_offsets, expected_units, seed_growth
 from ..._runtime import differentiable_entry_point, no_gradients, progress_bar
 from ..batch import DOUBTFUL, POOR_FIT, Batch, Part
@@ -61,6 +63,7 @@ _LOST, _MOST_MISSED = "the model cannot follow the solution", 0.3
 _LATE = "the time ran out"
 _COVERED = 0.5  # the divergence of a solution's reach that needs no repeat
 _RETRIES = 5
+_LONGER, _LONGER_TRIES = 8.0, 3
 _DISTRUST = 8.0  # a march fits its points so well that the residual's norm may show this much less
 _ROUGH = 0.02  # the tolerance of a march that only looks for the fields' sizes
 SHORT = "the estimate exceeds tol even after marching"
@@ -87,6 +90,42 @@ def marching_points(model: Model) -> int:
     return power_of_two(max(enough_points(model), _POINTS_PER_PARAMETER * moving))
 
 
+def _by_periods(
+    dynamics: Dynamics,
+    theta: Tensor,
+    mu: Tensor,
+    points: Quadrature,
+    method: Method,
+    reached: Callable[[float], object],
+) -> Trajectory:
+    """Takes implicit steps. On each exercise date, the model is fitted anew."""
+    pieces, whole = member_timeline(dynamics, mu), None
+    for start, end in itertools.pairwise(dynamics.periods):
+        if whole:
+            if whole.times[-1] < start:
+                break
+            theta = _exercised(dynamics, whole.thetas[-1], start, mu, points, method.tolerance)
+        stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth, start)
+        integrate(stepper, end, reached, pieces, method.deadline, start)
+        if whole and stepper.trajectory.orders:
+            whole.extend(stepper.trajectory)
+        whole = whole or stepper.trajectory
+    assert whole
+    return whole
+
+
+def _exercised(
+    dynamics: Dynamics, theta: Tensor, t: float, mu: Tensor, points: Quadrature, tolerance: float
+) -> Tensor:
+    """Returns θ [1,1,m] for the better of u_θ and the obstacle."""
+    assert dynamics.obstacle
+    held = dynamics.backend.value(theta[:, 0], points.x)
+    values = dynamics.obstacle.clipped(held, points.x, mu.new_full((1,), t), mu)
+    goal = (_FIT_SHARE * tolerance) ** 2 * points.mean_square(values)
+    data = [FieldValues(points, values, None, None)]
+    return fit_whole(dynamics.model, data, goal, 0, None, _PROXIMAL_WEIGHT)[0]
+
+
 def march_one(
     dynamics: Dynamics,
     theta: Tensor,
@@ -105,11 +144,9 @@ def march_one(
         s = motion.coordinates(theta)
         rollout = roll_out(motion.velocity, s, mu, dynamics.horizon, method.steps, method.name)
         return ChartTrajectory(dynamics, motion.chart, rollout)
-    stepper: BDFStepper | RK4Stepper
     if dynamics.model.smooth and not density:
-        stepper = BDFStepper(dynamics, theta, mu, points, method.tolerance, method.growth)
-    else:
-        stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
+        return _by_periods(dynamics, theta, mu, points, method, reached)
+    stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
     integrate(stepper, dynamics.horizon, reached, member_timeline(dynamics, mu), method.deadline)
     trajectory = stepper.trajectory
     if density:
@@ -274,12 +311,12 @@ def march_into(
     each = torch.arange(len(members), device=members.device).split(1)
     places = [collocation.in_units(expected_units(collocation, initial.members(n))) for n in each]
     unscaled = torch.tensor([place is collocation for place in places]).to(members.device)
-    problem, results, strayed = collocation.problem, list[_Marched](), []
+    horizon, results, strayed = collocation.dynamics.horizon, list[_Marched](), []
     late = list[bool]()
     with progress_bar("marching", len(members), progress) as bar:
 
         def reached(t: float) -> None:
-            bar.update(len(results) + int(100 * t / problem.horizon) / 100 - bar.n)
+            bar.update(len(results) + int(100 * t / horizon) / 100 - bar.n)
 
         def alone(member: Tensor, own: Collocation) -> _Marched:
             return next(_march_each(own, own.evaluate(request).members(member), method, reached))
@@ -296,7 +333,7 @@ def march_into(
             batch.parts.append(
                 Part(member, found.trajectory, on_host(found.error), None, found.place.dynamics)
             )
-            reached(problem.horizon)
+            reached(horizon)
             results.append(found)
             strayed.append(far)
             late.append(found.broke and time.monotonic() > method.deadline)
@@ -306,6 +343,22 @@ def march_into(
     batch.flag_poor(_POOR, poor, members)
     batch.flag({_LOST: lost, _BROKE: broke & ~np.array(late), _LATE: np.array(late)}, members)
     batch.add_fault(ELSEWHERE, torch.tensor(strayed), members)
+
+
+def _march_all(place: Collocation, request: Request, method: Method, progress: bool) -> Batch:
+    """A steady state that has not been reached gets a longer horizon, a few times."""
+    for left in range(_LONGER_TRIES, -1, -1):
+        initial = place.evaluate(request)
+        batch = Batch(dynamics := place.dynamics, [], initial.mu, initial.single, {})
+        batch.g = InitialReader(request, place.points.x)
+        every = torch.arange(len(initial.norm), device=place.device)
+        march_into(batch, every, place, request, initial, method, progress)
+        if not (dynamics.steady and left) or time.monotonic() > method.deadline:
+            break
+        if not (batch.still_to_come > method.tolerance).any():
+            break
+        place = place.with_dynamics(dynamics.changed(horizon=_LONGER * dynamics.horizon))
+    return batch
 
 
 @differentiable_entry_point
@@ -334,12 +387,13 @@ def march(
     """
     check_problem(problem)
     robust = _checks.choice("method", method, ("robust", *INTEGRATORS)) == "robust"
-    if (steps if robust else tol if seconds is None else seconds) is not None:
+    if any(given is not None for given in ([steps] if robust else [tol, seconds])):
         raise ValueError(
             "method='robust' takes tol= and seconds=, and 'rk4' and 'euler' take steps="
         )
     if not robust:
         refuse_sites(problem.model, f"method={method!r}")
+        refuse_obstacle(dynamics_of(problem), f"method={method!r}")
     chosen = Method(method)
     if tol is not None:
         chosen = chosen._replace(tolerance=_checks.positive("tol", tol))
@@ -353,11 +407,7 @@ def march(
     with no_gradients(), sharing_cores():
         check_diffusion(dynamics := best_dynamics(problem))
         collocation = Collocation(problem, seed, here, marching_points(dynamics.model), dynamics)
-        initial = collocation.evaluate(request)
-        batch = Batch(collocation.dynamics, [], initial.mu, initial.single, {})
-        batch.g = InitialReader(request, collocation.points.x)
-        every = torch.arange(len(initial.norm), device=here)
-        march_into(batch, every, collocation, request, initial, chosen, progress)
+        batch = _march_all(collocation, request, chosen, progress)
         batch.flag_ranges(request, False)
         screen(batch, request, collocation.points, True)
         batch.flag_doubtful()

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._backend import soap_for
 from ..._control import path_loss
 from ..._control.blueprint import Blueprint
-from ..._control.path_loss import PathLoss
+from ..._control.steady_loss import loss_for
 from ..._problem.dynamics import Dynamics
 from ..._problem.initial.collocation import Collocation, InitialValues
 from ..._problem.initial.request import Request, Source, call_anyhow
@@ -93,13 +93,14 @@ def fit_trajectory(
     blueprint = Blueprint(dynamics, request.sources, start, (c, mu), rng)
     say(str(blueprint), progress and not member)
     chart, field = blueprint.chart_and_field(_WIDTH, _DEPTH, mu.device)
-    loss = PathLoss(blueprint.dynamics, chart, field, blueprint.plan, start)
+    loss = loss_for(blueprint.dynamics, chart, field, blueprint.plan, start)
 
     def draw(count: int) -> Sequence[Tensor]:
         return c.expand(count, -1), mu.expand(count, -1)
 
     optimiser = soap_for(weights := [*chart.parameters(), *field.parameters()])
-    steps = round(min(max(_STEPS * _USUAL_TOLERANCE / tolerance, _LEAST_STEPS), _MOST_STEPS))
+    usual = _STEPS * path_loss.effort(dynamics)
+    steps = round(min(max(usual * _USUAL_TOLERANCE / tolerance, _LEAST_STEPS), _MOST_STEPS))
     first, began = 0, time.monotonic()
     while first < steps:
         losses = loss.losses(min(_ROUND, steps - first), draw, rng, first / steps)

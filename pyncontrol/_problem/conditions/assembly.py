@@ -1,6 +1,7 @@
 """From what a user states to the model, the equations and the boundary data that the solvers
 use."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,23 +9,27 @@ from ... import _forms
 from ..._domains.box import Box
 from ..._equations.pde import (
     PDE,
+    Bound,
     Equations,
     backwards,
     bind,
     components_of,
-    from_roots,
     in_units,
+    lacks_rate,
     names_of,
     parameters_of,
-    roots_of,
+    solved,
     twins_of,
 )
 from ..._equations.ranges import Ranges, leaves
 from ..._expressions import graph
 from ..._expressions.graph import Node
+from ..._expressions.means import means_in
 from ..._expressions.rescaling import divided
 from ..._models.base import Model
 from ..._models.resnet import ResNet
+from ..obstacle import read_obstacle
+from ..steady import runs_backwards, settling_time
 from .boundary_data import BoundaryData, read_data
 from .constraints import Axis, constrained, plain_axes
 from .interfaces import Plane, Sharpener, harmonic_axes, planes_in
@@ -43,6 +48,9 @@ class Stated(NamedTuple):
     boundary_data: Any
     conditions: Any
     terminal: bool
+    obstacle: Any
+    exercise_times: Sequence[float] | None
+    constants: dict[str, Any]  # the family's
 
 
 class Assembly(NamedTuple):
@@ -54,20 +62,61 @@ class Assembly(NamedTuple):
     blur: float = 0.0  # the relative error of solving these equations for the stated ones
     units: tuple[float, ...] | None = None  # of the fields, unless they are the user's own
     offsets: tuple[float, ...] | None = None  # constants that the boundary data has gained
+    horizon: float = 0.0  # for a steady state, the time that it should take to settle
+    bounds: Sequence[Bound] = ()  # in the user's units, and like the dates in the time since g
+    dates: Sequence[float] | None = None
 
 
 def _probes(stated: Stated) -> Probes:
-    return Probes(stated.model, stated.horizon, stated.family.ends | parameters_of(stated.pde).ends)
+    horizon = stated.horizon if stated.horizon < math.inf else 1.0
+    return Probes(stated.model, horizon, stated.family.ends | parameters_of(stated.pde).ends)
+
+
+def _bounds(stated: Stated, equations: Equations, reversed_: bool) -> list[Bound]:
+    """Returns the obstacles, if the equation is solved backwards in time or is not."""
+    pde, model, bounds = stated.pde, stated.model, list(equations.bounds)
+    if any(bound.sense * (-1 if reversed_ else 1) < 0 for bound in bounds):
+        advice = "" if lacks_rate(pde) else f", or set terminal={not stated.terminal}"
+        raise ValueError(
+            "the obstacle's term has the wrong sign for this direction of time, so the problem is "
+            f"ill-posed. Change its sign{advice}"
+        )
+    if stated.obstacle is not None:
+        names = stated.constants | names_of(pde) | leaves(stated.family.shapes)
+        bounds.append(read_obstacle(stated.obstacle, model.domain.dim, names))
+    if stated.exercise_times is not None and not bounds:
+        raise ValueError("exercise_times need an obstacle")
+    if bounds and (len(components_of(pde)) > 1 or model.is_density or not model.smooth):
+        raise ValueError("an obstacle needs one real field, and a smooth model that is no mixture")
+    return bounds
 
 
 def _finish(
     stated: Stated, model: Model, equations: Equations, data: Sequence[Node] | None
 ) -> Assembly:
-    if stated.terminal:
-        now = graph.subtract(graph.number(stated.horizon), graph.leaf("t"))
-        equations = backwards(equations, stated.horizon)
+    pde, horizon, dates = stated.pde, stated.horizon, stated.exercise_times
+    steady, reversed_, parameters = horizon == math.inf, stated.terminal, parameters_of(pde)
+    if lacks_rate(pde):
+        if not steady:
+            raise ValueError(
+                "the equation has no time derivative, like u_t, on its left side. Add one, or ask "
+                "for its steady state with horizon=math.inf"
+            )
+        reversed_ = runs_backwards(equations, model, parameters)
+    bounds = _bounds(stated, equations, reversed_)
+    roots = [*(data or ()), *(bound.level for bound in bounds)]
+    roots += [root for mean in means_in(equations.roots or ()) for root in mean.roots]
+    if steady and (equations.uses_time or graph.leaves(roots, "t")):
+        raise ValueError("with horizon=math.inf, the PDE and its data cannot depend on t")
+    horizon = settling_time(equations, model, parameters) if steady else horizon
+    if reversed_:
+        now = graph.subtract(graph.number(horizon), graph.leaf("t"))
+        equations = backwards(equations, horizon)
         data = data and [graph.with_leaf(root, "t", None, now) for root in data]
-    return Assembly(model, equations, BoundaryData(data, stated.pde) if data else None)
+        bounds = [own._replace(level=graph.with_leaf(own.level, "t", None, now)) for own in bounds]
+        dates = dates and [horizon - date for date in reversed(dates)]
+    boundary = BoundaryData(data, pde) if data else None
+    return Assembly(model, equations, boundary, horizon=horizon, bounds=bounds, dates=dates)
 
 
 def _read(stated: Stated) -> tuple[Box, Conditions]:
@@ -156,7 +205,8 @@ def assemble_layered(stated: Stated) -> Assembly | None:
     if not any(node.op in ("sign", "step", "tanh", "erf") for node in graph.nodes(known)):
         return None
     try:
-        roots = roots_of(stated.pde, box.dim, sharpener := Sharpener(box))
+        equations = solved(stated.pde, box.dim, sharpener := Sharpener(box))
+        roots = list(equations.distributions or ())
         if not (planes := planes_in(roots, box)):
             return None
         twins, probes = {own: twin for twin, own in twins_of(stated.pde).items()}, _probes(stated)
@@ -168,7 +218,7 @@ def assemble_layered(stated: Stated) -> Assembly | None:
         ]
         if not any(axis.kinks for own in axes for axis in own):
             return None
-        found = _impose(stated, from_roots(roots), *_read(stated), axes)
+        found = _impose(stated, equations, *_read(stated), axes)
     except (ArithmeticError, ValueError):
         return None
     return found._replace(planes=planes, blur=_BLUR * sharpener.widest)

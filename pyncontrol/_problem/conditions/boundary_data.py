@@ -39,7 +39,7 @@ def read_data(given: Any, pde: PDE, dim: int, family: Ranges) -> list[graph.Node
 
 class BoundaryData:
     """φ for each field, as expressions in x, t, the PDE's parameters and a family's coefficients.
-    μ [B,C] has the `coefficients` that it uses, and then all the parameters."""
+    μ [B,C] has the `coefficients` that it uses first, and all the parameters last."""
 
     def __init__(self, data: Sequence[graph.Node], pde: PDE) -> None:
         self.roots = data
@@ -53,7 +53,9 @@ class BoundaryData:
         self._forms: dict[tuple[Need, ...], Program] = {}
 
     def _run(self, program: Program, x: Tensor, t: Tensor, mu: Tensor) -> list[Tensor]:
-        return program(x, t.to(x)[:, None], coefficient=by_label(self._labels, mu.to(x)))
+        count, others = len(self.coefficients), mu.shape[1] - len(self._labels)
+        own = torch.cat([mu[:, :count], mu[:, count + others :]], 1) if others else mu
+        return program(x, t.to(x)[:, None], coefficient=by_label(self._labels, own.to(x)))
 
     def _stacked(self, program: Program, x: Tensor, t: Tensor, mu: Tensor) -> Tensor:
         return torch.stack([p.expand(len(t), x.shape[-2]) for p in self._run(program, x, t, mu)], 1)
@@ -95,14 +97,16 @@ class BoundaryData:
 
         return dataclasses.replace(equations, evaluate=evaluate)
 
-    def infer(self, stated: Columns, traces: Sequence[tuple[Tensor, Tensor]], count: int) -> Tensor:
-        """Returns the μ that matches the initial values on the boundary. What is not stated follows
-        from each field's points and values on the boundary."""
+    def infer(
+        self, stated: Columns, traces: Sequence[tuple[Tensor, Tensor]], count: int
+    ) -> Columns:
+        """Returns the columns of μ that match the initial values on the boundary. What is not
+        stated follows from each field's points and values on the boundary."""
         guess = torch.full((1, 1), _GUESS, dtype=torch.float64, device="cpu")
         mu = stack(self._labels, dict.fromkeys(self._labels, guess) | stated, count)
         free = [n for n, label in enumerate(self._labels) if label not in stated]
         if not free:
-            return mu
+            return by_label(self._labels, mu)
 
         def misses(unknowns: Tensor, members: Tensor) -> Tensor:
             trial, zero = mu[members], unknowns.new_zeros(len(members))
@@ -123,4 +127,4 @@ class BoundaryData:
                 f"g's values on the boundary do not determine the boundary data's {names}; "
                 "state them, as in coefficients={'a': 0.5}"
             )
-        return mu
+        return by_label(self._labels, mu)

@@ -13,7 +13,7 @@ from ..._devices import on_host
 from ..._domains.base import ROUNDING, Measure, ends, points_inside
 from ..._domains.box import Box
 from ..._domains.space import Space
-from ..._equations.ranges import common_count
+from ..._equations.ranges import common_count, stack
 from ..._models.base import Model
 from ..._numerics.gaussians import Gaussians
 from ..._numerics.quadrature import Quadrature
@@ -31,6 +31,7 @@ _POINTS_PER_FEATURE = 8  # so that a fit cannot hide its error between the point
 _LEAST_POINTS = (1024, 2048, 4096)  # in one dimension, in two, and in more
 _DENSITY_POINTS = 256  # for the norm of a density
 _ON_BOUNDARY = 1e-7  # a sample this near a side, as a share of the box, lies on it
+_CROSSING = 2e-3  # of g's norm: how far it may pass an obstacle, as rounded data does
 _WIDEST_GAP = 1 / 3  # of the box between samples, or of the points that matter beyond them
 
 Guess = Callable[[Tensor, Tensor], Gaussians]  # where densities lie, by their coefficients and μ
@@ -186,6 +187,7 @@ class Collocation:
                 if check is not None and check_values is not None:
                     check_values = less(k, check.x, check_values)
                 fields[k] = FieldValues(points, less(k, points.x, values), check, check_values)
+        self._check_obstacle(fields[0], mu, norm)
         theta = None
         if own_theta:
             thetas = [s.theta for s in sources if isinstance(s, ModelFunction)]
@@ -198,6 +200,20 @@ class Collocation:
         )
         initial = InitialValues(fields, batch is None, norm, mu, theta, own)
         return self._located(initial, sources[0], guess)
+
+    def _check_obstacle(self, data: FieldValues, mu: Tensor, norm: Tensor) -> None:
+        obstacle, x, g = self.dynamics.obstacle, data.points.x, data.values.detach()
+        if not (obstacle and obstacle.holds(0.0)):
+            return
+        gaps = (obstacle.clipped(g, x, 0 * norm, mu) - g).detach().nan_to_num(0)
+        if (crossed := data.points.mean_square(gaps).sqrt() > _CROSSING * norm).any():
+            n = int(crossed.nonzero()[0])
+            k = int(gaps[n].abs().argmax())
+            raise ValueError(
+                f"the obstacle is {'above' if gaps[n, k] > 0 else 'below'} g at the start, by "
+                f"{self.dynamics.units[0] * abs(gaps[n, k]):.3g} at x = "
+                f"{[round(value, 4) for value in x[k].tolist()]}; g must meet the obstacle itself"
+            )
 
     def _located(
         self, initial: InitialValues, source: Source, guess: Guess | None
@@ -242,21 +258,30 @@ class Collocation:
         return data, (self._boundary, trace), values.ndim == 1
 
     def _mu(self, request: Request, traces: list[Trace], count: int) -> Tensor:
-        if not self.dynamics.boundary:
-            return request.stated.select(self.dynamics.mu_labels, count)
+        labels, data = self.dynamics.mu_labels, self.dynamics.boundary
+        if missing := set(labels).difference(
+            request.stated.labels, data.coefficients if data else ()
+        ):
+            raise ValueError(
+                f"the obstacle needs the coefficient {min(missing)}; state it in coefficients="
+            )
+        if not data:
+            return request.stated.select(labels, count)
         traces = [(x, values.expand(count, -1)) for x, values in traces]
         if any(isinstance(source, ModelFunction) for source in request.given or ()):
             traces = [(x[:0], values[:, :0]) for x, values in traces]  # θ says nothing about them
         for k, (x, values) in enumerate(traces if self.model.mappings else ()):
             fixed = self.model.of_field(k).enveloped(torch.ones_like(x[:, 0]), x) <= ROUNDING
             traces[k] = x[fixed], values[:, fixed]
-        return self.dynamics.boundary.infer(request.stated.columns, traces, count)
+        stated = request.stated.columns
+        return stack(labels, stated | data.infer(stated, traces, count), count)
 
 
 def _boundary_points(dynamics: Dynamics, inside: Tensor) -> Tensor:
     """Returns points on the boundary, which on a box are pairs on opposite sides."""
     domain = dynamics.model.domain
-    x = inside[: max(FEW_POINTS, domain.dim) if dynamics.first_parameter else 0]
+    wanted = dynamics.boundary and dynamics.boundary.coefficients
+    x = inside[: max(FEW_POINTS, domain.dim) if wanted else 0]
     if not isinstance(domain, Box):
         return domain.sides(x)[0].x if len(x) else x
     across = torch.eye(domain.dim, device=x.device).bool()[torch.arange(len(x)) % domain.dim]
