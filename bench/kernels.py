@@ -17,6 +17,7 @@ from common import ROOT, figure, hardware, publish, race, remembered, table
 from matplotlib.figure import Figure
 
 import pyncontrol as pc
+from pyncontrol._backend import native
 
 WORKS = ("residual", "jet+jacobian", "gram")
 
@@ -105,8 +106,6 @@ def peak_work(case: Case, device: str) -> tuple[Callable[[], object], float]:
     if device != "cpu":
         matrix = torch.ones(8192, 8192, device=device, dtype=case.dtype)
         return lambda: matrix @ matrix, 2 * 8192**3
-    from pyncontrol._backend import native  # not above, since jobs.py runs on other releases too
-
     options = native.simd_level(), case.dtype == torch.float64, 5_000_000, torch.get_num_threads()
     return lambda: native.module().burn(*options), native.module().burn(*options)
 
@@ -116,14 +115,9 @@ def on_avx2(work: Callable[[], object]) -> Callable[[], object]:
 
 
 def measure(name: str, work: str, device: str) -> dict[str, Any]:
-    import jax
-
     case = (CASES | DEFAULTS)[name]
-    jax.config.update("jax_enable_x64", case.dtype == torch.float64)
-    jax.config.update("jax_default_matmul_precision", "highest")
     inputs, mine = case.inputs(device), ours(work, case)
-    place = jax.devices("cpu" if device == "cpu" else "gpu")[0]
-    arrays = [jax.device_put(part.cpu().numpy(), place) for part in inputs]
+    arrays = peers.jax_arrays(inputs, device)
     expected, (burn, burnt) = mine(*inputs), peak_work(case, device)
     contenders = {"pyncontrol": lambda: mine(*inputs), "peak": burn}
     for peer, candidates in peers.PEERS.items():

@@ -5,8 +5,9 @@ benchmark keeps the fastest candidate. The peers share no code with pyncontrol.
 """
 
 import functools
+import importlib.util
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -169,20 +170,32 @@ def compiled(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
     return {"forward Laplacian": looped(lazily(_torch_work(work, model, equation, forward_jet)))}
 
 
+def jax_arrays(tensors: Sequence[torch.Tensor], device: str) -> list[Any]:
+    import jax
+
+    jax.config.update("jax_enable_x64", tensors[0].dtype == torch.float64)
+    jax.config.update("jax_default_matmul_precision", "highest")
+    place = jax.devices("cpu" if device == "cpu" else "gpu")[0]
+    return [jax.device_put(part.cpu().numpy(), place) for part in tensors]
+
+
 def jax_folx(work: str, model: pc.ResNet, equation: Equation) -> Candidates:
-    import folx
+    """Without folx, the Laplacian is the trace of JAX's own Hessian."""
     import jax
     import jax.numpy as jnp
 
     u = functools.partial(network, jnp, model)
 
     def one(theta: Any, v: Any, x: Any) -> tuple[Any, ...]:
-        if equation.second_order:
+        if equation.second_order and importlib.util.find_spec("folx"):
+            import folx
+
             jet = jax.vmap(folx.forward_laplacian(lambda point: u(theta, point)))(x)
             value, gradient, laplacian = jet.x, jet.jacobian.dense_array, jet.laplacian
         else:
             value, gradient = jax.vmap(jax.value_and_grad(u, 1), (None, 0))(theta, x)
-            laplacian = None
+            hessian = jax.vmap(jax.hessian(u, 1), (None, 0))
+            laplacian = hessian(theta, x).trace(axis1=1, axis2=2) if equation.second_order else None
         target = equation.rhs(value, gradient, laplacian)
         if work == "residual":
             _, push = jax.linearize(lambda p: u(p, x), theta)

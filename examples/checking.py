@@ -1,4 +1,5 @@
-"""What the examples share. Run one with --quick for a cheaper form, as the tests do."""
+"""What the examples share. Run one with --quick for a cheaper form, as the tests do, and with
+--picture FILE for its picture."""
 
 import sys
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from scipy import integrate, interpolate
 import pyncontrol as pc
 
 QUICK = "--quick" in sys.argv
+PICTURE = sys.argv[sys.argv.index("--picture") + 1] if "--picture" in sys.argv else None
 Exact = Callable[[torch.Tensor, float], torch.Tensor]
 
 
@@ -31,7 +33,10 @@ def check(solution: pc.Solution, exact: Exact, limit: float) -> None:
     conclude(solution, torch.stack(errors).max(), limit)
 
 
-def conclude(solution: pc.Solution, worst: torch.Tensor, limit: float) -> None:
+def conclude(solution: pc.Solution, worst: torch.Tensor, limit: float, figure: Any = None) -> None:
+    """The picture is the figure, or else the solution's own plot."""
+    if PICTURE:
+        (figure or solution.plot()).savefig(PICTURE, dpi=60)
     estimate = solution.error_estimate(solution.problem.horizon).mean()
     print(f"error {100 * worst:.2g} %; {solution.estimate_kind} {100 * estimate:.2g} %")
     if not worst <= limit:

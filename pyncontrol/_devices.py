@@ -91,3 +91,10 @@ def timed(work: Callable[[], R], device: torch.device | str) -> tuple[R, float]:
     start, result = time.perf_counter(), work()
     wait(device)
     return result, time.perf_counter() - start
+
+
+def running_sums(values: torch.Tensor, axis: int) -> torch.Tensor:
+    """Is `cumsum`, which older releases of torch refuse on a GPU in deterministic mode."""
+    if values.is_cuda and torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(axis).to(values.device)
+    return values.cumsum(axis)

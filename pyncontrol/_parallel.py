@@ -69,20 +69,20 @@ def under_torchrun(wanted: Any) -> Iterator[torch.device]:
     """Joins torchrun's processes, if it started this one: by NCCL on GPUs, and else by gloo.
     Each takes the GPU of its local rank, unless the `wanted` device names one."""
     device = _checks.device(wanted)
-    if (
-        int(os.environ.get("WORLD_SIZE", "1")) == 1
-        or "RANK" not in os.environ
-        or dist.is_initialized()
-    ):
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield device
         return
-    if device.type == "cuda" and torch.device(wanted).index is None:
+    # A script with its own process group may have chosen a GPU; cuda:0 is what it has if not.
+    if device.type == "cuda" and torch.device(wanted).index is None and not device.index:
         local, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
-        if local >= count:
+        if local >= count and not (dist.is_initialized() and count == 1):
             raise ValueError(f"process {local} of this machine has no GPU; start at most {count}")
-        device = torch.device("cuda", local)
+        device = torch.device("cuda", local % count)
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    if dist.is_initialized():
+        yield device
+        return
     # The first process fits the anchor alone, and shares of a sampling job end at different times.
     store, rank, size = next(dist.rendezvous("env://", timeout=_PATIENCE))
     # torchrun's store outlives a group, so a script's second job needs keys of its own.

@@ -166,11 +166,12 @@ def fake_gpus():
         "device_count": lambda: 2,
         "current_device": lambda: 0,
         "get_device_name": lambda device: "a fake GPU",
+        "get_device_capability": lambda device: (8, 6),
         "synchronize": lambda device=None: mode.wait("synchronize"),
         "is_current_stream_capturing": lambda: False,
     }
     ours = {"run": mode.launch, "limits": lambda device: (108, 163 << 10, 2**31 - 1)}
-    ours |= {"trouble": lambda device: None, "_checked": set()}
+    ours |= {"trouble": lambda device: None, "_checked": set(), "kept": _cuda.kept.__wrapped__}
     doctor = mock.patch("pyncontrol._cli.doctor.cuda_trouble", lambda gpu: _cuda.trouble(gpu))
     with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(_cuda, **ours), doctor, mode:
         yield mode

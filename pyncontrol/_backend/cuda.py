@@ -1,6 +1,7 @@
 """Launches on a GPU, and the check of each kernel variant against the CPU before its first use."""
 
 import functools
+import re
 import threading
 import warnings
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.gaussians import component_size
-from .._runtime import kernel_threads
+from .._runtime import kernel_threads, untraced
 from . import library
 from .library import Call
 
@@ -49,7 +50,32 @@ def trouble(device: torch.device) -> str | None:
             f"the CUDA kernels cannot run on {device} ({error}). Update the driver; or, with an "
             f"nvcc no newer than the version that nvidia-smi shows, run {_REBUILD}"
         )
+    built, (major, minor) = (
+        library.module().cuda_architectures,
+        torch.cuda.get_device_capability(device),
+    )
+    # Machine code serves the later GPUs of its own generation, and PTX all later ones.
+    each = [
+        (kind, *divmod(int(number), 10))
+        for kind, number in re.findall(r"(sm|compute)_(\d+)", built)
+    ]
+    if not any(
+        (a, b) <= (major, minor) and (kind == "compute" or a == major) for kind, a, b in each
+    ):
+        remedy = (
+            f"On this machine, run {_REBUILD}" if (major, minor) >= (7, 5) else "They need sm_75"
+        )
+        return (
+            f"the CUDA kernels were built for {built}, and {device} is sm_{major}{minor}. {remedy}"
+        )
     return None
+
+
+@untraced
+def kept(host: Tensor, device: torch.device) -> Tensor:
+    """Returns a copy that may be cached. Another thread makes it, or it would lie in the private
+    pool of any CUDA graph that this one is recording."""
+    return host.to(device)
 
 
 def require(device: torch.device) -> None:
@@ -168,5 +194,6 @@ def _compare_with_cpu(host: Call, device: torch.device) -> None:
             raise RuntimeError(
                 f"the CUDA kernel {library.KERNELS[host.sizes[0]]} differs from the CPU's by "
                 f"{gap:.1e} on a small test case, so it will not be used on {device}. Work on the "
-                "CPU or with backend='torch', and report this with `pyncontrol doctor`'s output"
+                "CPU, or build with PYNCONTROL_CUDA=off to use torch's own operations on the GPU; "
+                "and report this with `pyncontrol doctor`'s output"
             )

@@ -1,21 +1,14 @@
 """The two ways to G: the fused kernel, or tiles of J handed to torch's matrix product."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._devices import timed
 from .._models.resnet import ResNet
 from . import native
 from .memory import check_memory
 from .native import Spec
 
-Way = Callable[[Spec, Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, ...]]
 _CPU_TILE, _GPU_TILE, _LEAST_POINTS = 1 << 20, 1 << 26, 256  # entries of J, and its points
-_TRIALS = 3
-_fastest: dict[tuple[object, ...], Way] = {}
 
 
 def by_products(
@@ -38,24 +31,21 @@ def by_products(
     return matrix.tril() + matrix.tril(-1).mT, p[..., 0], target.square().sum(1)
 
 
-def _seconds(way: Way, spec: Spec, theta: Tensor, *rest: Any) -> float:
-    """The first run also checks the kernel, and loads it."""
-    return min(timed(lambda: way(spec, theta, *rest), theta.device)[1] for _ in range(_TRIALS))
+def _allows_tf32() -> bool:
+    """Once the newer setting has been used, torch refuses to read the older one."""
+    matmul = torch.backends.cuda.matmul
+    return (
+        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    )
 
 
 def gram(
     spec: Spec, theta: Tensor, x: Tensor, target: Tensor | None, weights: Tensor | None
 ) -> tuple[Tensor, ...]:
-    """A mixture has only the products. A GPU takes whichever way was faster on the first call of
-    about this size, unless torch is to be deterministic."""
-    (batch, m), arguments = theta.shape, (spec, theta, x, target, weights)
-    check_memory("G", theta, batch, m, m)
-    if not isinstance(spec.model, ResNet):
-        return by_products(*arguments)
-    if theta.is_cpu or not batch or torch.are_deterministic_algorithms_enabled():
-        return native.gram(*arguments)
-    size = (batch * x.shape[-2]).bit_length() // 2
-    key = theta.device, theta.dtype, spec.model, size, torch.backends.cuda.matmul.allow_tf32
-    if key not in _fastest and not torch.cuda.is_current_stream_capturing():
-        _fastest[key] = min((native.gram, by_products), key=lambda way: _seconds(way, *arguments))
-    return _fastest.get(key, native.gram)(*arguments)
+    """A mixture has only the products, and a GPU takes them if they may use tensor cores. The
+    choice follows from the arguments and torch's settings alone, so every process gets the same
+    bits."""
+    check_memory("G", theta, *theta.shape, theta.shape[1])
+    cores = theta.is_cuda and len(theta) and theta.dtype == torch.float32 and _allows_tf32()
+    way = by_products if cores or not isinstance(spec.model, ResNet) else native.gram
+    return way(spec, theta, x, target, weights)

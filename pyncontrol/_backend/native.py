@@ -61,6 +61,11 @@ def launch(call: Call, device: torch.device) -> None:
         module().run_cpu(call.sizes, call.addresses(), simd_level(), kernel_threads())
 
 
+def _constant(numbers: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    host = torch.tensor(numbers, dtype=dtype, device="cpu")
+    return cuda.kept(host, device) if device.type == "cuda" else host
+
+
 @functools.lru_cache(maxsize=256)
 def _box_array(model: Native, dtype: torch.dtype, device: torch.device) -> Tensor:
     bounds = torch.tensor([model.domain.lower, model.domain.upper], dtype=dtype, device="cpu")
@@ -68,8 +73,8 @@ def _box_array(model: Native, dtype: torch.dtype, device: torch.device) -> Tenso
     if not (scale.isfinite() & (scale > 0)).all():
         raise ValueError(f"{dtype} cannot tell the ends of {model.domain} apart; use float64")
     if isinstance(model, Terms):
-        return torch.tensor(layout_array(model), dtype=dtype, device=device)
-    return torch.cat([bounds, scale[None]]).to(device)
+        return _constant(layout_array(model), dtype, device)
+    return _constant([*bounds.tolist(), scale.tolist()], dtype, device)
 
 
 @functools.lru_cache(maxsize=256)
@@ -81,7 +86,7 @@ def _table(
     if not all(sums) or not all(0 <= i <= j < dim for _, i, j, _ in rows):
         raise ValueError(f"{sums} are not second derivatives in {dim} dimensions")
     more = site_rows(model, sums) if isinstance(model, Terms) else []
-    return torch.tensor([*rows, *more], dtype=dtype, device=device)
+    return _constant([*rows, *more], dtype, device)
 
 
 def _is_form(form: Form, dim: int) -> bool:
@@ -97,7 +102,7 @@ def _taylor_table(spec: Spec, dtype: torch.dtype, device: torch.device) -> Tenso
     if not (isinstance(spec.model, ResNet) and all(_is_form(form, box.dim) for form in spec.sums)):
         raise ValueError(f"{spec.sums} are not derivatives of {spec.model}")
     sides = [b - a for a, b in zip(box.lower, box.upper, strict=True)]
-    return torch.tensor(taylor_rows(spec.sums, sides), dtype=dtype, device=device)
+    return _constant(taylor_rows(spec.sums, sides), dtype, device)
 
 
 class _Layout(NamedTuple):

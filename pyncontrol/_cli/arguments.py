@@ -9,6 +9,7 @@ from .._build_info import VERSION
 from .._offline.recipe import PRESETS
 from .._offline.sampling.layout import SAMPLERS
 from . import commands, doctor
+from .export import export
 from .references import CASES
 
 _PROBLEM = f"a TOML file, or one of {', '.join(CASES)}"
@@ -43,9 +44,10 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, run: Any, summary: str) -> Any:
         found = group.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         found.set_defaults(run=run)
-        if name != "doctor":
+        if name not in ("doctor", "export"):
             found.add_argument("--seed", type=int, help="default: 0")
             found.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+        if name != "doctor":
             found.add_argument("--quiet", action="store_true", help="show no progress")
         if name in ("train", "solve", "sample"):
             found.add_argument("--dim", type=int, help="the dimension of a built-in problem")
@@ -119,6 +121,14 @@ def parser() -> argparse.ArgumentParser:
     add("--gram", action="store_true", help="keep G, as a packed triangle")
     add("--velocity", action="store_true", help="keep the v that solves Gv = p")
     add("--trajectory-steps", type=int, metavar="N", help="write marched trajectories of N steps")
+
+    add = command("export", export, "write an operator as a file that runs without this package")
+    add("operator", type=Path, help="its file")
+    add("--out", type=Path, required=True, help="a .pt2 or .onnx file")
+    add("--gradient", action="store_true", help="also give the gradient in x")
+    add("--field", help="of a system; default: the first")
+    add("--per-point", action="store_true", help="take values [N,K] in place of [K]")
+    add("--float64", action="store_true", help="take and give float64")
 
     add = command("doctor", doctor.run, "show the build, and check each back end")
     add("--benchmark", action="store_true", help="also time the kernels and try a short training")

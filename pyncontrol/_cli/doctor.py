@@ -22,7 +22,7 @@ from .benchmark import benchmark
 Expected = dict[Native, list[Tensor]]
 
 
-def _models() -> list[Native]:
+def models() -> list[Native]:
     """Returns models that between them take every kernel: at any width and at a fixed one, and by
     parts."""
     cube = Box(0, 1, 3)
@@ -30,7 +30,7 @@ def _models() -> list[Native]:
     return [*deep, ResNet(cube, 70, 1), ResNet(Space(3)), GaussianMixture(Space(3), 2)]
 
 
-def _results(model: Native, backend: str, device: str, dtype: torch.dtype) -> list[Tensor]:
+def results(model: Native, backend: str, device: str, dtype: torch.dtype) -> list[Tensor]:
     pde, rng = PDE("lap(u) + u*u_x1 + u_x1x2"), torch.Generator().manual_seed(0)
     theta, v = (torch.rand(2, 2, model.num_parameters, generator=rng) - 0.5).to(device, dtype)
     x = torch.rand(67, 3, generator=rng).to(device, dtype)
@@ -51,7 +51,7 @@ def _check(label: str, backend: str, device: str, expected: Expected) -> bool:
     for dtype, limit in ((torch.float64, 1e-11), (torch.float32, 5e-5)):
         for model, wanted in expected.items():
             try:
-                pairs = zip(_results(model, backend, device, dtype), wanted, strict=True)
+                pairs = zip(results(model, backend, device, dtype), wanted, strict=True)
                 gap = torch.stack([(a.cpu() - b).norm() / b.norm() for a, b in pairs]).max()
             except RuntimeError as error:
                 print(f"{label}: FAILED: {error}")
@@ -86,7 +86,7 @@ def run(arguments: Namespace) -> int:
         f"{torch.version.cuda}"
     )
     print("devices:", ", ".join(["cpu", *(f"{d} ({torch.cuda.get_device_name(d)})" for d in gpus)]))
-    expected = {model: _results(model, "torch", "cpu", torch.float64) for model in _models()}
+    expected = {model: results(model, "torch", "cpu", torch.float64) for model in models()}
     passed = [_check("torch back end", "torch", "cpu", dict(list(expected.items())[:1]))]
     for level in info["simd_levels"]:
         with mock.patch.dict(os.environ, PYNCONTROL_SIMD=level):

@@ -1,6 +1,7 @@
 """What the solvers need from a chart, and from a field."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -72,6 +73,10 @@ class Chart(Coordinates):
     def fit(self, initial: InitialValues, collocation: Collocation) -> Fitted:
         """Returns the states at t = 0 with their errors."""
 
+    @abc.abstractmethod
+    def encoder_on(self, collocation: Collocation) -> Callable[[Tensor, Tensor], Tensor]:
+        """Returns the states at t = 0 as a plain function of a family's coefficients and of μ."""
+
     def encodes(self, request: Request) -> bool:
         """Returns whether the states follow from the request's coefficients alone."""
         return False
@@ -102,6 +107,10 @@ class ControlField(torch.nn.Module, abc.ABC):
 
     def freeze(self) -> None:
         """Ends training, so that what follows from the weights may be kept."""
+
+    def is_one_product(self, steps: int) -> bool:
+        """Returns whether a rollout of so many steps needs no evaluation of the field."""
+        return False
 
     def velocity(self) -> Velocity:
         """Returns the control field in its cheapest form for the present weights."""

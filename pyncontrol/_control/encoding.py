@@ -43,6 +43,9 @@ class Encoding(Chart, torch.nn.Module):
     def widened(self, dynamics: Dynamics, widening: Widening, rng: torch.Generator) -> "Encoding":
         """Returns the chart that gives the same functions on the dynamics' wider model."""
 
+    def encoder_on(self, collocation: Collocation) -> Callable[[Tensor, Tensor], Tensor]:
+        return self.encode
+
     def takes(self, request: Request) -> bool:
         return request.is_member
 

@@ -133,6 +133,8 @@ class FrameChart(EncoderChart):
         terms = monomials(s[:, self.inner_size : -1], self.powers)
         now = self.in_time(s[:1, -1].detach()) @ self.frames
         frames = (terms @ now.flatten(1)).view(len(s), 2, -1)
+        lapse = self._dynamics.horizon * (s[:, -1:] - s[:, -1:].detach())  # 0, but for its gradient
+        frames = torch.stack([frames[:, 0] + lapse * frames[:, 1], frames[:, 1]], 1)
         inner, rate = s[:, : self.inner_size], v[:, : self.inner_size]
         return self.compose(frames, self.mass_correction(terms), inner, rate)
 

@@ -163,13 +163,19 @@ class GalerkinField(ControlField):
             self._idle = versions, not (self.exit.any() or self.exit_bias.any())
         return self._idle[1]
 
+    def is_one_product(self, steps: int) -> bool:
+        plain = not (self.local or self.layout.powers) and self._is_idle()
+        return (
+            plain
+            and 3 * steps * (self.layout.size + self.layout.coefficients) ** 2 <= _MOST_PROPAGATED
+        )
+
     def roll_out(
         self, s: Tensor, mu: Tensor, horizon: float, steps: int, integrator: str
     ) -> Rollout:
         """If V is affine then so is the whole rollout, which is then one product."""
         size = s.shape[1] + mu.shape[1]
-        plain = not (self.local or self.layout.powers) and self._is_idle()
-        if not plain or 3 * steps * size**2 > _MOST_PROPAGATED:
+        if not self.is_one_product(steps):
             return super().roll_out(s, mu, horizon, steps, integrator)
         if self._propagator[0] != (key := (horizon, steps, integrator)):
             with torch.no_grad():

@@ -1,7 +1,7 @@
 """The charts in which a field's coordinates are its head, and perhaps its trunk, one by one."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from .._numerics.least_squares import RidgePath
 from .._problem.dynamics import Dynamics
 from .._problem.initial.collocation import Collocation, FieldValues, InitialValues
 from .._problem.initial.request import Request
+from .._problem.problem import family_start
 from .._storage.container import Packed
 from .base import Chart, Fitted
 from .fitting import fit_whole, linear_fit
@@ -63,11 +64,14 @@ class LinearChart(Chart):
     def push(self, s: Tensor) -> Tensor:
         """Returns P·s, as [B,K,m]."""
         parts = s.unflatten(1, (self.fields, -1))
-        theta = s.new_zeros(len(s), self.fields, self.model.num_parameters)
-        theta[..., self.model.head] = parts[..., : self.rank] @ self.basis.T.to(s)
-        if self.full:
-            theta[..., self._trunk] = self.trunk_scale * parts[..., self.rank :]
-        return theta
+        head, (first, last) = (
+            parts[..., : self.rank] @ self.basis.T.to(s),
+            (self.model.head.start, self.model.head.stop),
+        )
+        if not self.full:
+            return torch.nn.functional.pad(head, (first, self.model.num_parameters - last))
+        trunk = self.trunk_scale * parts[..., self.rank :]
+        return torch.cat([trunk[..., :first], head, trunk[..., first:]], 2)
 
     @functools.cached_property
     def _inverse(self) -> Tensor:
@@ -119,6 +123,17 @@ class LinearChart(Chart):
         s[usable] = self.coordinates(theta)
         return Fitted(s, error[:, None], initial.norm)
 
+    def encoder_on(self, collocation: Collocation) -> Callable[[Tensor, Tensor], Tensor]:
+        if not self.anchored:
+            raise ValueError(
+                "this operator fits all of θ to each initial value, which no module can"
+            )
+        start, points = family_start(collocation.problem, collocation.dynamics), collocation.points
+        fit = self._projection(collocation)[0]
+        return lambda c, mu: self.from_heads(
+            fit.heads(start(points.x, c, mu)[1].flatten(0, 1)).view(len(c), self.fields, -1)
+        )
+
     def takes(self, request: Request) -> bool:
         return self.full and request.is_theta
 
@@ -138,7 +153,7 @@ class LinearChart(Chart):
             )
         return self.fit(initial, collocation).s
 
-    def _heads(self, data: FieldValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
+    def _projection(self, collocation: Collocation) -> tuple[RidgePath, list[Tensor]]:
         model, points = self.model, collocation.points
         if collocation not in self._projections:
             own, *others = (
@@ -147,7 +162,14 @@ class LinearChart(Chart):
                 if len(at.x)
             )
             self._projections[collocation] = RidgePath(own, points), others
-        fit, on_check_points = self._projections[collocation]
+        return self._projections[collocation]
+
+    def _heads(self, data: FieldValues, collocation: Collocation) -> tuple[Tensor, Tensor]:
+        model, points, (fit, on_check_points) = (
+            self.model,
+            collocation.points,
+            self._projection(collocation),
+        )
         if data.check_points is not None and data.check_values is not None:
             heads = fit.heads(data.values)
             misses = torch.addmm(data.check_values, heads, on_check_points[0], alpha=-1)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend import Backend
+from .._backend import Backend, tracked
 from .._domains.box import Box
 from .._forms import Need, Values
 from .._models.resnet import ResNet
@@ -53,7 +53,7 @@ class PointwiseNetwork(torch.nn.Module):
 
 def working_dtype(s: Tensor, mu: Tensor) -> torch.dtype:
     """In float32, rounding would swamp the differences that a gradient is checked against."""
-    return torch.float64 if s.requires_grad or mu.requires_grad else torch.float32
+    return torch.float64 if tracked(s, mu) else torch.float32
 
 
 def pointwise_inputs(

@@ -387,7 +387,7 @@ def check_plain(pde: PDE, equations: Equations) -> None:
     if equations.bounds or lacks_rate(pde) or means_in(equations.roots or ()):
         raise ValueError(
             "the kernels take u_t = F with an F of u's derivatives at one point. An obstacle, a "
-            "steady state, expect and integral need pc.train or pc.march"
+            "left side with no u_t, expect and integral need pc.train or pc.march"
         )
 
 

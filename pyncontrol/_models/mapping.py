@@ -35,6 +35,7 @@ class Mapping:
         rates: Sequence[Rates] | None = None,
     ) -> None:
         self.frame, self.factor, self.axes, self.rates = frame, factor, tuple(axes), rates
+        self.inputs = tuple(inputs)
         self._inputs, self._factor = Program(inputs), Program([factor])
         self._plain = [n.data for n in inputs] == [("x", k) for k in range(len(inputs))]
         self._chains: dict[tuple[Form, ...], tuple[Program, list[Form]]] = {}

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._devices import running_sums
+
 LOG_ROOT = math.log(2 * math.pi) / 2
 
 
@@ -107,7 +109,7 @@ class Gaussians(NamedTuple):
         shape, like = (len(self.mean), count), {"dtype": self.mean.dtype, "device": "cpu"}
         levels = torch.rand(shape, generator=generator, **like).to(self.mean)  # type: ignore[call-overload]
         z = torch.randn(*shape, self.dim, generator=generator, **like).to(self.mean)  # type: ignore[call-overload]
-        ends, x = self.log_mass.softmax(1).cumsum(1), torch.empty_like(z)
+        ends, x = running_sums(self.log_mass.softmax(1), 1), torch.empty_like(z)
         picks = (levels[..., None] > ends[:, None, :-1]).sum(2, True)
         for k in range(ends.shape[1]):
             x = torch.where(picks == k, self.take((slice(None), k)).place(z), x)

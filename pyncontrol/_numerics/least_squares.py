@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from .._devices import running_sums
 from .quadrature import Quadrature
 
 ROUNDING = 1e-15  # times a Gram matrix's trace: about what rounding takes from an eigenvalue
@@ -127,7 +128,9 @@ def pod(correlation: Tensor, negligible: float) -> tuple[Tensor, int]:
     """Returns the POD modes [n,n] of a correlation matrix, as columns from the most energetic; and
     how many of them leave out only the share `negligible` of the norm."""
     energies, modes = torch.linalg.eigh(correlation)
-    return modes.flip(1), max(1, int((energies.cumsum(0) > negligible**2 * energies.sum()).sum()))
+    return modes.flip(1), max(
+        1, int((running_sums(energies, 0) > negligible**2 * energies.sum()).sum())
+    )
 
 
 def row_products(rows: Tensor, leaf: int = 128) -> Tensor:
@@ -145,3 +148,9 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     driver on a GPU loses the small values of an ill-conditioned matrix."""
     vectors, values, _ = torch.linalg.svd(matrix.cpu())
     return vectors.to(matrix.device), values.to(matrix.device)
+
+
+def eigenvalues(matrices: Tensor, most: int = 1 << 14) -> Tensor:
+    """Returns those of symmetric matrices [...,n,n]. cuSOLVER fails on too many at once."""
+    runs = matrices.flatten(0, -3).split(most)
+    return torch.cat([*map(torch.linalg.eigvalsh, runs)]).view(matrices.shape[:-1])

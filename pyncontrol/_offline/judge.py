@@ -53,7 +53,9 @@ def judge(reduced: ReducedModel, sharp: bool) -> tuple[float, str | None]:
         screens, errors = errors, batch.measured(few, [horizon], (1, math.inf), exact=True)[few]
         with np.errstate(all="ignore"):
             ratio = np.nan_to_num(errors / screens, nan=1).max()
-        batch.distrust = reduced.distrust = float(np.clip(_SAFETY * ratio, *_DISTRUST))
+        batch.distrust = reduced.distrust = float(
+            np.clip(_SAFETY * min(ratio, _DISTRUST[1]), *_DISTRUST)
+        )
     elif not has_paths(reduced.dynamics):
         errors = batch.screened(few, Effort.FINE, (1, math.inf), -1)[few]
     # Only for a linear family may these members vouch for all others.

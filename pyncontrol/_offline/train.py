@@ -133,7 +133,7 @@ def train(
                 or not (dynamics.family and recipe.suits_encoder)
             ):
                 who = "mixtures" if density else "fields with different conditions"
-                who = who if dynamics.is_plain else "problems with an obstacle or a mean"
+                who = who if dynamics.is_plain else "obstacles, means and inexact conditions"
                 raise ValueError(
                     f"{who} share no linear basis, so they need a pc.Family and chart='encoder'; "
                     "or use pc.march"

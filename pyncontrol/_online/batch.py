@@ -20,6 +20,7 @@ from .._problem.initial.collocation import FEW_POINTS
 from .._problem.initial.request import Request
 from .._problem.problem import check_times
 from .._runtime import no_gradients, warn
+from .curves import Answer, answer, over_points_and_members
 from .estimate.bands import BandEstimate
 from .estimate.base import Effort, Estimate, judged_times
 from .estimate.density import DensityEstimate
@@ -50,6 +51,7 @@ _RANGE_REMEDIES = {
 _FAULTY = "The answer may be wrong, so its estimate is infinite; docs/equations.md says what to do."
 _COARSE_GROUP = 1024
 _GROUP = 128  # members estimated together
+_NUMBERS = 1 << 22  # of θ that are held together, where each point has its own
 _CHUNK = 1 << 14  # points evaluated together
 
 
@@ -171,7 +173,35 @@ class Batch:
             if lapse is not None:
                 rows[-1] = rows[-1] + lapse.to(mu) * _whole(dynamics, rate(t)[:, field], *at, True)
             rows[-1] = within_obstacle(dynamics, rows[-1], *at[:3], lapse)
-        return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()].to(x)
+        return torch.cat(rows)[self.order].to(x)
+
+    def answers(self, field: int, traced: bool) -> list[tuple[Answer, Tensor, Tensor]]:
+        """Returns each part's answer, with its members' knots and μ. If `traced`, those have any
+        gradient that is wanted."""
+        trajectories, mu = [part.trajectory for part in self.parts], self.mu
+        if traced and self.retrace:
+            trajectories, mu = self.retrace(self.parts)
+        found = []
+        for part, trajectory in zip(self.parts, trajectories, strict=True):
+            curve, knots = trajectory.curve(field)
+            own = answer(part.dynamics or self.dynamics, curve, field, trajectory.times[-1])
+            found.append((own, knots, mu[part.members]))
+        return found
+
+    @property
+    def order(self) -> Tensor:
+        """Gives each member's place among those of the parts."""
+        return torch.cat([part.members for part in self.parts]).argsort()
+
+    def at_own_times(self, x: Tensor, t: Tensor, field: int) -> Tensor:
+        """Returns the values [B,N] at points that each have one of the user's times [N]."""
+        rows, dynamics = [], self.parts[0].dynamics or self.dynamics
+        for own, knots, mu in self.answers(field, torch.is_grad_enabled()):
+            size = max(1, _NUMBERS // dynamics.model.num_parameters // len(mu))
+            each = over_points_and_members(own)
+            runs = zip(x.to(mu).split(size), t.to(mu).split(size), strict=True)
+            rows.append(torch.cat([each(*run, knots, mu) for run in runs], 1))
+        return torch.cat(rows)[self.order].to(x)
 
     def excludes(self, x: Tensor, t: float) -> Tensor:
         """Returns which of the points [N,d] lie far from those on which some member was
@@ -296,7 +326,7 @@ class Batch:
         time."""
         traced = self.retrace and torch.is_grad_enabled() and self.retrace(self.parts)[0]
         rows = [each.theta(t, lapse) for each in traced or [part.trajectory for part in self.parts]]
-        return torch.cat(rows)[torch.cat([part.members for part in self.parts]).argsort()]
+        return torch.cat(rows)[self.order]
 
     def worst_estimate(self) -> Tensor:
         return self.estimate(self.times)

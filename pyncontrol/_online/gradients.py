@@ -16,6 +16,7 @@ from .._numerics.integrators import Rollout, steps_of
 from .._problem.dynamics import Dynamics
 from .._problem.initial.request import Request
 from .batch import Part
+from .curves import Curve
 from .trajectory import ChartTrajectory, Rate, Reading, Trajectory
 
 
@@ -94,6 +95,10 @@ class _Marched(Trajectory):
 
     def theta(self, t: float, lapse: Tensor | None = None) -> Tensor:
         return self.trajectory.theta(t, lapse) + self.zero
+
+    def curve(self, field: int) -> tuple[Curve, Tensor]:
+        curve, knots = self.trajectory.curve(field)
+        return curve, knots + self.zero
 
     def members(self, chosen: Tensor) -> Trajectory:
         return self

@@ -18,6 +18,8 @@ from .._storage import container
 from .batch import Batch
 from .faults.coverage import ELSEWHERE
 from .marching import march as marching
+from .output.modules import component
+from .output.operator_module import operator_module
 from .reduced import REMEDIES, ReducedModel
 from .solution import Solution
 
@@ -98,6 +100,20 @@ class Operator:
                 batch = _march_doubtful(reduced, request, batch, tol, progress)
         batch.warn(REMEDIES | marching.REMEDIES)
         return Solution(self.problem, batch)
+
+    @entry_point
+    def to_module(self, *, gradient: bool = False, field: str | None = None) -> torch.nn.Module:
+        """Returns the operator of a `Family` as a plain torch module, which `torch.export`,
+        `torch.compile`, `torch.vmap` and the export to ONNX all take.
+
+        `module(x, t, values)` gives u [N] at the points x [N,d] and the times t [N], and with
+        `gradient` also ∇u [N,d]. `values` is [K] or [N,K], in the order of `module.names`, whose
+        `module.ranges` are those of training. It makes none of a solve's checks. For a system,
+        `field` names the field.
+        """
+        _checks.instance("gradient", gradient, bool, "True or False")
+        reduced = ReducedModel.unpack(*self._reduced.pack(), self.problem, torch.device("cpu"))
+        return operator_module(reduced.frozen(), component(self.problem, field), gradient)
 
     @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:

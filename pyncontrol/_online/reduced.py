@@ -89,7 +89,7 @@ class ReducedModel:
         return self.collocation.resized(_THETA_POINTS, checked=False)
 
     @functools.cached_property
-    def _for_fits(self) -> Collocation:
+    def for_fits(self) -> Collocation:
         if not (self.chart.anchored and self.held_out):
             return self.collocation
         return self.collocation.resized(len(self.collocation.points.x), checked=False)
@@ -126,7 +126,7 @@ class ReducedModel:
             single = request.batch is None and request.by_coefficients
             mu = stated.select(dynamics.mu_labels, count).to(self.collocation.device)
             parts = self._fused(stated) if trusted else None
-            start = None if parts else self.chart.retrace(request, self._for_fits, mu, None)
+            start = None if parts else self.chart.retrace(request, self.for_fits, mu, None)
         else:
             fitted, mu, single = self._fit(request)
             parts, start = None, fitted.s
@@ -144,7 +144,7 @@ class ReducedModel:
                 dynamics,
                 request,
                 mu,
-                lambda mu: self.chart.retrace(request, self._for_fits, mu, fitted),
+                lambda mu: self.chart.retrace(request, self.for_fits, mu, fitted),
                 lambda s, mu, n: self.field.roll_out(s, mu, dynamics.horizon, n, integrator),
             )
         return batch
@@ -168,10 +168,10 @@ class ReducedModel:
 
     def _fit(self, request: Request) -> tuple[Fitted, Tensor, bool]:
         """Returns the fit, μ, and whether there is no batch axis."""
-        collocation, rows = self.few_points if self.chart.takes(request) else self._for_fits, []
+        collocation, rows = self.few_points if self.chart.takes(request) else self.for_fits, []
         for piece in request.pieces:
             initial = collocation.evaluate(piece, self.chart.guess)
-            rows.append((*self.chart.fit(initial, self._for_fits), initial.mu))
+            rows.append((*self.chart.fit(initial, self.for_fits), initial.mu))
         *fitted, mu = (
             parts[0] if len(parts) == 1 or parts[0] is None else torch.cat(parts)
             for parts in zip(*rows, strict=True)

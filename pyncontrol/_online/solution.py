@@ -1,6 +1,7 @@
 """The answer, for one initial value or a batch."""
 
 import functools
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from .._problem.problem import Problem, check_time, check_times
 from .._runtime import differentiable_entry_point, entry_point, generator, no_gradients, warn
 from .batch import Batch
 from .estimate.error_paths import lack_of_paths
+from .output.modules import component, solution_module
 from .output.results import write_results
 from .refine import LEAST_PATHS, MOST_PATHS, USUAL_PATHS, Goal, Refined, refine_batch
 from .time_gradient import lapse_of
@@ -62,9 +64,10 @@ class Solution:
 
     @differentiable_entry_point
     def __call__(self, x: Any, t: Any, *, field: str | None = None) -> Tensor:
-        """Returns the values [N] or [B,N] at points x [N,d] of the domain and one time t, in x's
-        dtype and on its device. For a system, `field` names the field; by default it is the first.
-        A complex one gives complex values, and "u.real" or "u.imag" a part of them.
+        """Returns the values [N] or [B,N] at points x [N,d] of the domain, in x's dtype and on its
+        device. t is one time, or one [N] for each point. For a system, `field` names the field; by
+        default it is the first. A complex one gives complex values, and "u.real" or "u.imag" a part
+        of them.
 
         They have derivatives of any order in x, and in the coefficients and parameters that
         `Operator.solve` was given; and a first derivative in t, but no second one.
@@ -75,13 +78,36 @@ class Solution:
             whole = _checks.choice("field", field, dict.fromkeys(problem.pde.fields + names))
         if whole not in names:
             return torch.complex(*(self(x, t, field=whole + part) for part in (".real", ".imag")))
-        k, points, time = names.index(whole), as_points(problem.model.domain, "x", x), self._time(t)
-        lapse = self._lapse(t)
+        k, points = names.index(whole), as_points(problem.model.domain, "x", x)
+        if isinstance(t, list | tuple) or math.prod(getattr(t, "shape", ())) != 1:
+            return self._at_own_times(points, _checks.tensor("t", t), k)
+        time, lapse = self._time(t), self._lapse(t)
         self._check_points(points, time)
         if lapse is not None or tracked(points) or (batch.retrace and torch.is_grad_enabled()):
             return self._shaped(batch.differentiable_values(points, time, k, lapse))
         with no_gradients():
             return self._shaped(batch.values(points, time, k))
+
+    def _at_own_times(self, x: Tensor, t: Tensor, field: int) -> Tensor:
+        if t.shape not in ((len(x),), (len(x), 1)):
+            raise ValueError(
+                f"t must be one time, or one for each of the {len(x)} points, but has shape "
+                f"{list(t.shape)}"
+            )
+        if not len(x):
+            return self._shaped(x.new_zeros(self._found.count, 0))
+        times = t.detach().flatten().double()
+        self._check_points(x, min(self._time(end) for end in times.aminmax()))
+        if tracked(t) and not self._found.dynamics.steady:
+            times = times + lapse_of(t)
+        return self._shaped(self._found.at_own_times(x, times, field))
+
+    @entry_point
+    def to_module(self, *, gradient: bool = False, field: str | None = None) -> torch.nn.Module:
+        """Returns the solution as a plain torch module, as `Operator.to_module` does. It takes no
+        values: `module(x, t)` gives [N], or [B,N] for a batch."""
+        _checks.instance("gradient", gradient, bool, "True or False")
+        return solution_module(self._found, component(self.problem, field), gradient)
 
     def _check_points(self, x: Tensor, t: float) -> None:
         domain = self.problem.model.domain

@@ -59,4 +59,4 @@ class _Lapse(_OfTime):
 
 
 def lapse_of(t: Tensor) -> Tensor:
-    return _Lapse.apply(t).reshape(())
+    return _Lapse.apply(t).squeeze()

@@ -21,6 +21,7 @@ from .._models.base import Model
 from .._numerics.integrators import Rollout, interval
 from .._numerics.polynomials import blend, lagrange
 from .._problem.dynamics import Dynamics, by_field
+from .curves import Curve, blended_curve, chart_curve, knots_of
 
 _FEW_MEMBERS = 4  # up to this many, a pass for each costs less than the chart's basis
 
@@ -67,6 +68,10 @@ class Trajectory(abc.ABC):
     @abc.abstractmethod
     def members(self, chosen: Tensor) -> "Trajectory":
         """Returns the trajectory of some of the members."""
+
+    @abc.abstractmethod
+    def curve(self, field: int) -> tuple[Curve, Tensor]:
+        """Returns the curve of a field, and the members' knots."""
 
     def values(self, x: Tensor, t: float, field: int) -> Tensor:
         """Returns one field [B,N] at the points x, which are on its device, without a graph."""
@@ -179,6 +184,10 @@ class ChartTrajectory(Trajectory):
         theta = self.chart.theta(s)
         return theta if lapse is None else theta + lapse.to(s) * self.chart.tangent(s, slope)
 
+    def curve(self, field: int) -> tuple[Curve, Tensor]:
+        knots, grading = knots_of(self.rollout), self.rollout.grading
+        return chart_curve(self.chart, self.times, grading, field, knots), knots
+
     def members(self, chosen: Tensor) -> "ChartTrajectory":
         return ChartTrajectory(self.dynamics, self.chart, self.rollout.members(chosen))
 
@@ -238,6 +247,10 @@ class BlendedTrajectory(Trajectory):
         self.orders += [1, *later.orders]
         self.missed += later.missed
 
+    def curve(self, field: int) -> tuple[Curve, Tensor]:
+        knots = torch.stack(self.thetas, 1)
+        return blended_curve(self.dynamics.model, self.times, self.orders, field, knots), knots
+
     def members(self, chosen: Tensor) -> "BlendedTrajectory":
         return self
 
@@ -260,9 +273,11 @@ class BlendedTrajectory(Trajectory):
         points = torch.cat([own.expand(n, -1, -1) for own, n in zip(x, counts, strict=True)])
         found = backend_of(self.dynamics.model).values(theta, points, needs)
         weights = sent(scipy.linalg.block_diag(*(own for _, own in blends)).tolist(), x)
-        slopes = weights[1::2] @ self.dynamics.field_values(found).flatten(1)
         values = {need: weights[::2] @ own for need, own in found.items()}
-        return values, slopes.view(len(x), -1, x.shape[1]) if rates else None
+        if not rates:
+            return values, None
+        slopes = weights[1::2] @ self.dynamics.field_values(found).flatten(1)
+        return values, slopes.view(len(x), -1, x.shape[1])
 
     def on(self, x: Tensor, needs: Sequence[Need], native: bool = True) -> tuple[Reading, Rate]:
         @functools.lru_cache(maxsize=8)

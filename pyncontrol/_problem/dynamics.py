@@ -20,6 +20,7 @@ from .._expressions.program import Program
 from .._forms import Values
 from .._models.base import Model
 from .conditions.assembly import Assembly
+from .conditions.rows import Rows
 from .means import Means
 from .obstacle import Obstacle
 
@@ -45,7 +46,7 @@ class Dynamics:
 
     def __post_init__(self) -> None:
         self.equations, self.boundary = self.assembly.equations, self.assembly.boundary
-        self.horizon, bounds = self.assembly.horizon, self.assembly.bounds
+        self.horizon, bounds, rows = self.assembly.horizon, self.assembly.bounds, self.assembly.rows
         self.units = self.assembly.units or (1.0,) * self.fields  # see units.py
         self.offsets = self.assembly.offsets or (0.0,) * self.fields
         self.start = self.horizon if self.terminal else 0.0  # the user's time at which g holds
@@ -53,7 +54,7 @@ class Dynamics:
         self.uses_time = self.equations.uses_time or bool(data and data.uses_time)
         used = [
             *(data.coefficients if data else ()),
-            *graph.leaves([b.level for b in bounds], "coefficient"),
+            *graph.leaves([*(b.level for b in bounds), *(row.gap for row in rows)], "coefficient"),
         ]
         self.mu_labels = [n for n in dict.fromkeys(used) if n not in self.parameters.ends]
         self.mu_labels += self.parameters.labels
@@ -71,7 +72,13 @@ class Dynamics:
             stated = Obstacle(bounds, self.assembly.dates, self.horizon, self.mu_labels)
             self.obstacle = stated.less(self.units[0], data.roots[0] if data else graph.ZERO)
             self.stated_obstacle = stated
-        self.is_plain = not (bounds or self.means)  # whether it is u_t = F, with an F of the jet
+        self.rows: Rows | None = None
+        if rows:
+            self.rows = Rows(
+                rows, self.model.domain, self.units, data.roots if data else None, self.mu_labels
+            )
+            self.needs = tuple(dict.fromkeys(self.needs + self.rows.needs))
+        self.is_plain = not (bounds or self.means or rows)  # whether it is only u_t = F of the jet
         # The times between which the solution is continuous.
         self.periods = sorted({0.0, *(self.assembly.dates or ()), self.horizon})
 
@@ -226,6 +233,7 @@ def by_field(parts: list[Tensor]) -> Tensor:
     return parts[0][:, None] if len(parts) == 1 else torch.stack(parts, 1)
 
 
-def refuse_obstacle(dynamics: Dynamics, what: str) -> None:
-    if dynamics.obstacle:
-        raise ValueError(f"{what} follows u_t = F alone, and cannot keep to an obstacle")
+def refuse_constraints(dynamics: Dynamics, what: str) -> None:
+    if dynamics.obstacle or dynamics.rows:
+        kept = "an obstacle" if dynamics.obstacle else "a condition that the model does not meet"
+        raise ValueError(f"{what} follows u_t = F alone, and cannot keep to {kept}")

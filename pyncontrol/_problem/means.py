@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._devices import running_sums
 from .._domains.base import Domain, sobol
 from .._equations.ranges import by_label
 from .._equations.residual import Inputs, Read, by_mean
@@ -249,7 +250,7 @@ class Means:
                 local = local + first
             rates, ends = rates + rest, ends + [end[:, :, 0].expand_as(x) for end in points]
         every = torch.stack(rates).nan_to_num(0, 0, 0)
-        sums = every.abs().cumsum(0)
+        sums = running_sums(every.abs(), 0)
         share = chance / -(-sums[-1] * length).expm1()  # under 1 for the paths that jump
         which = (sums <= share * sums[-1]).sum(0, True).clamp_max(len(ends) - 1)
         end = torch.stack(ends).take_along_dim(which[..., None], 0)[0]

@@ -26,7 +26,7 @@ from .._expressions.syntax import Syntax
 from .._forms import VALUE, Values
 
 _WEIGHT = 8.0  # λ times the horizon
-_SAME_TIME = 1e-6  # of the horizon; a float32 time may miss a date by less
+SAME_TIME = 1e-6  # of the horizon; a float32 time may miss a date by less
 _MOST_DATES = 1024
 
 
@@ -44,7 +44,7 @@ def read_dates(given: Any, horizon: float) -> tuple[float, ...]:
     times = _checks.tensor("exercise_times", given).detach().double().flatten()
     _checks.finite("exercise_times", times)
     _checks.integer("the number of exercise_times", len(times), 1, _MOST_DATES)
-    found, slack = list[float](), _SAME_TIME * horizon
+    found, slack = list[float](), SAME_TIME * horizon
     for t in sorted(times.tolist()):
         if not -slack <= t <= horizon + slack:
             raise ValueError(
@@ -79,7 +79,7 @@ class Obstacle:
 
     def snapped(self, t: float) -> float:
         """Returns the date that this time stands for, or else the time."""
-        return next((d for d in self.dates or () if abs(d - t) <= _SAME_TIME * self._horizon), t)
+        return next((d for d in self.dates or () if abs(d - t) <= SAME_TIME * self._horizon), t)
 
     def holds(self, t: float) -> bool:
         return self.dates is None or t in self.dates

@@ -125,7 +125,11 @@ class Problem:
 
         def measure(dynamics: Dynamics) -> Measure:
             if assembly.model.domain.bounded or assembly.model.is_density:
-                return assembly.model.measure.with_core() if steady else assembly.model.measure
+                return (
+                    assembly.model.measure.with_core()
+                    if steady or assembly.rows
+                    else assembly.model.measure
+                )
             if assembly.model.has_sites or dynamics.means:
                 values = [(k, VALUE) for k in range(fields)]
                 return first_reach(

@@ -21,18 +21,18 @@ from .._runtime import generator
 
 _MEMBERS, _POINTS = 16, 64
 TURNOVERS = 10.0  # times the slowest decay's own time
+_ROUNDING = 1e-9
 _LEAD = 4.0  # of a relaxation's rate over the fastest growth
 
 
 def _factors(equations: Equations, model: Model, parameters: Ranges) -> tuple[Tensor, ...]:
     """Returns the reaction [K,B,N], and the drift and the diffusion along each axis [K,B,N,d], at
-    fields of 0 with small random derivatives. Last come the points."""
+    fields of 0. Last come the points."""
     rng, x = generator(0, "steady"), model.domain.measure(None).points(_POINTS, 0).x
     given, t = columns(parameters.draw(_MEMBERS, rng)), x.new_ones(_MEMBERS, 1)
     given |= by_mean(means_in(equations.roots or ()), None, x)
     with torch.enable_grad():
-        noise = torch.randn(len(equations.needs), _MEMBERS, _POINTS, generator=rng, dtype=x.dtype)
-        jets = (1e-3 * noise).requires_grad_()
+        jets = x.new_zeros(len(equations.needs), _MEMBERS, _POINTS).requires_grad_()
         parts = equations.evaluate(dict(zip(equations.needs, jets, strict=True)), x, t, given)
         slopes = [torch.autograd.grad((f + 0 * jets[0]).sum(), jets, None, True)[0] for f in parts]
     reaction = x.new_zeros(len(parts), _MEMBERS, _POINTS)
@@ -68,7 +68,7 @@ def settling_time(equations: Equations, model: Model, parameters: Ranges) -> flo
         rates = rates + spread.mean(2) * first_eigenvalue(model.domain, walls)
     waves = math.pi / (upper - lower)
     mixing = (spread * waves**2 + drift.abs().mean(2) * waves).mean(2)
-    rates = rates.where(rates > 1e-3 * mixing, mixing)
+    rates = rates.where(rates > _ROUNDING * mixing, mixing)
     return TURNOVERS / float(rates[rates > 0].min()) if rates.any() else TURNOVERS
 
 

@@ -16,10 +16,13 @@ from helpers import LINE, heat_modes, line_problem, relative, seeded
 import pyncontrol as pc
 from pyncontrol._backend import cuda, gram, native
 from pyncontrol._cli import main
+from pyncontrol._devices import running_sums
 from pyncontrol._domains.base import sobol
 from pyncontrol._numerics import least_squares
+from pyncontrol._numerics.least_squares import eigenvalues
 from pyncontrol._offline.loop import Loop
 from pyncontrol._online.marching import bdf
+from pyncontrol._parallel import under_torchrun
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
 REAL = torch.cuda.is_available()
@@ -73,6 +76,17 @@ def on(domain, text="0.1*lap(u)", **model):
     return pc.Problem(pc.PDE(text), pc.ResNet(domain, 8, **model), 0.05, family)
 
 
+def option(**dates):
+    pde = pc.PDE("0.1*u_xx - 0.1*u + expect(u(x + 0.1*randn(1))) - u")
+    family = pc.Family("max(a - x, b)", a=(0.5, 1), b=(0, 0.5))
+    return pc.Problem(pde, pc.Space(1), 0.5, family, obstacle="0.5 - x", **dates)
+
+
+def radiating():
+    problem = line_problem("0.1*u_xx - u*integral(u)", width=8, horizon=0.1)
+    return dataclasses.replace(problem, conditions={"x=1": "u_n + u^3 = 0"})
+
+
 ROUTES = {
     "head": (line_problem, {}),
     "pointwise network": (lambda: line_problem("0.1*u_xx - u^3 + sin(t)"), {"chart": "head"}),
@@ -83,6 +97,9 @@ ROUTES = {
     "density": (density, {}),
     "terms": (lambda: dataclasses.replace(steered(), model=pc.Space(1)), {}),
     "conditions": (rod, {"chart": "encoder"}),
+    "dates and jumps": (lambda: option(exercise_times=[0.2]), {}),
+    "obstacle": (lambda: dataclasses.replace(option(), model=pc.ResNet(pc.Space(1), 4)), {}),
+    "rows and an integral": (radiating, {}),
     "ball": (lambda: on(pc.Ball(2)), {"chart": "head"}),
 }
 
@@ -239,17 +256,60 @@ def real_trouble(trouble=cuda.trouble.__wrapped__):
     return trouble
 
 
-def test_both_ways_to_g_agree_and_the_faster_is_kept(monkeypatch):
+@pytest.mark.parametrize(
+    ("built", "runs"),
+    [
+        ("sm_80,compute_80", True),
+        ("sm_75,compute_75", True),
+        ("sm_75", False),
+        ("sm_90,compute_90", False),
+    ],
+)
+@fake_only
+def test_a_gpu_outside_the_built_architectures_is_named(built, runs, monkeypatch, real_trouble):
+    monkeypatch.setattr(native.module(), "cuda_architectures", built)
+    reason = real_trouble(torch.device(GPU))
+    assert reason is None if runs else "is sm_86" in reason
+
+
+@fake_only
+def test_a_script_with_its_own_process_group_gets_its_local_gpu(monkeypatch):
+    for name, value in {"WORLD_SIZE": "2", "RANK": "1", "LOCAL_RANK": "1"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda device: None)
+    with under_torchrun("cuda") as device:
+        assert device == torch.device("cuda", 1)
+
+
+def test_many_eigenvalues_and_deterministic_sums():
+    matrices = torch.rand(7, 3, 2, 2, generator=seeded()).to(GPU)
+    assert relative(eigenvalues(matrices, 4), torch.linalg.eigvalsh(matrices)) < 1e-6
+    with mock.patch.object(torch, "are_deterministic_algorithms_enabled", lambda: True):
+        sums = running_sums(matrices, 0)
+    assert sums.is_cuda and relative(sums, matrices.cpu().cumsum(0)) < 1e-6
+
+
+def test_both_ways_to_g_agree_and_tf32_chooses_the_products(monkeypatch):
     model, pde, rng = pc.ResNet(pc.Box(0, 1, 2), 5, 2), pc.PDE("lap(u)"), seeded()
     theta, x = (torch.rand(shape, generator=rng).to(GPU) for shape in ((3, 50), (700, 2)))
     monkeypatch.setattr(gram, "_GPU_TILE", 1 << 14)
-    results = []
-    for way in (native.gram, gram.by_products):
-        monkeypatch.setattr(gram, "_fastest", {})
-        monkeypatch.setattr(gram, "_seconds", lambda tried, *_, way=way: float(tried is not way))
-        results.append(pc.kernels.gram(model, pde, theta, x, weights=x[:, 0]))
-        assert list(gram._fastest.values()) == [way]
-    assert max(map(relative, *results)) < 1e-4
+    results, matmul = [], torch.backends.cuda.matmul
+    monkeypatch.setattr(gram, "by_products", products := mock.Mock(wraps=gram.by_products))
+    name, settings = (
+        ("fp32_precision", ("ieee", "tf32"))
+        if hasattr(matmul, "fp32_precision")
+        else ("allow_tf32", (False, True))
+    )
+    before = getattr(matmul, name)
+    try:
+        for n, setting in enumerate(settings):
+            setattr(matmul, name, setting)
+            results.append(pc.kernels.gram(model, pde, theta, x, weights=x[:, 0]))
+            assert products.call_count == n
+    finally:
+        setattr(matmul, name, before)
+    assert max(map(relative, *results)) < (1e-2 if REAL else 1e-4)
 
 
 def test_a_cholesky_that_hides_a_nan_still_fails(monkeypatch):

@@ -63,7 +63,7 @@ def test_theta_fills_the_cube_or_the_balls(tmp_path):
     cube = sample(tmp_path / "cube", sampler="cube").theta
     assert 0.99 < cube.abs().max() <= 1 and cube.std().item() == pytest.approx(3**-0.5, rel=0.05)
     balls = sample(tmp_path / "balls", centres=1, radius=0.5)
-    shares = ((balls.theta - balls._shards.base("cpu")[1]).norm(dim=1) / 0.5) ** 12
+    shares = ((balls.theta - balls._shards.base["centres"]).norm(dim=1) / 0.5) ** 12
     assert shares.max() < 1.001 and shares.mean().item() == pytest.approx(0.5, abs=0.06)
 
 
@@ -185,7 +185,7 @@ def test_a_damaged_shard_is_named_and_remade(tmp_path, damage):
 def test_a_lost_or_newer_manifest(tmp_path):
     sample(tmp_path)
     before, path = contents(tmp_path), tmp_path / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
     with pytest.raises(ValueError, match="newer"):
         pc.load_samples(tmp_path)
     path.unlink()

@@ -76,6 +76,21 @@ PLATE = pc.Box(0, 1, 2)
 
 
 @pytest.mark.parametrize(
+    ("conditions", "options", "rows"),
+    [
+        ({"x": "u_x = u^4"}, {}, 2),
+        ({"x=2": "u_x = p*u"}, {}, 1),
+        ({"x": "u_xx = 0; u_xxx = 0"}, {}, 4),
+        ({"x1": "u_x2 = 0"}, {"box": PLATE}, 2),
+        ({"x1": "u = 0", "x2": "u_x2 = 1"}, {"box": PLATE}, 2),
+        ({"boundary": "u_n + 3*u = 0"}, {"box": PLATE}, 0),
+    ],
+)
+def test_only_what_the_model_cannot_meet_becomes_rows(conditions, options, rows):
+    assert len(posed(conditions, **options)._dynamics.assembly.rows) == rows
+
+
+@pytest.mark.parametrize(
     ("conditions", "options", "message"),
     [
         ({"x=0.5": "u = 0"}, {}, "no such side. The sides are x=-1, x=2"),
@@ -90,15 +105,11 @@ PLATE = pc.Box(0, 1, 2)
         ({"x": ""}, {}, "empty"),
         ({"x": "u = 0", "x=2": "u = 1"}, {}, "'u = 0' and 'u = 1' contradict"),
         ({"x": "u = 0; u_x = 0"}, {"text": "u_xx"}, "takes one condition"),
-        ({"x": "u_x = u^4"}, {}, "linear"),
-        ({"x": "u_x = p*u"}, {}, "constants as factors"),
-        ({"x": "u_xx = 0; u_xxx = 0"}, {}, "cannot be imposed"),
+        ({"x": "1 = 0"}, {}, "must speak of a field"),
         ({"x": "u = 1/(x - 2)"}, {}, "cannot be imposed"),
         ({"x": "u_t = 0"}, {"text": "u_tt = u_xx"}, "for the field itself"),
-        ({"x1": "u_x2 = 0"}, {"box": PLATE}, "across the side"),
-        ({"x1": "u = 0", "x2": "u_x2 = 1"}, {"box": PLATE}, "along an edge"),
         ({"x1": "u = x2", "x2": "periodic"}, {"box": PLATE}, "the data of a condition is not"),
-        ({"x1": "u = 0"}, {"box": pc.Ball(2)}, "use boundary_data"),
+        ({"x1": "u = 0"}, {"box": pc.Ball(2)}, "the only key is 'boundary'"),
     ],
 )
 def test_mistakes(conditions, options, message):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._control.closure import closure_velocity, keeps_mass
 from ..._control.frame_chart import from_coordinates
+from ..._devices import running_sums
 from ..._numerics.gaussians import Gaussians, diagonal
 from ..._numerics.integrators import roll_out
 from ..._numerics.least_squares import NormalEquations
@@ -72,7 +73,7 @@ def fit_frames(
             "signs, shorten the horizon, or use pc.march"
         )
     terms, scaled, units = terms[sound], scaled[sound], _units(terms[sound])
-    tails = (terms * units).square().sum(2).mean(0).flip(0).cumsum(0).flip(0)
+    tails = running_sums((terms * units).square().sum(2).mean(0).flip(0), 0).flip(0)
     terms, count = terms[:, : max(1, int((tails > (_ACCURATE / 10) ** 2).sum()))], scaled.shape[1]
     best: tuple[float, Tensor, Tensor] | None = None
     for degree in range(1, _MOST_DEGREE + 1):

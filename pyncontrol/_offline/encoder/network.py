@@ -17,6 +17,7 @@ from ..._numerics.quadrature import Quadrature
 from ..._online.reduced import ReducedModel
 from ..._problem.dynamics import Dynamics
 from ..._problem.initial.collocation import FEW_POINTS, Collocation, InitialValues, power_of_two
+from ..._problem.means import scattered
 from ..._problem.problem import family_program
 from ..._runtime import derive_seed, generator
 from ..loop import Loss
@@ -30,6 +31,7 @@ _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_TURNOVER = 3, 8, 1.5  # of the rollout
 _SMALL_MEMBER = 0.005  # of the mean square: added to a member's own, by which its loss is divided
 _PASSES = 5  # through a pool of members whose paths have been followed, since that is dear
 _POOLED = 128  # members whose paths give the final measure
+_WALL, _WALL_POINTS = 3.0, 64  # the weight of the boundary rows, and their points in a step
 _BANDS = 4  # of the lags
 _VARIATES, _LEAST_RUNS = 1 << 14, 8  # of a round; and the runs of them that members choose from
 
@@ -206,4 +208,15 @@ class OnMeasure(ThroughRollout):
             misfit(dynamics.fields), first, None, Inputs(first_x, given=g), first_weights
         )
         later = loss(dynamics.residual, theta, rates, Inputs(x, scalars), weights)
+        if rows := dynamics.rows:
+            wall = rows.points(0, x.device).to(x)
+            places = scattered(scalars[0, 0]) + torch.arange(
+                max(1, _WALL_POINTS // wall.shape[1]), device=x.device
+            )
+            wall = wall[:, :, places[: wall.shape[2]] % wall.shape[2]]
+            values = dynamics.backend.values(theta, wall[0].flatten(0, 1), rows.needs)
+            misses = rows.misses(values, wall, scalars[:, 0], scalars[:, 1:])
+            later = later + (_WALL * dynamics.assembly.row_rate * misses).square().mean(
+                1
+            ) * weights.mean(1)
         return at_start.view(batch, groups), later.view(batch, -1, groups)

@@ -104,7 +104,7 @@ def _marched(collocation: Collocation, members: InitialValues, progress: bool) -
                 left = (p - (gram @ common[..., None])[..., 0]).flatten(0, 1)
                 fastest = (1 + some.s.view_as(left).norm(dim=1)) / dynamics.horizon
                 own = solve_velocity(dynamics, gram.flatten(0, 1), left, fastest)
-                velocities.append((common + own.view_as(p)).flatten(1))
+                velocities.append((common + own.view_as(p).nan_to_num(0)).flatten(1))
             paths.append(paths[-1] + h * torch.cat(velocities))
             bar.update()
     states_of = [chart.coordinates(theta.unflatten(1, (dynamics.fields, -1))) for theta in paths]

@@ -113,9 +113,8 @@ class OnSamples(OnTheta):
             for block, velocity in zip(blocks, parts, strict=True):
                 image = self._times_gram(block, velocity.flatten(0, 1)).view_as(block["p"])
                 if self.recipe.loss == "residual":
-                    losses.append(
-                        (velocity.flatten(1) * (image - 2 * block["p"])).sum(1) + block["q"]
-                    )
+                    own = (velocity.flatten(1) * (image - 2 * block["p"])).sum(1) + block["q"]
+                    losses.append(own.relu())  # rounding may take it below 0
                 else:
                     losses.append((image - block["p"]).square().sum(1))
             rest = v.unflatten(1, (self.chart.fields, -1))[..., self.chart.leading :]

@@ -21,7 +21,7 @@ from ..._models.base import refuse_sites
 from ..._numerics.integrators import MOST_STEPS
 from ..._parallel import Team, under_torchrun
 from ..._problem.description import check_same, describe, fingerprint
-from ..._problem.dynamics import Dynamics, refuse_obstacle
+from ..._problem.dynamics import Dynamics, refuse_constraints
 from ..._problem.initial.collocation import FEW_POINTS, Collocation
 from ..._problem.problem import Problem, check_problem, dynamics_of
 from ..._runtime import entry_point, generator, progress_bar, serial_torch
@@ -68,7 +68,7 @@ def sample(
     """
     check_problem(problem)
     refuse_sites(problem.model, "a sample set")
-    refuse_obstacle(dynamics_of(problem), "a sample set")
+    refuse_constraints(dynamics_of(problem), "a sample set")
     if problem.model.is_density:
         raise ValueError("a sample set has fixed points, which miss a density; use a pc.ResNet")
     if trajectory_steps is not None and gram:

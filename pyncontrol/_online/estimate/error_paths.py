@@ -55,7 +55,7 @@ def lack_of_paths(dynamics: Dynamics) -> str | None:
         "an interface between two materials": dynamics.assembly.planes,
         "a mean of derivatives, or of another mean": dynamics.means
         and not dynamics.means.has_paths,
-        "these boundary conditions": not has_known_walls(dynamics.model),
+        "these boundary conditions": dynamics.rows or not has_known_walls(dynamics.model),
     }
     return next((name for name, holds in lacking.items() if holds), None)
 

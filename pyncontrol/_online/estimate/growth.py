@@ -46,6 +46,7 @@ class Growth:
         if (
             dynamics.growth_rate is not None
             or dynamics.means
+            or dynamics.rows
             or roots is None
             or len(roots) > 1
             or not dynamics.model.rates

@@ -15,6 +15,7 @@ from torch import Tensor
 from ... import _forms
 from ..._domains.modes import first_eigenvalue
 from ..._forms import Values
+from ..._numerics.least_squares import eigenvalues
 from ..._problem.dynamics import Dynamics
 
 
@@ -45,4 +46,4 @@ def local_growth(dynamics: Dynamics, rows: list[Values]) -> tuple[Tensor, Tensor
     own = torch.where(drift > 0, drift / (4 * diffusion[:, None]), 0) - first * diffusion[:, None]
     sound = own.isfinite().all(2).all(1) & (least >= 0).all(1)
     matrix = (reaction + reaction.mT) / 2 + own.nan_to_num(0, 0, 0).diag_embed()
-    return torch.linalg.eigvalsh(matrix).amax((1, 2)).where(sound, math.inf), diffusion
+    return eigenvalues(matrix).amax((1, 2)).where(sound, math.inf), diffusion

@@ -42,6 +42,13 @@ class ModeEstimate(Estimate):
             at = scalars[:, 0], scalars[:, 1:]
             inputs = trajectory.completed(dynamics.residual, group, Inputs(x, scalars))
             spectra.append(points.spectrum(dynamics.residual.evaluate(values, rates, inputs)))
+            if dynamics.rows:  # a misfit on the boundary drives the slowest mode
+                wall = dynamics.rows.points(1, x.device).to(x)
+                outer = next(
+                    trajectory.sampled([(group, wall[0].flatten(0, 1))], dynamics.needs, False)
+                )
+                misses = dynamics.assembly.row_rate * dynamics.rows.misses(outer[0], wall, *at)
+                spectra[-1][:, 0, 0] += misses.square().mean(1)
             if levels:
                 u = dynamics.lifted(dynamics.field_values(values), x, *at)
                 levels.append(u.flatten(1).aminmax(dim=1))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._devices import on_host, sent
+from ..._devices import on_host, running_sums, sent
 from ..._domains.box import Box
 from ..._domains.modes import lowest_modes
 from ..._numerics.quadrature import Quadrature
@@ -63,7 +63,7 @@ class EstimatePoints:
         quadrature's noise only moves weight to the slower modes, which errs on the safe side."""
         total = self.asked.rms_upper_limit(residual.flatten(0, 1)).square()
         total = total.view(len(residual), -1, 1)
-        slow = (residual @ self._modes.T).square().cumsum(2).minimum(total)
+        slow = running_sums((residual @ self._modes.T).square(), 2).minimum(total)
         return torch.cat([0 * total, slow, total], 2).diff(dim=2)
 
 

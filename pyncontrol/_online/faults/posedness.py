@@ -93,6 +93,8 @@ def _given(dynamics: Dynamics, side: Side) -> tuple[float, int]:
     if own and side.place:
         listed = sum(len(own.by_field[k].get(side.place, ())) for k in orders)
         return math.inf if axis in own.periodic else listed, most
+    if dynamics.assembly.rows:
+        return len(dynamics.assembly.rows), most
     if dynamics.model.is_trusted:
         return math.inf, most
     # Under "neumann", every odd derivative vanishes.

@@ -47,6 +47,9 @@ _LEAST_RIDGE, _MOST_RIDGE_MISFIT = 1e-13, 3e-3  # both relative
 # No shorter step gets under a share of the misfit, or of what refits last perturbed.
 _OF_MISFIT, _OF_DEAR_MISFIT, _OF_PERTURBATION, _PERTURBATION_DECAY = 0.1, 0.3, 4, 0.7
 _ON_THE_WAY = 0.02  # the relative error of such a step
+# The flops of a march's moves, times its tolerance. They are shared out over the horizon, so that a
+# large model does not spend them all on a rough start.
+_WORK = 1e9
 _JUMP = 3  # a misfit that grows by this factor may mean a step too long to fit
 
 
@@ -97,6 +100,8 @@ class BDFStepper:
         self._misfit, self._misfit_rate = 0.0, math.inf  # of the last step
         self._unit = float(unit_size(dynamics.model, points))
         at = points.x, theta.new_full((1,), start), mu
+        if dynamics.rows:
+            self.trajectory.thetas[0] = theta = self._meeting_rows(theta, start)
         u, self._first_slope = dynamics.at(theta, *at)
         self._touches = bool(dynamics.obstacle and dynamics.obstacle.dates is None)
         if dynamics.obstacle and self._touches:
@@ -125,6 +130,16 @@ class BDFStepper:
     def _tolerance(self) -> float:
         left = self._dynamics.horizon - self.trajectory.times[-1]
         return self._final_tolerance / magnification(self._growth, left)
+
+    def _meeting_rows(self, theta: Tensor, t: float) -> Tensor:
+        """Returns the nearest function that meets the conditions, which g need not."""
+        u = self._dynamics.backend.fields(theta, self._points.x)
+        scale, tolerance = float(self._norm(u)) + NOTHING, self._final_tolerance
+        ridge = _LEAST_RIDGE * self._unit**2
+        step = ImplicitStep(self._linearisation, self._mu, t, 0.0, u, ridge)
+        return self._moves.move(
+            step, step.with_head(theta), _LEAST_SHARE * tolerance * scale, tolerance, scale
+        ).theta
 
     def _keep_means(self) -> None:
         theta, t = self.trajectory.thetas[-1], self._mu.new_tensor(self.trajectory.times[-1:])
@@ -185,6 +200,9 @@ class BDFStepper:
             allowed = max(allowed, _HEAD_SUFFICES * scale / (newest * self._dynamics.horizon))
         self._accumulated = max(0, self._accumulated + min(resting.misfit, scale) - allowed)
         due = self._accumulated >= self._threshold * self._tolerance * scale
+        due &= (
+            self._moves.flops * self._final_tolerance <= _WORK * (t / self._dynamics.horizon) ** 0.5
+        )
         if fixed or (model.head_size and not due):
             return [resting]
         fit = resting.fit
@@ -207,7 +225,8 @@ class BDFStepper:
         # The first slope holds the part that the model cannot represent.
         error = min(errors) - (misfit / 2 if len(times) == 1 else 0)
         share = _OF_DEAR_MISFIT if budget.gauss_newton_too_costly(dynamics.model) else _OF_MISFIT
-        share = 1.0 if self._touches else share  # a misfit to an obstacle is the same at any step
+        # A misfit to an obstacle or to a condition is the same at any step.
+        share = 1.0 if self._touches or dynamics.rows else share
         if errors[-1] < _SMOOTH * results[-1].errors.get(order - 1, 0):
             least *= min(1, _EARLY / len(times))
         self._allowed = max(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import _forms
 from ..._forms import Values
@@ -45,8 +46,17 @@ class ImplicitStep:
         self.linear, self.dynamics, self.points = linear, linear.dynamics, linear.points
         self.mu, self.gamma, self.target, self.ridge = mu, gamma, target, ridge
         self.now, self._root = target.new_full((1,), t), linear.root
-        self._means, self._at, own = means, (self.points.x, self.now, mu), self.dynamics.obstacle
+        self._means, self._at, own = means, (linear.inner.x, self.now, mu), self.dynamics.obstacle
         self._obstacle = own if own and own.dates is None else None
+
+    def _parted(self, values: Values) -> tuple[Values, Values]:
+        """Returns the values at the inner points, and those on the boundary."""
+        if not self.dynamics.rows:
+            return values, {}
+        count = self.target.shape[2]
+        return {n: v[:, :count] for n, v in values.items()}, {
+            n: v[:, count:] for n, v in values.items()
+        }
 
     def _gaps(self, values: Values) -> tuple[Tensor, Tensor]:
         """Returns the misses [K,N] of the step's equation, and those under any obstacle."""
@@ -58,19 +68,36 @@ class ImplicitStep:
 
     def misses(self, values: Values) -> Tensor:
         """Returns the misses [K,N], weighted so that their squares sum to the cost."""
-        return self._gaps(values)[1] * self._root
+        inner, outer = self._parted(values)
+        gaps = self._gaps(inner)[1]
+        if rows := self.dynamics.rows:
+            more = rows.misses(outer, self.linear.wall, self.now, self.mu)
+            gaps = torch.cat([gaps, pad(more, (0, 0, 0, len(gaps) - 1))], 1)
+        return gaps * self._root
 
     def partials(self, values: Values) -> list[Values]:
         """Returns the derivatives of each field's misses in the values, point by point."""
-        at, scale = self._at, -self.gamma * self._root
-        rows = self.dynamics.factors(self.dynamics.with_data(values, *at), *at, self._means)
-        found = [{need: factor[0] * scale for need, factor in row.items()} for row in rows]
+        (inner, outer), at, value = self._parted(values), self._at, (0, _forms.VALUE)
+        rows = self.dynamics.factors(self.dynamics.with_data(inner, *at), *at, self._means)
+        found = [{need: factor[0] * -self.gamma for need, factor in row.items()} for row in rows]
         for k, row in enumerate(found):
-            row[k, _forms.VALUE] += self._root
+            row[k, _forms.VALUE] += 1
         if self._obstacle:
-            free, held = torch.eq(*self._gaps(values))[0], {(0, _forms.VALUE): self._root}
-            return [{n: own.where(free, held.get(n, 0)) for n, own in found[0].items()}]
-        return found
+            free = torch.eq(*self._gaps(inner))[0]
+            found = [{n: own.where(free, float(n == value)) for n, own in found[0].items()}]
+        if self.dynamics.rows:
+            more, zero = (
+                self.dynamics.rows.factors(outer, self.linear.wall, self.now, self.mu),
+                0 * outer[value],
+            )
+            found = [
+                {
+                    n: torch.cat([own, (zero if k else more.get(n, zero))[0]])
+                    for n, own in row.items()
+                }
+                for k, row in enumerate(found)
+            ]
+        return [{need: own * self._root for need, own in row.items()} for row in found]
 
     def combined(self, features: Values, heads: Tensor) -> Values:
         """Returns the values for all the fields' heads."""
@@ -101,7 +128,7 @@ class ImplicitStep:
         misses = [self.misses(first := self.combined(own, heads[0])).view(1, -1)]
         projection = Projection(self.head_rows(own, self.partials(first)), self.ridge)
         for n in range(1 if self.dynamics.is_linear else _CHORD_ITERATIONS):
-            if n and self._obstacle:  # the points that touch it have changed
+            if n and (self._obstacle or self.dynamics.rows):  # which may be far from linear
                 partials = self.partials(self.combined(own, heads[-1]))
                 projection = Projection(self.head_rows(own, partials), self.ridge)
             heads.append(projection.corrected(heads[-1], misses[-1]))

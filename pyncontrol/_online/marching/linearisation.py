@@ -16,6 +16,7 @@ from ..._problem.dynamics import Dynamics
 _STENCIL_WORK, _MOST_WORK = 3e7, 2e8  # entries of J in one linearisation: always, and at need
 _SMALL_STENCIL = 7  # offsets that are always worth it: a Laplacian's in three dimensions
 _FEATURE_SIZE = 0.05  # of the box: the length over which the model is taken to vary
+_WALL = 1.0  # the weight of the boundary rows' norm
 Offset = tuple[tuple[int, int], ...]  # (axis, steps) pairs
 
 
@@ -39,11 +40,20 @@ def _stencil(form: Form) -> dict[Offset, float]:
 
 class Linearisation:
     """In the head they are the features, which are exact. In the trunk they come from differences
-    of J in x; in many dimensions those are no longer `cheap`, and then not `affordable`."""
+    of J in x; in many dimensions those are no longer `cheap`, and then not `affordable`.
+
+    The points of any boundary rows follow the `inner` ones, and their misses count as the first
+    field's.
+    """
 
     def __init__(self, dynamics: Dynamics, points: Quadrature) -> None:
-        self.dynamics, self.points, model = dynamics, points, dynamics.model
-        self.root, self.blocks = points.roots, head_blocks(model, dynamics.fields)
+        self.dynamics, self.inner, self.root, model = dynamics, points, points.roots, dynamics.model
+        if dynamics.rows:
+            self.wall = dynamics.rows.points(0, points.x.device)
+            x = self.wall[0].flatten(0, 1)
+            self.root = torch.cat([self.root, x.new_full((len(x),), _WALL / len(x) ** 0.5)])
+            points = Quadrature(torch.cat([points.x, x]), self.root.square() * len(self.root))
+        self.points, self.blocks = points, head_blocks(model, dynamics.fields)
         self.is_head = (self.blocks % 2).to(self.root)
         lower, upper = ends(model.domain, points.x)
         top = max(_forms.order(form) for _, form in dynamics.needs)
@@ -56,7 +66,7 @@ class Linearisation:
         }
         offsets = len({offset for stencil in self._stencils.values() for offset in stencil})
         work = offsets * len(points.x) * model.num_parameters
-        self.cheap = offsets <= _SMALL_STENCIL or work <= _STENCIL_WORK
+        self.cheap = offsets <= _SMALL_STENCIL or work <= _STENCIL_WORK or bool(dynamics.rows)
         self.affordable = self.cheap or work <= _MOST_WORK
 
     def features(self, theta: Tensor) -> Values:

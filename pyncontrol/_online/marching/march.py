@@ -22,7 +22,7 @@ from ..._models.base import Model, refuse_sites
 from ..._numerics.integrators import INTEGRATORS, MOST_STEPS, roll_out
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.step_control import integrate
-from ..._problem.dynamics import Dynamics, refuse_obstacle
+from ..._problem.dynamics import Dynamics, refuse_constraints
 from ..._problem.features.timeline import member_timeline
 from ..._problem.initial.collocation import (
     FEW_POINTS,
@@ -30,7 +30,6 @@ from ..._problem.initial.collocation import (
     FieldValues,
     InitialValues,
     enough_points,
-    power_of_two,
 )
 from ..._problem.initial.request import Request, read_request
 from ..._problem.problem import Problem, best_dynamics, check_problem, dynamics_of
@@ -54,6 +53,7 @@ from .outgrowth import outgrown
 from .whole import fit_trajectory
 
 _POINTS_PER_PARAMETER = 5  # so that a step cannot hide its error between them
+_RUN = 1024  # Sobol points are balanced in such runs
 _FIT_SHARE = 0.2  # of the tolerance, for the fit at t = 0
 # On that fit's moves of the trunk. Without it, smaller heads are bought with saturated neurons,
 # whose later errors hide between the points.
@@ -87,7 +87,7 @@ class Method(NamedTuple):
 
 def marching_points(model: Model) -> int:
     moving = 0 if model.has_sites or budget.gauss_newton_too_costly(model) else model.num_parameters
-    return power_of_two(max(enough_points(model), _POINTS_PER_PARAMETER * moving))
+    return max(enough_points(model), _RUN * math.ceil(_POINTS_PER_PARAMETER * moving / _RUN))
 
 
 def _by_periods(
@@ -146,6 +146,7 @@ def march_one(
         return ChartTrajectory(dynamics, motion.chart, rollout)
     if dynamics.model.smooth and not density:
         return _by_periods(dynamics, theta, mu, points, method, reached)
+    refuse_constraints(dynamics, "a ReLU model")
     stepper = RK4Stepper(dynamics, theta, mu, motion, method.tolerance)
     integrate(stepper, dynamics.horizon, reached, member_timeline(dynamics, mu), method.deadline)
     trajectory = stepper.trajectory
@@ -393,7 +394,7 @@ def march(
         )
     if not robust:
         refuse_sites(problem.model, f"method={method!r}")
-        refuse_obstacle(dynamics_of(problem), f"method={method!r}")
+        refuse_constraints(dynamics_of(problem), f"method={method!r}")
     chosen = Method(method)
     if tol is not None:
         chosen = chosen._replace(tolerance=_checks.positive("tol", tol))

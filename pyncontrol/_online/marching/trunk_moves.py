@@ -1,12 +1,14 @@
 """How an implicit step moves the trunk: it exchanges neurons, and then takes Levenberg–Marquardt
 steps. Those alone sharpen a neuron only slowly, and may never bring one to where a front forms."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._control import budget
+from ..._devices import running_sums
 from ..._models.base import Model
 from ..._numerics.least_squares import ROUNDING, row_products
 from ..._numerics.levenberg import Iterate, minimise
@@ -40,7 +42,7 @@ def _factors(logarithms: tuple[float, float], like: Tensor) -> Tensor:
 def _at_misses(neurons: Tensor, inputs: Tensor, misses: Tensor, count: int) -> Tensor:
     """Returns neurons that each bend at a point that is drawn by its squared miss, in the direction
     of the neuron that is steepest there. A neuron is a row of its weights and its bias."""
-    sums, matrix = misses.square().cumsum(0), neurons[:, :-1]
+    sums, matrix = running_sums(misses.square(), 0), neurons[:, :-1]
     shares = (torch.arange(count, device=sums.device).to(sums) + 0.5) / count
     centres = inputs[torch.searchsorted(sums, shares * sums[-1]) % len(inputs)]
     slopes = matrix.norm(dim=1) / torch.addmm(neurons[:, -1], centres, matrix.T).cosh().square()
@@ -106,6 +108,7 @@ class _InAllOfTheta:
 
     def __init__(self, step: ImplicitStep, best: Fit, exact: bool) -> None:
         self.step, self.best, self.exact, self.blocks = step, best, exact, step.linear.blocks
+        self.linearisations = 0
 
     def evaluate(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         fit = self.step.with_head(unknowns.view_as(self.best.theta))
@@ -113,6 +116,7 @@ class _InAllOfTheta:
         return fit.theta.flatten(1), fit.cost[None]
 
     def linearise(self, unknowns: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        self.linearisations += 1
         matrix, slope = self._normal(unknowns.view_as(self.best.theta))
         ridge = self.step.ridge * self.step.linear.is_head
         matrix.diagonal().add_(ridge)
@@ -126,15 +130,15 @@ class _InAllOfTheta:
             grams, slopes, _ = dynamics.backend.fields_gram(theta, x, plain, weights)
             return torch.block_diag(*grams), slopes.flatten()
         parts = [step.linear.rows(theta[0], factors) for factors in step.partials(values)]
-        rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        return row_products(rows), rows @ misses.flatten()
+        each = (rows @ own for rows, own in zip(parts, misses, strict=True))
+        return reduce(Tensor.add_, map(row_products, parts)), reduce(Tensor.add_, each)
 
 
 class TrunkMoves:
     """Each move leaves its damping to the next."""
 
     def __init__(self) -> None:
-        self._damping = _FIRST_DAMPING
+        self._damping, self.flops = _FIRST_DAMPING, 0.0  # that all have taken
 
     def move(
         self, step: ImplicitStep, fit: Fit, goal: float, tolerance: float, scale: float
@@ -154,4 +158,5 @@ class TrunkMoves:
             found = found._replace(damping=found.damping.minimum(start.damping))
         more, least = iterations - _USUAL_ITERATIONS, max(goal, _ENOUGH * tolerance * scale) ** 2
         self._damping = float(minimise(further, found, more, least, patience=2, gain=_GAIN).damping)
+        self.flops += (usual.linearisations + further.linearisations) * size[0] * size[1] ** 2
         return further.best

@@ -2,7 +2,7 @@
 use."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ... import _forms
@@ -35,9 +35,18 @@ from .constraints import Axis, constrained, plain_axes
 from .interfaces import Plane, Sharpener, harmonic_axes, planes_in
 from .lifting import lifting
 from .probes import Probes
-from .sides import Conditions, read_conditions
+from .rows import Row, gain, normalised, rates_of
+from .sides import Condition, Conditions, imposable, read_conditions, read_whole
 
 _BLUR = 10  # times its width: what taking a thin layer as a jump may add to the relative error
+
+# Which conditions are met exactly, in turn until their data agree along the edges: all; then the
+# values and the walls with no flux; then the values.
+_EXACT: tuple[Callable[[Condition], bool], ...] = (
+    lambda c: True,
+    lambda c: not c.order or (len(c.weights) == 1 and c.data.equals(0)),
+    lambda c: not c.order,
+)
 
 
 class Stated(NamedTuple):
@@ -65,6 +74,8 @@ class Assembly(NamedTuple):
     horizon: float = 0.0  # for a steady state, the time that it should take to settle
     bounds: Sequence[Bound] = ()  # in the user's units, and like the dates in the time since g
     dates: Sequence[float] | None = None
+    rows: Sequence[Row] = ()  # the conditions that the model does not meet by itself
+    row_rate: float = 0.0  # at which a misfit in them becomes an error of the solution
 
 
 def _probes(stated: Stated) -> Probes:
@@ -92,7 +103,11 @@ def _bounds(stated: Stated, equations: Equations, reversed_: bool) -> list[Bound
 
 
 def _finish(
-    stated: Stated, model: Model, equations: Equations, data: Sequence[Node] | None
+    stated: Stated,
+    model: Model,
+    equations: Equations,
+    data: Sequence[Node] | None,
+    rows: Sequence[Row] = (),
 ) -> Assembly:
     pde, horizon, dates = stated.pde, stated.horizon, stated.exercise_times
     steady, reversed_, parameters = horizon == math.inf, stated.terminal, parameters_of(pde)
@@ -104,7 +119,7 @@ def _finish(
             )
         reversed_ = runs_backwards(equations, model, parameters)
     bounds = _bounds(stated, equations, reversed_)
-    roots = [*(data or ()), *(bound.level for bound in bounds)]
+    roots = [*(data or ()), *(bound.level for bound in bounds), *(row.gap for row in rows)]
     roots += [root for mean in means_in(equations.roots or ()) for root in mean.roots]
     if steady and (equations.uses_time or graph.leaves(roots, "t")):
         raise ValueError("with horizon=math.inf, the PDE and its data cannot depend on t")
@@ -114,15 +129,22 @@ def _finish(
         equations = backwards(equations, horizon)
         data = data and [graph.with_leaf(root, "t", None, now) for root in data]
         bounds = [own._replace(level=graph.with_leaf(own.level, "t", None, now)) for own in bounds]
+        rows = [row._replace(gap=graph.with_leaf(row.gap, "t", None, now)) for row in rows]
         dates = dates and [horizon - date for date in reversed(dates)]
     boundary = BoundaryData(data, pde) if data else None
-    return Assembly(model, equations, boundary, horizon=horizon, bounds=bounds, dates=dates)
+    found = Assembly(model, equations, boundary, horizon=horizon, bounds=bounds, dates=dates)
+    if not rows:
+        return found
+    probes, roots = _probes(stated), list(equations.roots or ())
+    rows = [*rows, *rates_of(rows, twins_of(pde), reversed_)]
+    rate = math.prod(gain(root, model.domain, probes) ** (1 / len(roots)) for root in roots)
+    rate = max(rate * bool(roots), 1 / horizon)
+    return found._replace(rows=[normalised(r, model.domain, probes) for r in rows], row_rate=rate)
 
 
 def _read(stated: Stated) -> tuple[Box, Conditions]:
     pde, model, box = stated.pde, stated.model, stated.model.domain
-    if not isinstance(box, Box):
-        raise ValueError(f"conditions are for the sides of a pc.Box; on {box}, use boundary_data")
+    assert isinstance(box, Box)
     names, given = names_of(pde) | leaves(stated.family.shapes), stated.boundary_data
     data = read_data({} if given is None else given, pde, box.dim, stated.family)
     listed = {} if stated.conditions is None else stated.conditions
@@ -130,20 +152,38 @@ def _read(stated: Stated) -> tuple[Box, Conditions]:
 
 
 def _impose(
-    stated: Stated, equations: Equations, box: Box, conditions: Conditions, axes: list[list[Axis]]
+    stated: Stated,
+    equations: Equations,
+    box: Box,
+    conditions: Conditions,
+    axes: list[list[Axis]],
+    keeps: Callable[[Condition], bool] = lambda _: True,
 ) -> Assembly:
+    """The conditions that it `keeps` are met exactly if they can be, and the others become rows."""
     if not isinstance(stated.model, ResNet):
         raise ArithmeticError("they need a pc.ResNet as the model")
     twins, probes, data = twins_of(stated.pde), _probes(stated), list[Node]()
-    for k, sides in enumerate(conditions.by_field):
+    by_field = [
+        {place: [*filter(keeps, imposable(listed))] for place, listed in sides.items()}
+        for sides in conditions.by_field
+    ]
+    rows = [
+        Row(place, condition.gap, k)
+        for k, sides in enumerate(conditions.by_field)
+        for place, listed in sides.items()
+        for condition in listed
+        if k not in twins and not any(condition is own for own in by_field[k][place])
+    ]
+    by_field = [{place: listed for place, listed in sides.items() if listed} for sides in by_field]
+    for k, sides in enumerate(by_field):
         if k in twins:
             axes[k] = axes[twins[k]]
             data.append(graph.partial(data[twins[k]], "t"))
         else:
             data.append(lifting(box, sides, conditions.periodic, axes[k], probes))
-    model = constrained(stated.model, conditions, axes)
+    model = constrained(stated.model, conditions._replace(by_field=by_field), axes)
     lifted = None if all(root.equals(0) for root in data) else data
-    return _finish(stated, model, equations, lifted)._replace(conditions=conditions)
+    return _finish(stated, model, equations, lifted, rows)._replace(conditions=conditions)
 
 
 def _check_count(pde: PDE, equations: Equations, box: Box, conditions: Conditions) -> None:
@@ -159,6 +199,32 @@ def _check_count(pde: PDE, equations: Equations, box: Box, conditions: Condition
                 )
 
 
+def _on_whole_boundary(stated: Stated, equations: Equations) -> Assembly:
+    """Values alone are met exactly. With any other condition, all become rows."""
+    pde, model, given, twins = stated.pde, stated.model, stated.boundary_data, twins_of(stated.pde)
+    by_field = read_whole(
+        stated.conditions, pde, model.domain, names_of(pde) | leaves(stated.family.shapes)
+    )
+    if not isinstance(model, ResNet):
+        raise ValueError("the conditions cannot be imposed: they need a pc.ResNet as the model")
+    data = read_data({} if given is None else given, pde, model.domain.dim, stated.family)
+    for k, listed in enumerate(by_field):
+        if not listed and k not in twins and model.boundary == "dirichlet":
+            gap = graph.subtract(graph.leaf("field", (k, _forms.VALUE)), data[k])
+            listed.append(Condition({0: 1.0}, data[k], "the model's Dirichlet boundary", gap))
+    shape, own = (
+        (model.domain, model.width, model.depth, model.activation),
+        [listed for k, listed in enumerate(by_field) if k not in twins],
+    )
+    if not all(len(listed) == 1 and listed[0].linear and not listed[0].order for listed in own):
+        rows = [Row(None, c.gap, k) for k, listed in enumerate(by_field) for c in listed]
+        return _finish(stated, ResNet(*shape, "none"), equations, None, rows)
+    for k, listed in enumerate(by_field):
+        data[k] = graph.partial(data[twins[k]], "t") if k in twins else listed[0].data
+    lifted = None if all(root.equals(0) for root in data) else data
+    return _finish(stated, ResNet(*shape, "dirichlet"), equations, lifted)
+
+
 def assemble(stated: Stated) -> Assembly:
     """Assembles the problem just as it is stated."""
     pde, model, given = stated.pde, stated.model, stated.boundary_data
@@ -168,14 +234,17 @@ def assemble(stated: Stated) -> Assembly:
     if stated.conditions is None or stated.conditions == {}:
         data = None if given is None else read_data(given, pde, model.domain.dim, stated.family)
         return _finish(stated, model, equations, data)
-    box, conditions = _read(stated)
+    if not isinstance(model.domain, Box):
+        return _on_whole_boundary(stated, equations)
+    (box, conditions), errors = _read(stated), []
     _check_count(pde, equations, box, conditions)
-    try:
-        return _impose(
-            stated, equations, box, conditions, [plain_axes(box)] * len(conditions.by_field)
-        )
-    except ArithmeticError as error:
-        raise ValueError(f"the conditions cannot be imposed: {error}") from None
+    for keeps in _EXACT:
+        try:
+            axes = [plain_axes(box)] * len(conditions.by_field)
+            return _impose(stated, equations, box, conditions, axes, keeps)
+        except ArithmeticError as error:
+            errors.append(error)
+    raise ValueError(f"the conditions cannot be imposed: {errors[0]}")
 
 
 def shifted(assembly: Assembly, pde: PDE, offsets: tuple[float, ...]) -> Assembly:

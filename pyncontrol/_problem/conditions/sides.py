@@ -1,11 +1,12 @@
-"""Reads `Problem(conditions=...)`: linear conditions on the sides of a box."""
+"""Reads `Problem(conditions=...)`: conditions on the sides of a box, or on a whole boundary."""
 
 import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ... import _checks
+from ... import _checks, _forms
+from ..._domains.base import Domain
 from ..._domains.box import Box
 from ..._equations.pde import PDE, components_of, constants_of, twins_of
 from ..._equations.statements import EQUALS
@@ -21,11 +22,13 @@ _SAME_PLACE = 1e-5  # of the box's side
 
 class Condition(NamedTuple):
     """The sum over n of weights[n] times the nth derivative along the side's axis is `data`. The
-    highest has the weight 1."""
+    highest has the weight 1. If it is not `linear` like that, only `gap` = 0 states it."""
 
     weights: dict[int, float]
     data: Node
     text: str
+    gap: Node = graph.ZERO  # it may have the leaves ("normal", axis)
+    linear: bool = True
 
     @property
     def order(self) -> int:
@@ -40,9 +43,16 @@ class Conditions(NamedTuple):
     by_field: list[Sides]  # for each real component
 
 
+def _is_whole(key: Any) -> bool:
+    return isinstance(key, str) and key.strip().lower() == "boundary"
+
+
 def _places(key: Any, box: Box, constants: Mapping[str, Any]) -> list[Place]:
+    if _is_whole(key):
+        return [(k, upper) for k in range(box.dim) for upper in (False, True)]
     names = [box.side_name(k, upper) for k in range(min(box.dim, 3)) for upper in (False, True)]
     hint = f"The sides are {', '.join(names)}{', …' * (box.dim > 3)}; an axis alone names both"
+    hint += ", and 'boundary' all"
     match = _KEY.fullmatch(key) if isinstance(key, str) else None
     if not match or not 1 <= int(match[1] or box.dim == 1) <= box.dim:
         raise ValueError(f"conditions has the key {key!r}, which is no side of the box. {hint}")
@@ -70,12 +80,22 @@ def _texts(key: str, given: Any) -> list[str]:
     return found
 
 
+def _across(index: int, place: Place | None, dim: int) -> Node:
+    """Returns a field's derivative along the outward normal."""
+    slopes = [graph.leaf("field", (index, _forms.derivative(k))) for k in range(dim)]
+    if place:
+        return slopes[place[0]] if place[1] else graph.negate(slopes[place[0]])
+    return graph.add(*(graph.multiply(graph.leaf("normal", k), s) for k, s in enumerate(slopes)))
+
+
 def _read(
-    text: str, axis: int, pde: PDE, dim: int, names: Mapping[str, Any]
+    text: str, place: Place | None, pde: PDE, dim: int, names: Mapping[str, Any]
 ) -> list[tuple[int, Condition]]:
     """Reads a condition, with the index of its field; for a complex one, a condition on each
     part."""
-    signs, along = list(EQUALS.finditer(text)), f"u_x{axis + 1 if dim > 1 else ''}"
+    signs, axis = list(EQUALS.finditer(text)), place[0] if place else -1
+    along = f"u_x{axis + 1 if dim > 1 else ''}" if place else "u_n"
+    names = {f"{name}_n": _across(k, place, dim) for k, name in enumerate(pde.fields)} | dict(names)
     if len(signs) != 1:
         hint = _checks.suggestion(text, ["periodic"]) if "per" in text.lower() else ""
         raise ValueError(
@@ -88,39 +108,77 @@ def _read(
     )
     gap = graph.subtract(left, right)
     needs, weights = graph.leaves([gap], "field"), dict[int, float]()
-    if len({k for k, _ in needs}) != 1:
-        raise ValueError("a condition must speak of one field")
+    if not needs:
+        raise ValueError("a condition must speak of a field")
+    k, linear = max(needs, key=lambda need: _forms.order(need[1]))[0], True
     for need in needs:
         factor = graph.partial(gap, "field", need)
-        if factor.op != "number":
-            raise ValueError(
-                "it must be linear in the field, with real constants as factors; only the data "
-                "may depend on x, t, parameters and coefficients"
-            )
+        linear &= factor.op == "number" and need[0] == k
         for axes, weight in need[1]:
-            if set(axes) - {axis}:
-                raise ValueError(f"only derivatives across the side are allowed, such as {along}")
-            weights[len(axes)] = weights.get(len(axes), 0) + weight * factor.data
-    if not (weights := {n: w for n, w in weights.items() if w}):
+            linear &= not set(axes) - {axis}
+            weights[len(axes)] = weights.get(len(axes), 0) + weight * (factor.data if linear else 1)
+    if not (weights := {n: w for n, w in weights.items() if w or not linear}):
         raise ValueError("the field drops out of it")
-    (rest,) = graph.substitute([gap], lambda n: graph.ZERO if graph.is_leaf(n, "field") else None)
-    top, k = weights[max(weights)], needs[0][0]
-    data, weights = graph.combine([(-1 / top, rest)]), {n: w / top for n, w in weights.items()}
-    parts = enumerate(complex_parts.parts([data]), 2 * k) if paired else [(k, data)]
-    return [(index, Condition(weights, part, text)) for index, part in parts]
-
-
-def _check_side(name: str, listed: Sequence[Condition]) -> None:
-    """Checks that a model can meet a side's conditions exactly."""
-    orders, said = [c.order for c in listed], " and ".join(repr(c.text) for c in listed)
-    if len(set(orders)) < len(orders):
-        raise ValueError(f"at {name}, {said} contradict or repeat each other")
-    pure = all(len(c.weights) == 1 for c in listed)
-    if not (orders in ([0], [1], [0, 1]) or (pure and orders in ([0, 2], [1, 3]))):
-        raise ValueError(
-            f"at {name}, {said} cannot be imposed. A side takes a value, a flux or a Robin "
-            "condition; or the derivatives of orders 0 and 1, 0 and 2, or 1 and 3"
+    top, data = weights[max(weights)] or 1, graph.ZERO
+    if linear:
+        (rest,) = graph.substitute(
+            [gap], lambda n: graph.ZERO if graph.is_leaf(n, "field") else None
         )
+        data = graph.combine([(-1 / top, rest)])
+    weights = {n: w / top for n, w in weights.items()}
+    pairs = zip(*(complex_parts.parts([n]) if paired else [n] for n in (data, gap)), strict=True)
+    return [
+        ((1 + paired) * k + n, Condition(weights, own, text, part, linear))
+        for n, (own, part) in enumerate(pairs)
+    ]
+
+
+def _conditions_in(
+    key: str, text: str, place: Place | None, pde: PDE, dim: int, names: Mapping[str, Any]
+) -> list[tuple[int, Condition]]:
+    try:
+        found = _read(text, place, pde, dim, names)
+        if found[0][0] in twins_of(pde):
+            raise ValueError("state it for the field itself; its time derivative follows")
+    except ValueError as error:
+        raise ValueError(f"the condition {text!r} at {key}: {error}") from None
+    return found
+
+
+def _check_side(name: str, listed: list[Condition]) -> None:
+    """Sorts a side's conditions, and refuses two of one order."""
+    listed.sort(key=lambda condition: condition.order)
+    if len({c.order for c in listed}) < len(listed):
+        said = " and ".join(repr(c.text) for c in listed)
+        raise ValueError(f"at {name}, {said} contradict or repeat each other")
+
+
+def imposable(listed: Sequence[Condition]) -> list[Condition]:
+    """Returns those of a side's conditions that a model can meet exactly: a value, a flux or a
+    Robin condition; or the derivatives of orders 0 and 1, 0 and 2, or 1 and 3."""
+    orders, pure = [c.order for c in listed], all(len(c.weights) == 1 for c in listed)
+    known = orders in ([0], [1], [0, 1]) or (pure and orders in ([0, 2], [1, 3]))
+    return [
+        c for c in listed if c.linear and (not c.order or (known and all(o.linear for o in listed)))
+    ]
+
+
+def read_whole(
+    given: Any, pde: PDE, domain: Domain, names: Mapping[str, Any]
+) -> list[list[Condition]]:
+    """Returns each component's conditions on a domain that has no sides."""
+    _checks.instance("conditions", given, Mapping, "a dict, such as {'boundary': 'u_n = 0'}")
+    if not domain.bounded or not all(map(_is_whole, given)):
+        advice = "the only key is 'boundary'" if domain.bounded else "there is no boundary"
+        raise ValueError(f"conditions name the sides of a pc.Box; on {domain}, {advice}")
+    found: list[list[Condition]] = [[] for _ in components_of(pde)]
+    for key, value in given.items():
+        for text in _texts(key, value):
+            for k, condition in _conditions_in(key, text, None, pde, domain.dim, names):
+                found[k].append(condition)
+    for listed in found:
+        _check_side("the boundary", listed)
+    return found
 
 
 def read_conditions(
@@ -136,16 +194,10 @@ def read_conditions(
             if text.lower() == "periodic":
                 if len(places) == 1:
                     raise ValueError(f"{key} is one side, but only a whole axis can be periodic")
-                periodic.add(places[0][0])
+                periodic |= {axis for axis, _ in places}
                 continue
-            try:
-                found = _read(text, places[0][0], pde, box.dim, names)
-                if found[0][0] in twins:
-                    raise ValueError("state it for the field itself; its time derivative follows")
-            except ValueError as error:
-                raise ValueError(f"the condition {text!r} at {key}: {error}") from None
-            for k, condition in found:
-                for place in places:
+            for place in places:
+                for k, condition in _conditions_in(key, text, place, pde, box.dim, names):
                     by_field[k].setdefault(place, []).append(condition)
     named = {axis for sides in by_field for axis, _ in sides}
     if both := periodic & named:
@@ -153,17 +205,17 @@ def read_conditions(
             f"x{both.pop() + 1} is periodic, which contradicts a condition on its side"
         )
     periodic |= set(range(box.dim)) - named if boundary == "periodic" else set()
-    for sides, values in zip(by_field, data, strict=True):
+    for k, (sides, values) in enumerate(zip(by_field, data, strict=True)):
         for place, listed in sides.items():
-            listed.sort(key=lambda condition: condition.order)
             _check_side(box.side_name(*place), listed)
-        usual = {
-            "dirichlet": Condition({0: 1.0}, values, "the model's Dirichlet boundary"),
-            "neumann": Condition({1: 1.0}, graph.ZERO, "the model's Neumann boundary"),
-        }.get(boundary)
-        for axis in set(range(box.dim)) - periodic if usual else ():
+
+        for axis in set(range(box.dim)) - periodic if boundary in ("dirichlet", "neumann") else ():
+            usual = Condition({0: 1.0}, values, "the model's Dirichlet boundary")
+            if boundary == "neumann":
+                slope = graph.leaf("field", (k, _forms.derivative(axis)))
+                usual = Condition({1: 1.0}, graph.ZERO, "the model's Neumann boundary", slope)
             for upper in (False, True):
-                sides.setdefault((axis, upper), [usual] if usual else [])
+                sides.setdefault((axis, upper), [usual])
     for twin, own in twins.items():
         by_field[twin] = by_field[own]
     return Conditions(periodic, by_field)

@@ -2,7 +2,8 @@
 no error estimate holds for it."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ..._equations.ranges import by_label, columns
 from ..._expressions import graph
 from ..._expressions.graph import Node
 from ..._expressions.program import Program
+from ..._models.base import Model
 from ..._numerics.quadrature import Quadrature
 from ..._runtime import generator
 from ..conditions.interfaces import plane_of
@@ -32,11 +34,17 @@ _MARK = graph.leaf("delta")
 _PEAK = "has a pole, a narrow peak or a thin layer that the sampled points miss"
 
 
+def _reads_fields(root: Node) -> bool:
+    return any(graph.leaves([root], kind) for kind in ("field", "mean"))
+
+
 def _coefficients(roots: Sequence[Node]) -> Iterator[Node]:
     """Yields the largest parts that are free of the fields; a divisor as its inverse."""
     free: dict[Node, bool] = {}
     for node in graph.nodes(roots):
-        free[node] = not graph.is_leaf(node, "field") and all(free[a] for a in node.args)
+        free[node] = not (node.op == "leaf" and _reads_fields(node)) and all(
+            free[a] for a in node.args
+        )
         for n, part in enumerate(node.args if not free[node] else ()):
             if free[part]:
                 yield graph.divide(graph.ONE, part) if (node.op, n) == ("/", 1) else part
@@ -72,6 +80,19 @@ def _crossing(root: Node, delta: Node, probes: Probes) -> bool | None:
     return bool(close > far * (_CLOSE / _FAR) ** (delta.data + 0.5))
 
 
+def _smooth_member(model: Model) -> Callable[[Node], Node | None] | None:
+    """Returns what replaces each field by a smooth function that meets a box's conditions."""
+    box = model.domain
+    if not (
+        isinstance(box, Box) and model.shared and (model.mappings or model.boundary == "neumann")
+    ):
+        return None
+    inputs = [graph.apply("cos", graph.combine([(math.pi, box.share(k))])) for k in range(box.dim)]
+    own = graph.apply("exp", graph.add(*(model.mappings[0].inputs if model.mappings else inputs)))
+    u = graph.multiply(model.mappings[0].factor, own) if model.mappings else own
+    return lambda n: graph.form_of(u, n.data[1][1]) if graph.is_leaf(n, "field") else None
+
+
 @functools.lru_cache(maxsize=8)
 def fault_of(dynamics: Dynamics) -> str | None:
     """Returns the first such fault of the problem itself."""
@@ -103,12 +124,19 @@ def fault_of(dynamics: Dynamics) -> str | None:
                 if found and found[0] in dynamics.assembly.planes:
                     continue
                 crossing, side = _crossing(root, delta, probes), graph.apply("step", delta.args[0])
-                if crossing or (
-                    crossing is None and not graph.leaves([side], "field") and missed(side)
-                ):
+                if crossing or (crossing is None and not _reads_fields(side) and missed(side)):
                     return f"{name} has a jump or a kink under a derivative, which no point sees"
         checked = _coefficients(Program(roots).roots) if "region" not in name else ()
-        if any(missed(part) > _MISSED for part in checked):
+        peaks = [part for part in checked if missed(part) > _MISSED]
+        if (
+            peaks
+            and not dynamics.means
+            and all(part.op == "/" for part in peaks)
+            and (smooth := _smooth_member(model))
+        ):
+            # A pole is harmless if the conditions cancel it, as they do that of u_x/x at a wall.
+            peaks = [own for own in graph.substitute(roots, smooth) if missed(own) > _MISSED]
+        if peaks:
             return f"{name} {_PEAK}"
     return None
 

@@ -263,7 +263,7 @@ class Collocation:
             request.stated.labels, data.coefficients if data else ()
         ):
             raise ValueError(
-                f"the obstacle needs the coefficient {min(missing)}; state it in coefficients="
+                f"the obstacle or a condition needs {min(missing)}; state it in coefficients="
             )
         if not data:
             return request.stated.select(labels, count)
