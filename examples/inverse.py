@@ -7,7 +7,8 @@ import math
 import sys
 
 import torch
-from checking import quick
+from checking import PICTURE, quick
+from matplotlib.figure import Figure
 
 import pyncontrol as pc
 
@@ -25,12 +26,19 @@ prices = math.exp(-0.05) * ((mean + spread**2 / 2).exp() * normal(low + spread) 
 prices *= 1 + 0.02 * torch.randn(40, generator=rng)
 
 sigma = torch.tensor(0.25, requires_grad=True)
-optimiser = torch.optim.Adam([sigma], lr=0.01, betas=(0.7, 0.99))
+optimiser, guesses = torch.optim.Adam([sigma], lr=0.01, betas=(0.7, 0.99)), []
 for _ in range(60):
+    guesses.append(sigma.item())
     optimiser.zero_grad()
     solution = operator.solve(coefficients={"w": w, "k": 1.0}, parameters={"sigma": sigma})
     (solution(x, 1.0) - prices).square().mean().backward()
     optimiser.step()
+
+if PICTURE:
+    axis = (figure := Figure((6, 4), layout="constrained")).subplots()
+    axis.plot(guesses, "", [truth] * len(guesses), "k:")
+    axis.set(xlabel="step", ylabel="σ", title="The fitted volatility, and the true one")
+    figure.savefig(PICTURE, dpi=60)
 
 error = abs(sigma.item() / truth - 1)
 print(f"error {100 * error:.2g} % in the volatility: {sigma.item():.4f} for {truth}")

@@ -18,6 +18,8 @@ FOREIGN |= {
     "_current_level",
     "_version",
     "_has_storage",
+    "_to_copy",
+    "_unsafe_view",
     "_DisableFuncTorch",
     "_len_torch_function_stack",
 }  # of torch

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .._forms import VALUE
 from . import graph
 from .graph import Node
 
@@ -59,15 +60,24 @@ def reading(index: int, point: Sequence[Node]) -> Node:
     return graph.leaf("at", Reading(index, tuple(point)))
 
 
+def _terms(node: Node) -> list[tuple[float, Node]]:
+    return list(zip(node.data, node.args, strict=True)) if node.op == "sum" else [(1.0, node)]
+
+
+def _with_no_jump(node: Node) -> Node | None:
+    return graph.leaf("field", (node.data[1].index, VALUE)) if graph.is_leaf(node, "at") else None
+
+
 def expectation(node: Node) -> Node:
-    """The terms of a sum that need no mean stay outside it."""
+    """Solvers hold a mean fixed, so it keeps only what the jumps and the draws change: E[u(y)]
+    becomes u + E[u(y) - u]. Otherwise they would take a smooth error for one that decays."""
     if not all(mean.is_integral for mean in graph.leaves([node], "mean")):
         raise ArithmeticError("one expect cannot hold another; put all the draws in one")
-    terms = list(zip(node.data, node.args, strict=True)) if node.op == "sum" else [(1.0, node)]
-    if not (inside := [term for term in terms if is_elsewhere(term[1])]):
+    at_rest = graph.substitute([node], _with_no_jump)[0]
+    known = graph.combine([term for term in _terms(at_rest) if not is_elsewhere(term[1])])
+    if not is_elsewhere(rest := graph.subtract(node, known)):
         return node
-    mean = graph.leaf("mean", Mean(graph.combine(inside), False))
-    return graph.combine([(1.0, mean), *(term for term in terms if term not in inside)])
+    return graph.combine([(1.0, graph.leaf("mean", Mean(rest, False))), (1.0, known)])
 
 
 def integral(node: Node) -> Node:

@@ -51,6 +51,14 @@ def test_noisy_draws_do_not_bias_training_and_paths_jump():
     assert error < 0.01 and error / 2 < solution.error_estimate(1) < 0.02
 
 
+def test_many_small_jumps_train_as_a_diffusion_does():
+    pde = pc.PDE("20*(expect(u(x + 0.1*randn(2))) - u)")
+    problem = pc.Problem(pde, pc.Space(2, scale=0.5), 1.0, pc.Family("a*dot(x, x)", a=(0.5, 1)))
+    solution = pc.train(problem, steps=400, **QUIET).solve(coefficients={"a": 1})
+    x = torch.randn(200, 2, generator=seeded()) / 2
+    assert relative(solution(x, 1), x.square().sum(1) + 0.4) < 0.02
+
+
 def test_fishers_equation_with_competition():
     problem = pc.Problem(pc.PDE("0.1*u_xx + u*(1 - integral(u))"), WALLS, 2.0)
     truth = (0.2 + 0.1 * math.exp(-0.2 * math.pi**2) * (math.pi * LINE[:, 0]).cos()) * math.e**2

@@ -193,3 +193,24 @@ def test_samples_version_2():
     assert (
         relative(samples.p[4], pc.kernels.gram(model, pde, samples.theta[4], x, **given)[1]) < 1e-5
     )
+
+
+@pytest.mark.filterwarnings("ignore::pyncontrol.AccuracyWarning")
+def test_exercise_dates_version_3():
+    operator = pc.load(DATA / "operator-v3-dates.safetensors")
+    assert operator.problem.exercise_times == (0.5, 1)
+    solution = operator.solve(coefficients={"k": 1.05})
+    values = solution(torch.tensor([[-0.2], [0.0], [0.1]]).double(), torch.tensor([0, 0.3, 0.7]))
+    assert values.tolist() == pytest.approx(
+        [0.2131423640669843, 0.0777003236200198, 0.022013643940139375], rel=1e-5
+    )
+
+
+def test_samples_version_3():
+    samples = pc.load_samples(DATA / "samples-v3")
+    assert samples.points(4)[0][3].tolist() == pytest.approx([0.876190185546875], rel=1e-6)
+    problem = pc.Problem(
+        pc.PDE("0.1*u_xx"), pc.ResNet(pc.Box(0, 1), 4), 0.5, pc.Family("a*sin(pi*x)", a=(0.5, 1))
+    )
+    solution = pc.train(problem, samples=samples, steps=0, progress=False).solve("sin(pi*x)")
+    assert relative(solution(LINE, 0.5), heat_modes(LINE, 0.5, torch.tensor([1.0, 0]))) < 0.01
