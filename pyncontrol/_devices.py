@@ -98,3 +98,8 @@ def running_sums(values: torch.Tensor, axis: int) -> torch.Tensor:
     if values.is_cuda and torch.are_deterministic_algorithms_enabled():
         return values.cpu().cumsum(axis).to(values.device)
     return values.cumsum(axis)
+
+
+def constant(numbers: Any, like: torch.Tensor) -> torch.Tensor:
+    """Is `like.new_tensor`, which older torch lacks under vmap and grad."""
+    return torch.tensor(numbers, dtype=like.dtype, device=like.device)

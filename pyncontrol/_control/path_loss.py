@@ -203,12 +203,8 @@ class PathLoss:
         x, noise = self._asked(mu, rng)
         period = torch.zeros(len(mu), dtype=torch.long, device=mu.device)
         if field.periods > 1:
-            period += (
-                torch.randperm(len(mu) * field.periods, generator=rng, device="cpu")[: len(mu)].to(
-                    period
-                )
-                % field.periods
-            )
+            order = torch.randperm(len(mu) * field.periods, generator=rng, device="cpu")
+            period += order[: len(mu)].to(period) % field.periods
             x = self._led_in(step, x, period, places[:, 0], noise)
         begins, spans = (part[:, None] for part in field.span(period, mu))
         times = begins + spans * grading(places)

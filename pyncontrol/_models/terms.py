@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._devices import constant
 from .._domains.kinds import rebuild_domain
 from .._domains.space import Space
 from .base import KernelShape, Model, Widening
@@ -93,8 +94,8 @@ class Terms(Model):
 
     def axes(self, x: Tensor) -> Tensor:
         """Returns the axes [...,A+1] at the points, of which the last is 0."""
-        y = (x - x.new_tensor(self.layout.centre)) / x.new_tensor(self.layout.unit)
-        rows = x.new_tensor(self.layout.rows).reshape(-1, self.box.dim)
+        y = (x - constant(self.layout.centre, x)) / constant(self.layout.unit, x)
+        rows = constant(self.layout.rows, x).reshape(-1, self.box.dim)
         return pad(torch.cat([y, y @ rows.T], -1), (0, 1))
 
     def evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ class Terms(Model):
         )
         inputs = pad(axes[:, torch.tensor(layout.inputs, device=x.device)], (0, 1), value=1)
         p = torch.einsum("nja,jfa->njf", inputs, weights)
-        hidden = activated(p, layout.squares, layout.waves) - x.new_tensor(layout.levels)
+        hidden = activated(p, layout.squares, layout.waves) - constant(layout.levels, x)
         z = hidden.flatten(1) @ outputs.flatten(0, 1) + top[:count]
         if layout.dense:
             y, forms = axes[:, :dim], top[2 * count :]

@@ -187,20 +187,15 @@ def reduce(collocation: Collocation, recipe: Recipe, progress: bool) -> Setup:
     if collocation.model.has_sites:
         return terms.reduce_terms(collocation, members, recipe, progress)
     contest, free = _Contest(collocation, members, recipe, progress), recipe.chart == "auto"
-    if recipe.chart == "encoder" or not (
-        collocation.model.shared and collocation.dynamics.is_plain
-    ):
+    dynamics = collocation.dynamics
+    contested = free and dynamics.family and recipe.suits_encoder
+    if recipe.chart == "encoder" or not (collocation.model.shared and dynamics.is_plain):
         head, reason = None, "no linear basis serves this problem" * free
-    elif (
-        collocation.dynamics.steady
-        and free
-        and collocation.dynamics.family
-        and recipe.suits_encoder
-    ):
+    elif contested and dynamics.steady:
         head, reason = None, "the way to a steady state is too stiff for the head"
     elif members.theta is not None and recipe.chart != "head":
         return reduce_given_theta(collocation, members, recipe)
-    elif free and collocation.dynamics.family and recipe.suits_encoder:
+    elif contested:
         head, reason = contest.winner()
     else:
         head, reason = fit_head(collocation, members, recipe, progress), ""

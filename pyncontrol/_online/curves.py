@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._control.base import Coordinates
+from .._devices import constant
 from .._models.base import Model
 from .._numerics.grading import Grading
 from .._numerics.integrators import Rollout, steps_of
@@ -94,7 +95,7 @@ def answer(dynamics: Dynamics, curve: Curve, field: int, last: float) -> Answer:
         u = dynamics.units[field] * u
         if obstacle:
             kept = obstacle.clipped(u, x[None], t, mu[None])
-            holds = ((t - t.new_tensor(obstacle.dates or [])).abs() <= slack).sum() > 0
+            holds = ((t - constant(obstacle.dates or [], t)).abs() <= slack).sum() > 0
             u = kept if obstacle.dates is None else torch.where(holds, kept, u)
         return torch.where((t >= -slack) & (t <= last + slack), u[0], math.nan)[0]
 

@@ -199,11 +199,8 @@ class Means:
             for y_part, some in zip(x.split(size, 1), rows.split(size, 1), strict=True):
                 leaves = self._at(own, read, y_part, t, mu, some, count)[0]
                 terms = own.value(y_part, mean=found, **leaves)[0]
-                parts.append(
-                    terms.expand(
-                        torch.broadcast_shapes(terms.shape, (len(t), y_part.shape[1], 1))
-                    ).mean(2, True)
-                )
+                shape = torch.broadcast_shapes(terms.shape, (len(t), y_part.shape[1], 1))
+                parts.append(terms.expand(shape).mean(2, True))
             found[own.mean] = torch.cat(parts, 1)
         return torch.stack([own[..., 0].expand(len(t), x.shape[1]) for own in found.values()], 1)
 
@@ -211,9 +208,8 @@ class Means:
         """Is a `Residual.means`, with few draws that differ from time to time."""
         (x, scalars, _), count = inputs, inputs.x.shape[-2]
         assert scalars is not None
-        rows = scattered(scalars[:, :1] / self._fields.horizon) + torch.arange(
-            count, device=x.device
-        )
+        first = scattered(scalars[:, :1] / self._fields.horizon)
+        rows = first + torch.arange(count, device=x.device)
         return self(read, x, scalars[:, 0], scalars[:, 1:], theta, rows, FEW_DRAWS)
 
     @functools.cached_property

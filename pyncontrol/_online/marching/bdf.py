@@ -106,9 +106,8 @@ class BDFStepper:
         self._touches = bool(dynamics.obstacle and dynamics.obstacle.dates is None)
         if dynamics.obstacle and self._touches:
             u = dynamics.obstacle.clipped(u[0], *at)[None]
-            self._first_slope = -dynamics.obstacle.complement(-self._first_slope[0], u[0], *at)[
-                None
-            ]
+            slope = -dynamics.obstacle.complement(-self._first_slope[0], u[0], *at)
+            self._first_slope = slope[None]
         self._history, self._means = [u], list[Tensor]()
         self._keep_means()
         zeros = {need: u.new_zeros(_SOURCE_TIMES, len(points.x)) for need in dynamics.needs}
@@ -200,9 +199,8 @@ class BDFStepper:
             allowed = max(allowed, _HEAD_SUFFICES * scale / (newest * self._dynamics.horizon))
         self._accumulated = max(0, self._accumulated + min(resting.misfit, scale) - allowed)
         due = self._accumulated >= self._threshold * self._tolerance * scale
-        due &= (
-            self._moves.flops * self._final_tolerance <= _WORK * (t / self._dynamics.horizon) ** 0.5
-        )
+        affordable = _WORK * (t / self._dynamics.horizon) ** 0.5
+        due &= self._moves.flops * self._final_tolerance <= affordable
         if fixed or (model.head_size and not due):
             return [resting]
         fit = resting.fit

@@ -54,9 +54,8 @@ class ImplicitStep:
         if not self.dynamics.rows:
             return values, {}
         count = self.target.shape[2]
-        return {n: v[:, :count] for n, v in values.items()}, {
-            n: v[:, count:] for n, v in values.items()
-        }
+        inner = {need: own[:, :count] for need, own in values.items()}
+        return inner, {need: own[:, count:] for need, own in values.items()}
 
     def _gaps(self, values: Values) -> tuple[Tensor, Tensor]:
         """Returns the misses [K,N] of the step's equation, and those under any obstacle."""
@@ -86,10 +85,8 @@ class ImplicitStep:
             free = torch.eq(*self._gaps(inner))[0]
             found = [{n: own.where(free, float(n == value)) for n, own in found[0].items()}]
         if self.dynamics.rows:
-            more, zero = (
-                self.dynamics.rows.factors(outer, self.linear.wall, self.now, self.mu),
-                0 * outer[value],
-            )
+            more = self.dynamics.rows.factors(outer, self.linear.wall, self.now, self.mu)
+            zero = 0 * outer[value]
             found = [
                 {
                     n: torch.cat([own, (zero if k else more.get(n, zero))[0]])

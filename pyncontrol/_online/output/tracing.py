@@ -6,6 +6,7 @@ to follow.
 """
 
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -98,6 +99,8 @@ def _unplace(module: GraphModule) -> None:
             node.target, node.args, node.kwargs = aten.type_as.default, (single, like), {}
         elif node.target is aten.zeros.default:
             node.target, node.args, node.kwargs = aten.new_zeros.default, (like, *node.args), kept
+        elif node.target is aten.slice_scatter.default and node.args[3:] == (0, sys.maxsize):
+            node.replace_all_uses_with(node.args[1])  # which older torch cannot vmap
         elif node.target is aten.alias.default:
             node.replace_all_uses_with(node.args[0])
         else:
